@@ -1,0 +1,45 @@
+"""Checks of scalar arguments, shared by the whole interface."""
+
+from __future__ import annotations
+
+import numbers
+import secrets
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+
+LARGEST_SIZE = 2**62
+
+
+def check_count(name: str, value: Any, least: int = 1, most: int = LARGEST_SIZE) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if not least <= int(value) <= most:
+        limit = {LARGEST_SIZE: "2**62", 2**64 - 1: "2**64 - 1"}.get(most, most)
+        raise ValueError(f"{name} must be at least {least} and at most {limit}, not {value}")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_axis(axis: Any) -> int:
+    if isinstance(axis, bool) or not isinstance(axis, numbers.Integral) or axis not in (0, 1, -1, -2):
+        raise ValueError(f"axis must be 0 (reduce the rows) or 1 (reduce the columns), not {axis!r}")
+    return int(axis) % 2
+
+
+def resolve_seed(seed: Seed) -> int:
+    """The integer that remakes an operator. A NumPy generator is advanced by one draw."""
+    if seed is None:
+        return secrets.randbits(63)
+    if isinstance(seed, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(seed.bytes(8), "little") >> 1
+    if not isinstance(seed, numbers.Integral):
+        raise TypeError(f"seed must be an integer, None, or a NumPy Generator or RandomState, not {seed!r}")
+    return check_count("seed", seed, 0, 2**64 - 1)

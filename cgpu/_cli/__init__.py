@@ -1,0 +1,54 @@
+"""The `cgpu` command. Each subcommand is a module with `configure(parser)` and `run(arguments)`."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .._version import __version__
+from . import demo, info, sketch
+
+_COMMANDS: dict[str, Any] = {"demo": demo, "sketch": sketch, "info": info}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"cgpu: error: {message}; see '{self.prog} --help'\n")
+
+
+def _describe(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}; check the path" if error.filename else error.strerror
+    return " ".join(str(error).split()) or type(error).__name__
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _Parser(prog="cgpu", description="Multiply huge matrices by a Gaussian matrix, in one pass.")
+    parser.add_argument("--version", action="version", version=f"cgpu {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        module.configure(
+            commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        )
+    arguments = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"cgpu: warning: {message}", file=sys.stderr
+            )
+            return _COMMANDS[arguments.command].run(arguments) or 0
+    except BrokenPipeError:
+        with contextlib.suppress(OSError):  # or Python complains again as it flushes at exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, TypeError, OSError, MemoryError, RuntimeError, ImportError) as error:
+        print(f"cgpu: error: {_describe(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("cgpu: interrupted", file=sys.stderr)
+        return 130

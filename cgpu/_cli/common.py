@@ -1,0 +1,46 @@
+"""Flags that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+from pathlib import Path
+
+from .._atomic import check_target
+from .._files.source import Options
+from ..backends import NAMES
+
+
+def add_run_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--seed", type=int, help="the same seed gives the same operator (default: a random one, printed)"
+    )
+    parser.add_argument("--backend", choices=NAMES, help="default: CGPU_BACKEND, or the fastest on the CPU")
+
+
+def add_file_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="the matrix; its format is recognised by content"
+    )
+    group = parser.add_argument_group("where the file is ambiguous")
+    group.add_argument("--key", help="which array, in a file that holds several")
+    group.add_argument("--delimiter", help="one character, 'tab' or 'space'")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    group.add_argument("--header-rows", type=int, metavar="N", help="lines above the data")
+    group.add_argument("--name-columns", type=int, metavar="N", help="leading columns of names or an index")
+    group.add_argument("--index-base", type=int, choices=(0, 1), help="what svmlight indices count from")
+    group.add_argument("--width", type=int, metavar="N", help="the number of columns of an svmlight file")
+
+
+def file_options(arguments: argparse.Namespace) -> Options:
+    return Options(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options)})
+
+
+def check_outputs(source: Path, *outputs: Path | None) -> None:
+    """Refuse, before any work, outputs that cannot be written or that would replace the input or each other."""
+    taken = [source.resolve()]
+    for path in filter(None, outputs):
+        check_target(path)
+        if path.resolve() in taken or (path.exists() and source.exists() and path.samefile(source)):
+            raise ValueError(f"{path} is also the input or another output; choose another name")
+        taken.append(path.resolve())

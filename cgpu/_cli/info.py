@@ -1,0 +1,36 @@
+"""Show versions and backends, and why a backend is unavailable."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import platform
+from importlib import metadata
+
+from .._version import __version__
+from ..backends import NAMES, why_unavailable
+
+_PACKAGES = ("numpy", "scipy", "numba", "scikit-learn")
+
+
+def version_lines() -> list[str]:
+    lines = [f"cgpu {__version__}, Python {platform.python_version()}, {platform.platform()}"]
+    for name in _PACKAGES:
+        try:
+            lines.append(f"{name} {metadata.version(name)}")
+        except metadata.PackageNotFoundError:
+            lines.append(f"{name} is not installed")
+    if chosen := os.environ.get("CGPU_BACKEND"):
+        lines.append(f"CGPU_BACKEND={chosen}")
+    return lines
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """It takes no flags."""
+
+
+def run(arguments: argparse.Namespace) -> None:
+    print(*version_lines(), sep="\n")
+    for name in NAMES:
+        reason = why_unavailable(name)
+        print(f"backend {name}: {f'unavailable: {reason}' if reason else 'available'}")

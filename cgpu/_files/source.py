@@ -1,0 +1,146 @@
+"""What every reader returns: a matrix as a sequence of parts, each read only when it is asked for."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._arguments import LARGEST_SIZE, check_choice, check_count
+from ..backends._memory import require_memory
+
+PART_BYTES = 2**25
+STREAM_INSTEAD = "'cgpu sketch' can stream it without loading it"
+
+# With no logging configured, Python prints warnings on stderr, which is where these notes belong.
+note = logging.getLogger("cgpu").warning
+
+
+class FileError(ValueError):
+    """A file that cannot be read as a matrix. The message lacks the file's name, which the caller adds."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's answers to what a file leaves ambiguous. `load` documents them."""
+
+    key: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header_rows: int | None = None
+    name_columns: int | None = None
+    index_base: int | None = None
+    width: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.delimiter not in (None, "tab", "space") and len(str(self.delimiter)) != 1:
+            raise ValueError(f"delimiter must be one character, 'tab' or 'space', not {self.delimiter!r}")
+        check_choice("decimal", self.decimal, (".", ",", None))
+        check_choice("index_base", self.index_base, (0, 1, None))
+        for name in ("header_rows", "name_columns", "width"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least=0)
+
+
+@dataclass(frozen=True)
+class Part:
+    read: Callable[[], Any]
+    """Gives a 2-D NumPy or SciPy array."""
+    done: float
+    """The share of the file that has been read after this part."""
+    origin: tuple[int, int] = (0, 0)
+    """Its first row and column, where the order is "any"."""
+
+
+@dataclass
+class Source:
+    shape: tuple[int | None, int | None]
+    """None where only the end of the file tells."""
+    order: Literal["rows", "columns", "any"]
+    """Whole rows in order, whole columns in order, or parts that add up."""
+    parts: Callable[[], Iterable[Part]]
+    sparse: bool = False
+    vector: bool = False
+    whole: Callable[[], Any] | None = None
+    """Reads everything at once, where that is better than joining the parts."""
+    labels: list[Any] | None = None
+    """Set it to a list, and a format that has labels adds a tuple of them for each row read."""
+
+    def load(self) -> Any:
+        if self.whole:
+            return self.whole()
+        n, d = self.shape
+        if self.order == "any" and not self.sparse:
+            assert n is not None and d is not None
+            return self._fill(n, d)
+        blocks = [part.read() for part in self.parts()]
+        if not self.sparse:
+            return np.concatenate(blocks, axis=int(self.order == "columns"))
+        if self.order == "columns":
+            return sp.hstack(blocks, format="csc")
+        if self.order == "rows":
+            width = max(block.shape[1] for block in blocks)
+            widened = [sp.csr_array((b.data, b.indices, b.indptr), shape=(b.shape[0], width)) for b in blocks]
+            return sp.vstack(widened, format="csr")
+        values, rows, columns = (
+            np.concatenate([getattr(b, name) for b in blocks]) for name in ("data", "row", "col")
+        )
+        entries = sp.coo_array((values, (rows, columns)), shape=self.shape)
+        # CSR spends a pointer on each row, which a matrix of hashed features cannot afford.
+        return entries.tocsr() if entries.shape[0] <= max(2**24, 8 * entries.nnz) else entries
+
+    def _fill(self, n: int, d: int) -> np.ndarray:
+        require_memory((n, d), np.dtype(np.float64), "the matrix", STREAM_INSTEAD)
+        out = np.zeros((0, 0))
+        for part in self.parts():
+            block = part.read()
+            out = out if out.shape == (n, d) else np.zeros((n, d), block.dtype)
+            out[block.row, block.col] = block.data
+        return out
+
+
+def in_memory(X: Any) -> Source:
+    """A source for formats whose reader cannot stream."""
+    if not sp.issparse(X):
+        check_array(X.shape, X.dtype)
+    matrix = X.reshape(-1, 1) if X.ndim == 1 else X
+    return Source(
+        matrix.shape, "any", lambda: [Part(lambda: matrix, 1.0)], sp.issparse(X), X.ndim == 1, lambda: X
+    )
+
+
+def check_array(shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """Refuse what a header describes unless it is a numeric matrix or vector of a possible size."""
+    if dtype.kind == "O":
+        raise FileError("holds pickled Python objects, which are never loaded; save a numeric array instead")
+    if dtype.kind not in "biufc":
+        raise FileError(
+            f"holds {'text' if dtype.kind in 'SUT' else dtype}, not numbers; save a numeric array"
+        )
+    if len(shape) not in (1, 2):
+        raise FileError(f"holds an array of shape {shape}; reshape it to a matrix before saving")
+    if not all(0 <= size <= LARGEST_SIZE for size in shape):
+        raise FileError(f"claims the impossible shape {shape}; each side must be from 0 to 2**62")
+
+
+def choose_key(shapes: dict[str, tuple[int, ...]], key: str | None) -> str:
+    """Which of a container's arrays to read: the named one, or the only matrix."""
+    listing = ", ".join(
+        f"{name} ({' x '.join(map(str, shape))})" for name, shape in list(shapes.items())[:20]
+    )
+    if not shapes:
+        raise FileError("holds no numeric matrix; save one in it")
+    if key is not None:
+        if key not in shapes:
+            raise FileError(f"has no matrix {key!r}; choose with --key (key=) from {listing}")
+        return key
+    matrices = [name for name, shape in shapes.items() if len(shape) == 2 and min(shape) > 1] or list(shapes)
+    if len(matrices) > 1:
+        raise FileError(f"holds several arrays; choose with --key (key=) from {listing}")
+    if len(shapes) > 1:
+        note(f"took {matrices[0]}, the only matrix among {listing}; --key (key=) chooses another")
+    return matrices[0]

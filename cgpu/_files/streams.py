@@ -1,0 +1,110 @@
+"""Opens a file as bytes or as lines, whatever its compression, encoding and line ends."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .source import FileError, note
+
+CHUNK_CHARACTERS = 2**22
+
+_DECOMPRESSORS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": ""}
+
+
+@contextlib.contextmanager
+def open_bytes(path: Path) -> Iterator[tuple[Any, Any]]:
+    """The decompressed stream, and the file under it. They are the same object if it is not compressed."""
+    with path.open("rb") as file:
+        start = file.peek(16)
+        opener = next((opener for magic, opener in _DECOMPRESSORS.items() if re.match(magic, start)), None)
+        with opener(file) if opener else contextlib.nullcontext(file) as stream:
+            yield stream, file
+
+
+def read_start(path: Path, size: int = 2**16) -> bytes:
+    with open_bytes(path) as (stream, _):
+        return stream.read(size)
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > 0.7 * len(high_bytes) and start.count(0) < 0.6 * len(start):
+            return encoding
+    if start.count(0) > 1 + len(start) // 1000:
+        raise FileError("is neither text nor a known binary format; save it as .npy, .npz, .mtx or .csv")
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252"  # digits are the same in every code page; the choice only affects how names print
+    return "utf-8"
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Whole lines of a file, joined by line feeds."""
+
+    text: str
+    first_line: int
+    done: float
+
+    def lines(self) -> list[str]:
+        return self.text.split("\n")
+
+    def numbered(self) -> Iterator[tuple[int, str]]:
+        return enumerate(self.lines(), self.first_line)
+
+
+def text_chunks(path: Path, skip_lines: int = 0, quiet: bool = False) -> Iterator[Chunk]:
+    """The file's lines after the first `skip_lines`, a few megabytes at a time."""
+    encoding, size = _encoding(read_start(path)), path.stat().st_size
+    with open_bytes(path) as (stream, file), io.TextIOWrapper(stream, encoding, errors="replace") as reader:
+        line = 1
+        while line <= skip_lines and reader.readline():
+            line += 1
+        while text := reader.read(CHUNK_CHARACTERS) + reader.readline():
+            text = text.rstrip("\x1a")
+            if not text.isascii():
+                for lookalike, plain in _LOOKALIKES.items():
+                    text = text.replace(lookalike, plain)
+            count = text.count("\n")
+            if text[-1:].isdigit() and not quiet:
+                note(
+                    f"line {line + count} has no line end; if the file was cut off, its last number may be too"
+                )
+            yield Chunk(text.removesuffix("\n"), line, file.tell() / size)
+            line += count
+
+
+def first_chunk(path: Path, skip_lines: int = 0) -> Chunk:
+    with contextlib.closing(text_chunks(path, skip_lines, quiet=True)) as chunks:  # type: ignore[type-var]
+        return next(chunks, Chunk("", skip_lines + 1, 1.0))
+
+
+def excerpt(text: str) -> str:
+    """A user's text, short and safe to print on one line."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -1,0 +1,116 @@
+"""svmlight and LIBSVM text. scikit-learn parses it; lines that it refuses get a second, closer reading."""
+
+from __future__ import annotations
+
+import io
+import re
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._arguments import LARGEST_SIZE
+from .source import FileError, Options, Part, Source, note
+from .streams import Chunk, excerpt, first_chunk, text_chunks
+
+SAMPLE = re.compile(r"^[ \t]*[-+\d.,eE]*[ \t]+(qid:\d+[ \t]+)?\d+:[-+\d.eE]+([ \t#]|$)", re.MULTILINE)
+
+_ZERO_INDEX = re.compile(r"\s0+:")
+_COMMENT = re.compile(r"#.*")
+_STARTS_WITH_A_NUMBER = re.compile(r"\s*[-+.]?\d[-+\d.,eE]*(\s+\S*:|\s*(#|$))|.*\d:\d+\S*\s+\d+:\d")
+
+
+def _parse_line(number: int, line: str, limits: range) -> tuple[tuple[float, ...], dict[int, float]]:
+    tokens = line.split()
+    token = "" if ":" in tokens[0] else tokens.pop(0)
+    entries: dict[int, float] = {}
+    try:
+        labels = tuple(map(float, token.split(","))) if token else ()
+        for token in tokens:
+            name, value = token.split(":")
+            if name == "qid":
+                continue
+            if int(name) in entries:
+                raise FileError(f"line {number} gives index {name} twice; keep one of them")
+            if int(name) not in limits:
+                raise FileError(
+                    f"line {number}: index {name} is outside {limits.start} to {limits.stop - 1}; "
+                    "mend it, or change --index-base (index_base=) or --width (width=)"
+                )
+            entries[int(name)] = float(value)
+    except FileError:
+        raise
+    except ValueError:
+        raise FileError(
+            f"line {number}: {excerpt(token)} is not a numeric label or an index:value pair; "
+            "mend it, or fetch the file again if it is cut off"
+        ) from None
+    return labels, entries
+
+
+def _parse(chunk: Chunk, limits: range) -> tuple[Any, Any, Any, list[Any]]:
+    """Values, indices as written, pointers and labels."""
+    from sklearn.datasets import load_svmlight_file
+
+    try:
+        X, labels = load_svmlight_file(io.BytesIO(chunk.text.encode()), zero_based=True, multilabel=True)
+        if not X.nnz or (int(X.indices.min()) in limits and int(X.indices.max()) in limits):
+            return X.data, X.indices, X.indptr, labels
+    except (ValueError, OverflowError):
+        pass
+    lines = ((number, line.partition("#")[0]) for number, line in chunk.numbered())
+    rows = [_parse_line(number, line, limits) for number, line in lines if line.strip()]
+    entries = [entry for _, row in rows for entry in sorted(row.items())]
+    values, indices = np.array([v for _, v in entries], float), np.array([j for j, _ in entries], np.int64)
+    return values, indices, np.cumsum([0, *(len(row) for _, row in rows)]), [labels for labels, _ in rows]
+
+
+def _count_title_lines(path: Path) -> int:
+    lines = first_chunk(path).lines()
+    count = next(
+        (k for k, line in enumerate(lines) if SAMPLE.match(line) or _STARTS_WITH_A_NUMBER.match(line)), 0
+    )
+    for number, line in enumerate(lines[:count], 1):
+        if line.partition("#")[0].strip():
+            note(f"took line {number} as a title: {excerpt(line)}")
+    return count
+
+
+def read_svmlight(path: Path, options: Options) -> Source:
+    skip = _count_title_lines(path) if options.header_rows is None else options.header_rows
+    base = options.index_base
+    if base is None:
+        chunks = text_chunks(path, skip, quiet=True)
+        base = 0 if any(_ZERO_INDEX.search(" " + _COMMENT.sub("", chunk.text)) for chunk in chunks) else 1
+        if base:
+            note(
+                "no index 0 appears, so indices were taken to count from 1; --index-base (index_base=) settles it"
+            )
+    if options.width is None:
+        note("the largest index was taken as the width; --width (width=) makes several files agree")
+    limits = range(base, base + (LARGEST_SIZE if options.width is None else options.width))
+
+    def read(chunk: Chunk) -> Any:
+        values, indices, pointers, labels = _parse(chunk, limits)
+        if source.labels is not None:
+            source.labels += labels
+        width = options.width or (int(indices.max()) + 1 - base if len(indices) else 0)
+        index = np.int32 if width < 2**31 else np.int64
+        return sp.csr_array(
+            (values, (indices - base).astype(index), pointers.astype(index)), shape=(len(labels), width)
+        )
+
+    def parts() -> Iterator[Part]:
+        empty = True
+        for chunk in text_chunks(path, skip):
+            if _COMMENT.sub("", chunk.text).strip():
+                empty = False
+                yield Part(partial(read, chunk), chunk.done)
+        if empty:
+            raise FileError("holds no samples; check that it was saved completely")
+
+    source = Source((None, options.width), "rows", parts, sparse=True)
+    return source

@@ -1,0 +1,378 @@
+"""The random operators. Each is a few integers; its entries are made where and when they are needed."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ._arguments import LARGEST_SIZE, Seed, check_axis, check_choice, check_count, resolve_seed
+from ._products import Recipe, adjoint, checked_product, forward
+from .backends import choose_backend
+from .backends._generator import Hashing, Projection
+from .backends._inputs import as_matrix
+from .backends._matrix import Array, Dense, Matrix
+from .backends._memory import require_memory
+from .backends._numpy import explicit_countsketch
+from .backends._protocol import Backend
+
+
+class _Operator(LinearOperator):
+    """What an operator and its transpose share: the spellings of a product."""
+
+    __array_ufunc__ = None  # makes NumPy, CuPy and Dask leave `X @ T.T` to __rmatmul__
+
+    def _product(self, backend: Backend, X: Matrix) -> Array:
+        raise NotImplementedError
+
+    def apply(
+        self,
+        X: Any,
+        axis: int = 0,
+        backend: str | None = None,
+        deterministic: bool = False,
+        check_finite: bool = True,
+    ) -> Array:
+        """Multiply X by this (m, n) operator along one of its axes.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, of shape (n, d), (n,) or, for ``axis=1``, (d, n)
+            Never changed.
+        axis : {0, 1}
+            0 gives ``T @ X``, and 1 gives ``X @ T.T``.
+        backend : {"numpy", "numba", "cuda"}, optional
+            By default ``CGPU_BACKEND``, or else the fastest one where X lives.
+        deterministic : bool
+            Give the same bits whatever the number of threads and the order in which they run.
+        check_finite : bool
+            Raise if X holds NaN or infinity. Only the small result is scanned.
+
+        Returns
+        -------
+        array of shape (m, d), (m,) or (d, m)
+            Dense, where X lives. float16 and float32 give float32, and other real types float64.
+        """
+        axis = check_axis(axis)
+        matrix, vector = as_matrix(X)
+        axis = 0 if vector else axis
+        self._check_shape(matrix.shape[:1] if vector else matrix.shape, axis)
+        chosen = choose_backend(backend, matrix, deterministic)
+        out = checked_product(
+            chosen, lambda part: self._product(chosen, part), matrix, axis, self.shape[0], check_finite
+        )
+        return out[:, 0] if vector else out
+
+    def _check_shape(self, shape: tuple[int, ...], axis: int) -> None:
+        n = self.shape[1]
+        if shape[axis] == n:
+            return
+        if len(shape) == 2 and shape[1 - axis] == n:
+            mend = "use " + ("T @ X (axis=0)" if axis else "X @ T.T (axis=1)") + " to reduce its other axis"
+        else:
+            mend = "make an operator of that size, or take a block of columns with T[:, lo:hi]"
+        raise ValueError(
+            f"an operator of shape {self.shape} needs {n} {'columns' if axis else 'rows'}, "
+            f"but X has shape {shape}; {mend}"
+        )
+
+    def __matmul__(self, X: Any) -> Any:
+        return LinearOperator.dot(self, X) if isinstance(X, LinearOperator) else self.apply(X)
+
+    def __rmatmul__(self, X: Any) -> Any:
+        return self.T.apply(X, axis=1)
+
+    def dot(self, X: Any) -> Any:
+        """``self @ X``, or a scaled operator if X is a number."""
+        return LinearOperator.dot(self, X) if np.isscalar(X) else self @ X
+
+    def _matmat(self, X: Any) -> Array:
+        return self.apply(X)
+
+    def _adjoint(self) -> Any:
+        return self._transpose()
+
+
+class Sketch(_Operator):
+    """An (m, n) random matrix. A subclass supplies its `_recipe` and the `_arguments` that remake it."""
+
+    _recipe: Recipe
+    _start = 0
+
+    def __init__(self, m: int, n: int, seed: Seed) -> None:
+        super().__init__(np.dtype(np.float64), (check_count("m", m), check_count("n", n, least=0)))
+        self._seed = resolve_seed(seed)
+
+    @property
+    def seed(self) -> int:
+        """The integer that remakes this operator."""
+        return self._seed
+
+    def _arguments(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _description(self) -> dict[str, Any]:
+        """Plain values that identify the operator. Pickles and saved accumulators hold them: frozen."""
+        m, n = self.shape
+        return {
+            "kind": type(self).__name__.lower(),
+            "m": m,
+            "n": n,
+            "start": self._start,
+            **self._arguments(),
+        }
+
+    def _product(self, backend: Backend, X: Matrix) -> Array:
+        return forward(backend, self._recipe, X)
+
+    def _transpose(self) -> _Transposed:
+        return _Transposed(self)
+
+    def _block(self, start: int, count: int) -> Self:
+        block = object.__new__(type(self))
+        block.__dict__.update(self.__dict__)
+        block.shape = (self.shape[0], count)
+        block._start, block._recipe = self._start + start, self._recipe.shifted(start)
+        return block
+
+    def __getitem__(self, key: Any) -> Self:
+        """``T[:, lo:hi]``, the operator made of those columns."""
+        if isinstance(key, tuple) and len(key) == 2 and all(isinstance(part, slice) for part in key):
+            rows, columns = (range(size)[part] for size, part in zip(self.shape, key, strict=True))
+            if rows == range(self.shape[0]) and columns.step == 1:
+                return self._block(columns.start, len(columns))
+        raise IndexError(
+            "only consecutive columns can be taken, as in T[:, lo:hi]; index T.toarray() for more"
+        )
+
+    def toarray(self) -> np.ndarray:
+        """The explicit (m, n) float64 matrix."""
+        require_memory(self.shape, self.dtype, "the explicit operator", "take T[:, lo:hi].toarray() instead")
+        if isinstance(self._recipe, Hashing):
+            return explicit_countsketch(self._recipe, self.shape[1]).toarray()
+        backend = choose_backend(None, Dense(np.empty((0, 0))))
+        return backend.columns(self._recipe, self.shape[1], self.dtype).T
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sketch) and self._description() == other._description()
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._description().items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_description, (self._description(),)
+
+    def __repr__(self) -> str:
+        m, stop = self.shape[0], self._start + self.shape[1]
+        arguments = "".join(f", {name}={value}" for name, value in self._arguments().items())
+        block = f"[:, {self._start}:{stop}]" if self._start else ""
+        return f"{type(self).__name__}(m={m}, n={stop}{arguments}){block}"
+
+
+class _Transposed(_Operator):
+    def __init__(self, original: Sketch) -> None:
+        super().__init__(original.dtype, original.shape[::-1])
+        self._original = original
+
+    def _product(self, backend: Backend, X: Matrix) -> Array:
+        return adjoint(backend, self._original._recipe, X, self.shape[0])
+
+    def _transpose(self) -> Sketch:
+        return self._original
+
+    def toarray(self) -> np.ndarray:
+        """The explicit (n, m) float64 matrix."""
+        return self._original.toarray().T
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self._original, "T")
+
+    def __repr__(self) -> str:
+        return f"{self._original!r}.T"
+
+
+class CountSketch(Sketch):
+    """A sparse (m, n) matrix: each column has one entry, +1 or -1, in a uniformly random row.
+
+    Parameters
+    ----------
+    m, n : int
+        The shape; n may be as large as 2**62.
+    nonzeros : int
+        Entries per column. With s of them, the operator is a stack of s independent CountSketches that
+        share the m rows, scaled by 1/√s. That keeps the rank of matrices which a few rows carry.
+    seed : int, numpy.random.Generator, numpy.random.RandomState or None
+
+    Examples
+    --------
+    >>> np.abs(CountSketch(4, 6, seed=0).toarray()).sum(axis=0)
+    array([1., 1., 1., 1., 1., 1.])
+    """
+
+    def __init__(self, m: int, n: int, nonzeros: int = 1, seed: Seed = None) -> None:
+        super().__init__(m, n, seed)
+        self._nonzeros = check_count("nonzeros", nonzeros, most=self.shape[0])
+        self._recipe = Hashing(self.seed, self.shape[0], self._nonzeros)
+
+    @property
+    def buckets(self) -> int:
+        """The number of rows."""
+        return self.shape[0]
+
+    @property
+    def nonzeros(self) -> int:
+        """The number of entries in each column."""
+        return self._nonzeros
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"nonzeros": self.nonzeros, "seed": self.seed}
+
+
+class _Normal(Sketch):
+    """An operator whose entries are normal."""
+
+    def __init__(self, m: int, n: int, seed: Seed, normalize: bool) -> None:
+        super().__init__(m, n, seed)
+        if not isinstance(normalize, bool | np.bool_):
+            raise TypeError(f"normalize must be True or False, not {normalize!r}")
+        self._normalize = bool(normalize)
+        self._scale = 1 / float(np.sqrt(self.shape[0])) if normalize else 1.0
+
+    @property
+    def normalize(self) -> bool:
+        """Whether entries have variance 1/m rather than 1."""
+        return self._normalize
+
+
+class Gaussian(_Normal):
+    """A true Gaussian (m, n) matrix, made block by block and never stored.
+
+    Parameters
+    ----------
+    m, n : int
+        The shape; n may be as large as 2**62.
+    seed : int, numpy.random.Generator, numpy.random.RandomState or None
+    normalize : bool
+        True gives entries of variance 1/m, so that E‖Tx‖² = ‖x‖². False gives variance 1.
+
+    Examples
+    --------
+    >>> (Gaussian(8, 100, seed=0) @ np.ones((100, 3))).shape
+    (8, 3)
+    """
+
+    def __init__(self, m: int, n: int, seed: Seed = None, normalize: bool = True) -> None:
+        super().__init__(m, n, seed, normalize)
+        self._recipe = Projection(self.seed, self.shape[0], self._scale)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"seed": self.seed, "normalize": self.normalize}
+
+    def __matmul__(self, X: Any) -> Any:
+        if isinstance(X, CountSketch) and X.shape[0] == self.shape[1]:
+            whole = CountGauss(self.shape[0], LARGEST_SIZE, X.buckets, self.seed, self.normalize)
+            product = whole._block(X._start, X.shape[1])
+            if (product.gaussian, product.countsketch) == (self, X):
+                return product
+        return super().__matmul__(X)
+
+
+class CountGauss(_Normal):
+    """``G @ S``: acts almost like a Gaussian (m, n) matrix, for the price of one pass over the nonzeros.
+
+    Parameters
+    ----------
+    m, n : int
+        The shape; n may be as large as 2**62.
+    buckets : int, optional
+        B, the rows of the CountSketch S. The default, 5m, is a heuristic that suits spread-out data.
+    seed : int, numpy.random.Generator, numpy.random.RandomState or None
+    normalize : bool
+        True gives entries of variance 1/m, so that E‖Tx‖² = ‖x‖². False gives variance 1.
+
+    Examples
+    --------
+    >>> T = CountGauss(8, 1000, seed=0)
+    >>> X = np.arange(3000.0).reshape(1000, 3)
+    >>> np.allclose(T @ X, T[:, :400] @ X[:400] + T[:, 400:] @ X[400:])
+    True
+    """
+
+    def __init__(
+        self, m: int, n: int, buckets: int | None = None, seed: Seed = None, normalize: bool = True
+    ) -> None:
+        super().__init__(m, n, seed, normalize)
+        self._buckets = check_count("buckets", 5 * self.shape[0] if buckets is None else buckets)
+        self._recipe = Projection(self.seed, self.shape[0], self._scale, Hashing(self.seed, self._buckets))
+
+    @property
+    def buckets(self) -> int:
+        """B, the inner dimension of ``G @ S``."""
+        return self._buckets
+
+    @property
+    def countsketch(self) -> CountSketch:
+        """The (B, n) factor S."""
+        return CountSketch(self.buckets, LARGEST_SIZE, seed=self.seed)._block(self._start, self.shape[1])
+
+    @property
+    def gaussian(self) -> Gaussian:
+        """The (m, B) factor G."""
+        return Gaussian(self.shape[0], self.buckets, self.seed, self.normalize)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"buckets": self.buckets, "seed": self.seed, "normalize": self.normalize}
+
+
+KINDS: dict[str, Any] = {"countgauss": CountGauss, "countsketch": CountSketch, "gaussian": Gaussian}
+
+
+def from_description(description: dict[str, Any]) -> Sketch:
+    """Remake an operator. Pickles refer to this function by name, so it must stay here."""
+    arguments = dict(description)
+    kind, start, n = arguments.pop("kind"), arguments.pop("start"), arguments.pop("n")
+    return KINDS[kind](n=start + n, **arguments)[:, start:]
+
+
+def make_operator(kind: str, m: int, n: int, buckets: int | None, seed: Seed) -> Sketch:
+    check_choice("kind", kind, KINDS)
+    if buckets is None:
+        return KINDS[kind](m, n, seed=seed)
+    if kind != "countgauss":
+        raise ValueError(f"buckets applies to kind 'countgauss', not {kind!r}; leave it out")
+    return CountGauss(m, n, buckets, seed)
+
+
+def sketch(
+    X: Any,
+    m: int,
+    axis: int = 0,
+    kind: str = "countgauss",
+    buckets: int | None = None,
+    seed: Seed = None,
+    backend: str | None = None,
+) -> Array:
+    """Reduce one axis of X to length m with a new operator.
+
+    Parameters
+    ----------
+    X : array-like or sparse matrix, of shape (n, d) or (n,)
+    m : int
+    axis : {0, 1}
+        0 gives shape (m, d), and 1 gives (n, m).
+    kind : {"countgauss", "countsketch", "gaussian"}
+    buckets, seed
+        As for `CountGauss`. Pass a seed to sketch other data with the same operator.
+    backend : {"numpy", "numba", "cuda"}, optional
+
+    Examples
+    --------
+    >>> sketch(np.ones((5, 1000)), 16, axis=1, seed=0).shape
+    (5, 16)
+    """
+    axis = check_axis(axis)
+    matrix, vector = as_matrix(X)
+    axis = 0 if vector else axis
+    out = make_operator(kind, m, matrix.shape[axis], buckets, seed).apply(matrix, axis, backend)
+    return out[:, 0] if vector else out

@@ -1,0 +1,98 @@
+"""Products with an operator, written once for all backends: chooses the cheapest order of work."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from .backends._faults import MalformedSparse, check_structure, explain_failure
+from .backends._generator import Hashing, Projection
+from .backends._matrix import Array, Dense, Matrix, Sparse, on_host, spans
+from .backends._memory import require_memory
+from .backends._protocol import Backend
+
+Recipe = Hashing | Projection
+
+# Costs in units of one multiply-add of a dense product.
+_NORMAL_COST = 16  # making one entry of G
+_CELL_COST = 40  # clearing, filling and reading one cell of S @ X
+_ENTRY_COST = 40  # staging one nonzero for the fused product, beyond what scattering it takes
+
+_WORKSPACE_CELLS = 2**23
+
+
+def _scatter_pays(backend: Backend, m: int, buckets: int, X: Matrix) -> bool:
+    """Whether `G @ (S @ X)` costs less than adding up columns of T directly."""
+    n, d = X.shape
+    through_buckets = buckets * (m * _NORMAL_COST + d * (m + _CELL_COST))
+    if isinstance(X, Dense):
+        return through_buckets + 10 * n * d < n * m * (_NORMAL_COST + d)
+    stored = len(X.values)
+    direct = min(buckets, n, stored) * m * _NORMAL_COST + stored * (m * backend.sparse_penalty + _ENTRY_COST)
+    return through_buckets < direct
+
+
+def forward(backend: Backend, T: Recipe, X: Matrix) -> Array:
+    """`T @ X` for a real, non-empty X."""
+    if isinstance(T, Hashing):
+        return backend.scatter(T, X)
+    if not T.hashing or not _scatter_pays(backend, T.rows, T.hashing.buckets, X):
+        return backend.project(T, X).T
+    d, width = X.shape[1], max(1024, _WORKSPACE_CELLS // T.hashing.buckets)
+    if isinstance(X, Sparse) or d <= width:
+        return backend.project(T.gaussian, Dense(backend.scatter(T.hashing, X))).T
+    out = backend.xp.empty((d, T.rows), X.dtype).T
+    for left, right in spans(d, width):
+        out[:, left:right] = forward(backend, T, Dense(X.values[:, left:right]))
+    return out
+
+
+def adjoint(backend: Backend, T: Recipe, Y: Matrix, n: int) -> Array:
+    """`T[:, :n].T @ Y` for a real, non-empty Y."""
+    if isinstance(T, Hashing):
+        return backend.spread(T, Y, n)
+    if T.hashing and T.hashing.buckets < n:
+        return backend.spread(T.hashing, Dense(adjoint(backend, T.gaussian, Y, T.hashing.buckets)), n)
+    out = backend.xp.empty((n, Y.shape[1]), Y.dtype)
+    for top, bottom in spans(n, _WORKSPACE_CELLS // max(T.rows, Y.shape[1])):
+        out[top:bottom] = backend.multiply(Y, backend.columns(T.shifted(top), bottom - top, Y.dtype).T).T
+    return out
+
+
+def checked_product(
+    backend: Backend,
+    product: Callable[[Matrix], Array],
+    X: Matrix,
+    axis: int,
+    height: int,
+    check_finite: bool,
+) -> Array:
+    """Apply a real linear map with `height` rows along an axis of any X, and explain what goes wrong."""
+    oriented = X.T if axis else X
+    shape = (height, oriented.shape[1])
+    if on_host(X):
+        require_memory(shape[::-1] if axis else shape, X.dtype, mend="use a smaller m, or work in blocks")
+
+    def real_product(part: Matrix) -> Array:
+        result = product(part)
+        if check_finite and not backend.all_finite(result):
+            explain_failure(X)
+        return result
+
+    with backend.running(X):
+        try:
+            if 0 in shape or not X.values.size:
+                if isinstance(X, Sparse) and on_host(X):
+                    check_structure(X)
+                out = backend.xp.zeros(shape, X.dtype)
+            elif X.dtype.kind == "c":
+                out = backend.xp.empty(shape, X.dtype)
+                out.real = real_product(replace(oriented, values=oriented.values.real))
+                out.imag = real_product(replace(oriented, values=oriented.values.imag))
+            else:
+                out = real_product(oriented)
+        except MalformedSparse:
+            out = None
+        if out is None:  # outside the handler, so that the traceback shows one error
+            explain_failure(X)
+    return out.T if axis else out

@@ -1,0 +1,71 @@
+"""The tuned CPU backend: compiled kernels that release the GIL, on a pool of threads."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._faults import MalformedSparse
+from .._generator import Hashing, Projection
+from .._matrix import Dense, Matrix, Sparse
+from .._numpy import NumpyBackend
+from .dense import multiply_dense, project_dense
+from .gather import multiply_sparse, project_sparse
+from .gather_kernels import ascending
+from .generator import operator_tile
+from .jit import frozen, kernel
+from .scatter import Scatter
+from .threads import run, split, task_count
+
+
+@kernel
+def _finite(values: Any) -> bool:
+    bad = False
+    for k in range(len(values)):
+        bad |= values[k] - values[k] != 0
+    return not bad
+
+
+def _check_pointers(X: Matrix) -> None:
+    """The kernels check indices as they go, but rely on the pointers to share out the work."""
+    if isinstance(X, Sparse) and X.layout != "coo":
+        pointers = X.pointers
+        if pointers[0] != 0 or pointers[-1] != len(X.values) or not ascending(frozen(pointers)):
+            raise MalformedSparse
+
+
+class NumbaBackend(NumpyBackend):
+    """`spread` is inherited: it only copies rows, and is bound by writing its result."""
+
+    name = "numba"
+    sparse_penalty = 3.5
+
+    def scatter(self, S: Hashing, X: Matrix) -> np.ndarray:
+        _check_pointers(X)
+        return Scatter(S, X, self.deterministic).compute()
+
+    def project(self, T: Projection, X: Matrix) -> np.ndarray:
+        if isinstance(X, Dense):
+            return project_dense(T, X, self.deterministic)
+        _check_pointers(X)
+        return project_sparse(T, X, self.deterministic)
+
+    def multiply(self, X: Matrix, table: np.ndarray) -> np.ndarray:
+        if isinstance(X, Dense):
+            return multiply_dense(X, table, self.deterministic)
+        _check_pointers(X)
+        return multiply_sparse(X, table, self.deterministic)
+
+    def columns(self, T: Projection, count: int, dtype: np.dtype) -> np.ndarray:
+        out = np.empty((count, T.rows + T.rows % 2), dtype)
+        parts = split(count, task_count(0.7 * out.size, self.deterministic))
+        run(lambda part: operator_tile(T, range(*part), 0, T.rows, out[part[0] : part[1]].ravel()), parts)
+        return out[:, : T.rows]
+
+    def all_finite(self, result: np.ndarray) -> bool:
+        if result.size < 2**18:  # not worth compiling for
+            return super().all_finite(result)
+        values = frozen(result.ravel("K"))
+        parts = split(len(values), task_count(0.2 * len(values), self.deterministic))
+        return all(run(lambda part: _finite(values[part[0] : part[1]]), parts))

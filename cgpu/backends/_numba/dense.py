@@ -1,0 +1,75 @@
+"""Dense `X.T @ table` on the kernels' own threads, each making single-threaded BLAS calls."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._generator import Projection
+from .._matrix import Dense, spans
+from .generator import operator_tile
+from .scatter import Range, add_up, affordable_copies
+from .threads import run, serial_blas, split, task_count
+
+_TILE_BYTES = 2**19
+_BLOCK_ENTRIES = 2**20
+
+TileMaker = Callable[[range, Range], np.ndarray]
+
+
+def _share(X: Dense, width: int, dtype: np.dtype, tasks: int, depth: int, tile_of: TileMaker) -> np.ndarray:
+    """Sum `X[rows].T @ tile_of(rows, lanes)` over blocks of `depth` rows."""
+    n, d = X.shape
+    parts = split(n, min(tasks, n // 128, affordable_copies(X, d * width * dtype.itemsize)))
+    left_over = tasks // len(parts)
+    by_columns = d >= 4 * width or width < 8 * left_over
+    column_groups = split(d, left_over if by_columns else 1, 8)
+    lane_groups = split(width, 1 if by_columns else left_over, 8)
+    outs = [np.empty((d, width), dtype) for _ in parts]
+    # NumPy hands BLAS only operands with a unit stride, and is very slow on the others.
+    in_place = X.values.dtype == dtype and dtype.itemsize in X.values.strides and min(X.values.strides) > 0
+
+    def add(task: tuple[Range, np.ndarray, Range, Range]) -> None:
+        part, out, columns, lanes = task
+        with np.errstate(invalid="ignore", over="ignore"):
+            for top, bottom in spans(part[1], depth, part[0]):
+                tile = tile_of(range(top, bottom), lanes)
+                step = max(256, _BLOCK_ENTRIES // (width if in_place else max(width, bottom - top)))
+                for left, right in spans(columns[1], step, columns[0]):
+                    block = X.values[top:bottom, left:right].T
+                    block = block if in_place else block.astype(dtype)
+                    target = out[left:right, lanes[0] : lanes[1]]
+                    if top == part[0]:
+                        np.matmul(block, tile, out=target)
+                    else:
+                        target += block @ tile
+
+    pairs = zip(parts, outs, strict=True)
+    with serial_blas():
+        run(
+            add,
+            [(*pair, columns, lanes) for pair in pairs for columns in column_groups for lanes in lane_groups],
+        )
+    return add_up(outs)
+
+
+def multiply_dense(X: Dense, table: np.ndarray, deterministic: bool) -> np.ndarray:
+    def tile_of(rows: range, lanes: Range) -> np.ndarray:
+        return table[rows.start : rows.stop, lanes[0] : lanes[1]]
+
+    width = table.shape[1]
+    tasks = task_count(X.values.size * (0.3 + 0.04 * width), deterministic)
+    depth = max(1024, _BLOCK_ENTRIES // X.shape[1]) if X.values.dtype == table.dtype else 1024
+    return _share(X, width, table.dtype, tasks, depth, tile_of)
+
+
+def project_dense(T: Projection, X: Dense, deterministic: bool) -> np.ndarray:
+    (n, d), dtype = X.shape, X.dtype
+
+    def tile_of(rows: range, lanes: Range) -> np.ndarray:
+        return operator_tile(T, rows, *lanes, np.empty(len(rows) * (lanes[1] - lanes[0] + 1), dtype))
+
+    # A tile that fits L2 serves a narrow X best; a wide X wants deep products, and few sums of them.
+    depth = max(min(2 * d, 2048), _TILE_BYTES // (T.rows * dtype.itemsize), 32)
+    return _share(X, T.rows, dtype, task_count(n * T.rows * (0.8 + 0.04 * d), deterministic), depth, tile_of)

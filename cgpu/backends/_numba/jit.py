@@ -1,0 +1,65 @@
+"""How every CPU kernel is compiled and fed."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+# An unsigned index spares numba's test for a negative one, which blocks vectorisation.
+u64: Any = np.uint64
+
+# numba notices a change to a kernel's own file, but not to the files that it inlines from.
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "_generator.py"]
+_FINGERPRINT = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES if path.exists()))
+
+# Kernels allocate nothing, so they can do without numba's atomic reference counts.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+def kernel(function: Callable[..., Any], fastmath: Any = False) -> Any:
+    """Compile on first use, release the GIL, and cache on disk wherever a cache can be written."""
+    function.__qualname__ += f"_{_FINGERPRINT:08x}"
+    options = {"nogil": True, "fastmath": fastmath, **_OPTIONS}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
+def summing_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel whose sums may be reordered and fused, so that they vectorise. NaN still propagates."""
+    return kernel(function, {"reassoc", "contract"})
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function for kernels alone. Its arithmetic stays exact whatever its caller allows."""
+    return numba.njit(fastmath=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def frozen(array: np.ndarray, dtype: np.dtype | None = None) -> np.ndarray:
+    """Contiguous and read-only: inputs of every origin then share one compiled signature."""
+    array = np.ascontiguousarray(array, dtype)
+    view = array.view() if array.flags.aligned else array.copy()
+    view.flags.writeable = False
+    return view
+
+
+def readable_in_place(lines: np.ndarray, dtype: np.dtype) -> bool:
+    """Whether each row of a 2-D array is a plain run of `dtype`, at a forward distance from the last."""
+    between, along = lines.strides
+    plain = lines.dtype == dtype and lines.flags.aligned
+    return plain and along == dtype.itemsize and between >= 0 and between % dtype.itemsize == 0
+
+
+def flat_lines(lines: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, int]:
+    """A 2-D array as a flat buffer and the distance between its rows; copies only if it must."""
+    if lines.flags.c_contiguous or not readable_in_place(lines, dtype):
+        return frozen(lines, dtype).ravel(), lines.shape[1]
+    pitch = lines.strides[0] // dtype.itemsize
+    length = pitch * (len(lines) - 1) + lines.shape[1]
+    return np.lib.stride_tricks.as_strided(lines, (length,), (dtype.itemsize,), writeable=False), pitch

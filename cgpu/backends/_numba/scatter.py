@@ -1,0 +1,165 @@
+"""Shares `S @ X` among threads, so that no two write the same cell and spare accumulators stay bounded."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._faults import MalformedSparse
+from .._generator import Hashing
+from .._matrix import Dense, Matrix, Sparse, spans
+from . import scatter_kernels as kernels
+from .generator import layer_table
+from .jit import flat_lines, frozen, readable_in_place
+from .lanes import NARROW_LANES
+from .threads import run, split, task_count
+
+_CONVERTED_ENTRIES = 2**16  # values in another dtype are widened this many at a time, in cache
+_CACHE_LINE = 64
+
+Range = tuple[int, int]
+
+
+def aligned_zeros(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """Zeros that start on a cache line, so that vector loads do not straddle two."""
+    size = shape[0] * shape[1] * dtype.itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % _CACHE_LINE
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def affordable_copies(X: Matrix, accumulator_bytes: int) -> int:
+    """How many private accumulators X pays for: the spare ones take a sixteenth of its size, or 4 MB."""
+    return 1 + max(X.values.nbytes // 16, min(2**22, X.values.nbytes)) // accumulator_bytes
+
+
+def add_up(parts: list[np.ndarray]) -> np.ndarray:
+    for part in parts[1:]:
+        parts[0] += part
+    return parts[0]
+
+
+class Scatter:
+    """One product `S @ X`."""
+
+    def __init__(self, S: Hashing, X: Matrix, deterministic: bool) -> None:
+        self.X, self.dtype, self.height = X, X.dtype, S.buckets
+        self.hashing = (layer_table(S), self.dtype.type(S.weight))
+        nanoseconds_per_entry = 0.4 if isinstance(X, Dense) else 1.5
+        self.tasks = task_count(X.values.size * S.layers * nanoseconds_per_entry, deterministic)
+
+    def compute(self) -> np.ndarray:
+        X = self.X
+        if isinstance(X, Dense):
+            return self._by_buckets(X.shape[0], self._add_rows) if X.row_major else self._by_stripes()
+        if X.layout == "csc":
+            return self._by_columns(X)
+        return self._by_buckets(len(X.values), self._add_entries)
+
+    def _scratch(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        buckets, members = np.empty((2, kernels.BATCH), np.int64)
+        return buckets, np.empty(kernels.BATCH, self.dtype), members
+
+    def _parts(self) -> int:
+        """Into how many parts with an accumulator of their own to cut X."""
+        size = self.height * self.X.shape[1] * self.dtype.itemsize
+        return min(self.tasks, affordable_copies(self.X, size))
+
+    def _by_buckets(self, length: int, add: Callable[[Range, Range, np.ndarray], None]) -> np.ndarray:
+        """Parts of X get private accumulators; threads left over share those, a range of buckets each."""
+        parts = split(length, self._parts())
+        shards = split(self.height, self.tasks // len(parts))
+        outs = [aligned_zeros((self.height, self.X.shape[1]), self.dtype) for _ in parts]
+        tasks = [
+            (part, shard, out.ravel()) for part, out in zip(parts, outs, strict=True) for shard in shards
+        ]
+        run(lambda task: add(*task), tasks)
+        return add_up(outs)
+
+    def _runs(self, part: Range) -> Iterator[tuple[int, int, np.ndarray]]:
+        """A part's sparse values in the working dtype: whole if they already are, else in small runs."""
+        values = self.X.values
+        in_place = values.dtype == self.dtype and values.flags.c_contiguous
+        for start, stop in spans(part[1], part[1] if in_place else _CONVERTED_ENTRIES, part[0]):
+            yield start, stop, frozen(values[start:stop], self.dtype)
+
+    def _add_entries(self, part: Range, shard: Range, out: np.ndarray) -> None:
+        X: Any = self.X
+        target = (*shard, self._scratch(), out)
+        for start, stop, values in self._runs(part):
+            columns = frozen(X.columns[start:stop])
+            if X.layout == "csr":
+                rows = (frozen(X.rows), *X.owners(start, stop), start)
+                valid = kernels.scatter_csr(*self.hashing, *rows, columns, values, X.shape[1], *target)
+            else:
+                entries = (frozen(X.rows[start:stop]), columns, values)
+                valid = kernels.scatter_coo(*self.hashing, *entries, *X.shape, *target)
+            if not valid:
+                raise MalformedSparse
+
+    def _by_columns(self, X: Sparse) -> np.ndarray:
+        """Equal shares of the entries. Only a column that begins in an earlier share needs a spare."""
+        out = np.zeros((X.shape[1], self.height), self.dtype)
+        pointers = frozen(X.columns)
+
+        def add(part: Range, target: np.ndarray, origin: int) -> None:
+            for start, stop, values in self._runs(part):
+                left, right = X.owners(start, stop)
+                entries = (pointers, left, right, start, frozen(X.rows[start:stop]), values)
+                lines = target[left - origin :].ravel()
+                if not kernels.scatter_csc(
+                    *self.hashing, *entries, X.shape[0], self.height, self._scratch(), lines
+                ):
+                    raise MalformedSparse
+
+        def add_share(part: Range) -> tuple[int, np.ndarray] | None:
+            column = X.owners(*part)[0]
+            if pointers[column] == part[0]:
+                add(part, out, 0)
+                return None
+            middle, spare = min(part[1], int(pointers[column + 1])), np.zeros((1, self.height), self.dtype)
+            add((part[0], middle), spare, column)
+            add((middle, part[1]), out, 0)
+            return column, spare[0]
+
+        shares = min(self.tasks, affordable_copies(X, self.height * self.dtype.itemsize))
+        for column, spare in filter(None, run(add_share, split(len(X.values), shares))):
+            out[column] += spare
+        return out.T
+
+    def _add_rows(self, part: Range, shard: Range, out: np.ndarray) -> None:
+        block, d = Dense(self.X.values[part[0] : part[1]]), self.X.shape[1]
+        in_place = readable_in_place(block.values, self.dtype)
+        scratch = self._scratch()
+        for top, left, piece in [(0, 0, block)] if in_place else block.pieces(_CONVERTED_ENTRIES):
+            source = (part[0] + top, *piece.shape, *flat_lines(piece.values, self.dtype))
+            kernels.scatter_rows(*self.hashing, *source, *shard, scratch, out[left:], d)
+
+    def _by_stripes(self) -> np.ndarray:
+        """Threads take stripes of columns, and parts of the rows as well where stripes are few."""
+        n, d = self.X.shape
+        few_stripes = d < 4 * NARROW_LANES * self.tasks
+        parts = split(n, self._parts() if few_stripes else 1)
+        groups = split(d, self.tasks // len(parts), NARROW_LANES)
+        outs = [np.empty((d, self.height), self.dtype) for _ in parts]
+
+        def add(task: tuple[tuple[Range, np.ndarray], Range]) -> None:
+            ((first, last), out), group = task
+            scratch = self._scratch()
+            buffer = aligned_zeros((self.height, min(d, NARROW_LANES)), self.dtype).ravel()
+            for left, right in spans(group[1], NARROW_LANES, group[0]):
+                lines, sums = self.X.values.T[left:right], buffer[: self.height * (right - left)]
+                step = n if readable_in_place(lines, self.dtype) else _CONVERTED_ENTRIES // len(lines)
+                for top, bottom in spans(last, step, first):
+                    source = flat_lines(lines[:, top:bottom], self.dtype)
+                    kernels.scatter_stripe(
+                        *self.hashing, top, bottom - top, len(lines), *source, scratch, sums
+                    )
+                out[left:right] = sums.reshape(self.height, -1).T
+                sums.fill(0)
+
+        run(add, list(itertools.product(zip(parts, outs, strict=True), groups)))
+        return add_up(outs).T

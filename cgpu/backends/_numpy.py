@@ -1,0 +1,106 @@
+"""The reference backend: NumPy and SciPy alone, a piece of X at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._faults import check_structure
+from ._generator import Hashing, Projection
+from ._matrix import Dense, Matrix, Sparse, spans
+
+_PIECE_ENTRIES = 2**20
+_SPARSE_PIECE_ENTRIES = 2**17  # each entry brings several index temporaries
+
+
+def explicit_countsketch(S: Hashing, count: int, dtype: Any = np.float64) -> Any:
+    """`S[:, :count]` as a SciPy array."""
+    layers = [S.entries(np.arange(count), layer) for layer in range(S.layers)]
+    rows, values = (np.stack(part, axis=1).ravel() for part in zip(*layers, strict=True))
+    pointers = np.arange(count + 1) * S.layers
+    return sp.csc_array((values.astype(dtype), rows, pointers), shape=(S.buckets, count))
+
+
+def _triplets(X: Sparse, entries: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    check_structure(X)
+    for top, left, piece in X.pieces(entries):
+        rows, columns = piece.coordinates()
+        yield rows.astype(np.int64) + top, columns.astype(np.int64) + left, piece.values.astype(X.dtype)
+
+
+class NumpyBackend:
+    name = "numpy"
+    xp: Any = np
+    sparse_penalty = 30.0
+
+    def __init__(self, deterministic: bool = False) -> None:
+        self.deterministic = deterministic
+
+    def running(self, X: Matrix) -> AbstractContextManager[Any]:
+        return np.errstate(invalid="ignore", over="ignore")  # the caller reports these with their cause
+
+    def scatter(self, S: Hashing, X: Matrix) -> np.ndarray:
+        out = np.zeros((S.buckets, X.shape[1]), X.dtype)
+        if isinstance(X, Sparse):
+            for rows, columns, values in _triplets(X, _SPARSE_PIECE_ENTRIES):
+                for layer in range(S.layers):
+                    buckets, signs = S.entries(rows, layer)
+                    np.add.at(out.ravel(), buckets * X.shape[1] + columns, (signs * values).astype(X.dtype))
+            return out
+        for top, left, piece in X.pieces(_PIECE_ENTRIES):
+            height, width = piece.shape
+            block = explicit_countsketch(S.shifted(top), height, X.dtype)
+            out[:, left : left + width] += block @ piece.values.astype(X.dtype, copy=False)
+        return out
+
+    def project(self, T: Projection, X: Matrix) -> np.ndarray:
+        out = np.zeros((X.shape[1], T.rows), X.dtype)
+        step = max(1, 4 * _PIECE_ENTRIES // T.rows)
+        if isinstance(X, Dense):
+            for top, bottom in spans(X.shape[0], step):
+                table = self.columns(T.shifted(top), bottom - top, X.dtype)
+                out += self.multiply(Dense(X.values[top:bottom]), table)
+            return out
+        table_fits = T.hashing is not None and T.hashing.buckets <= min(step, len(X.values))
+        for rows, columns, values in _triplets(X, 4 * _PIECE_ENTRIES if table_fits else step):
+            if T.hashing:
+                rows, signs = T.hashing.entries(rows)
+                values *= signs
+            used_rows, rows = np.unique(rows, return_inverse=True)
+            used_columns, columns = np.unique(columns, return_inverse=True)
+            out[used_columns] += sp.csr_array((values, (columns, rows))) @ T.gaussian.columns(
+                used_rows, X.dtype
+            )
+        return out
+
+    def multiply(self, X: Matrix, table: np.ndarray) -> np.ndarray:
+        if isinstance(X, Sparse):
+            check_structure(X)
+            return X.to_scipy().T @ table
+        if X.values.dtype == table.dtype:
+            return X.values.T @ table
+        out = np.zeros((X.shape[1], table.shape[1]), table.dtype)
+        for top, left, piece in X.pieces(_PIECE_ENTRIES):
+            height, width = piece.shape
+            out[left : left + width] += piece.values.astype(table.dtype).T @ table[top : top + height]
+        return out
+
+    def spread(self, S: Hashing, Y: Matrix, n: int) -> np.ndarray:
+        out = np.empty((n, Y.shape[1]), Y.dtype)
+        if isinstance(Y, Sparse):
+            check_structure(Y)
+        rows = Y.to_scipy().tocsr() if isinstance(Y, Sparse) else np.ascontiguousarray(Y.values, Y.dtype)
+        for top, bottom in spans(n, _PIECE_ENTRIES // Y.shape[1]):
+            block = explicit_countsketch(S.shifted(top), bottom - top, Y.dtype).T @ rows
+            out[top:bottom] = block.toarray() if isinstance(Y, Sparse) else block
+        return out
+
+    def columns(self, T: Projection, count: int, dtype: np.dtype) -> np.ndarray:
+        return T.columns(np.arange(count), dtype)
+
+    def all_finite(self, result: np.ndarray) -> bool:
+        return bool(np.isfinite(result).all())

@@ -1,0 +1,46 @@
+"""What a backend must provide."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+import numpy as np
+
+from ._generator import Hashing, Projection
+from ._matrix import Array, Matrix
+
+
+class Backend(Protocol):
+    """Passes over a real, non-empty X of shape (n, d). Results are new arrays in `X.dtype`, in either order.
+
+    A bad sparse index must never be followed. A backend raises `MalformedSparse` for it or, where that
+    would stall a device, puts NaN in the result.
+    """
+
+    name: str
+    xp: Any
+    """The array module of its arguments and results."""
+    sparse_penalty: float
+    """The cost of a multiply-add in a sparse product, in units of one in a dense product."""
+
+    def running(self, X: Matrix) -> AbstractContextManager[None]:
+        """The context for all work on X: its device, or the thread limits."""
+
+    def scatter(self, S: Hashing, X: Matrix) -> Array:
+        """`S @ X`, of shape (buckets, d)."""
+
+    def project(self, T: Projection, X: Matrix) -> Array:
+        """`(T @ X).T`, of shape (d, m), by adding up columns of T and without forming `S @ X`."""
+
+    def multiply(self, X: Matrix, table: Array) -> Array:
+        """`X.T @ table`, of shape (d, k), in the dtype of the table, which is float64 or `X.dtype`."""
+
+    def spread(self, S: Hashing, Y: Matrix, n: int) -> Array:
+        """`S.T @ Y`, of shape (n, k)."""
+
+    def columns(self, T: Projection, count: int, dtype: np.dtype) -> Array:
+        """`T[:, :count].T`."""
+
+    def all_finite(self, result: Array) -> bool:
+        """Whether a result of this backend has no NaN and no infinity."""

@@ -1,0 +1,15 @@
+# conda env create -f environment.yml
+name: cgpu
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - numpy>=2.0
+  - scipy>=1.14
+  - numba>=0.60
+  - scikit-learn>=1.6
+  - threadpoolctl>=3.5
+  - tqdm>=4.60
+  - pip
+  - pip:
+      - -e .
