@@ -13,3 +13,4 @@ dependencies:
   - pip
   - pip:
       - -e .
+  # For the cuda backend, also: conda install -c conda-forge cupy

@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 
 import cgpu
+from cgpu.backends._cuda import sources
 
 package = Path(cgpu.__file__).parent
 assert package.is_relative_to(sys.prefix) and (package / "py.typed").exists()
+assert sources.FOLDER.is_relative_to(package) and "atomicAdd" in sources.source_of("scatter_sparse")
 
 if data := os.environ.get("CGPU_DATA"):
     file = Path(data, "k1b.svm")

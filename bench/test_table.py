@@ -15,11 +15,6 @@ CONTENDERS = {
 }
 
 
-@pytest.fixture(scope="module", params=cases.TABLE)
-def row(request):
-    return request.param, cases.TABLE[request.param](0.02 if request.config.getoption("--quick") else 1)
-
-
 @pytest.mark.parametrize("contender", CONTENDERS)
 def test_table(benchmark, request, row, contender):
     name, case = row

@@ -6,6 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from cgpu._cli import main
+from cgpu.backends import why_unavailable
+from tests import gpusim
 from tests.places import PLACES
 
 settings.register_profile(
@@ -19,11 +21,39 @@ settings.register_profile(
 settings.load_profile("seeded")
 os.environ.pop("CGPU_BACKEND", None)
 
+MACHINE = None if gpusim.has_real_gpu() or gpusim.why_unavailable() else gpusim.install()
+
+
+def pytest_report_header():
+    device = "a real GPU" if gpusim.has_real_gpu() else gpusim.why_unavailable() or "simulated"
+    return f"cuda: {device}"
+
+
+@pytest.fixture
+def cupy():
+    """CuPy, on a GPU if there is one and else on the simulator."""
+    if not MACHINE and (reason := why_unavailable("cuda")):
+        pytest.skip(reason if gpusim.has_real_gpu() else gpusim.why_unavailable())
+    import cupy
+
+    return cupy
+
+
+@pytest.fixture
+def machine(cupy):
+    """The simulator, for tests that look inside it."""
+    return MACHINE or pytest.skip("this test needs the simulator, and a real GPU is in use")
+
 
 @pytest.fixture(params=PLACES)
-def place(request):
+def place(request, monkeypatch):
     """Runs a test once for each backend and each kind of memory that it takes."""
-    return PLACES[request.param]
+    place = PLACES[request.param]
+    if place.backend == "cuda":
+        request.getfixturevalue("cupy")
+    if place.reverse:
+        monkeypatch.setattr(request.getfixturevalue("machine"), "reverse", True)
+    return place
 
 
 @pytest.fixture

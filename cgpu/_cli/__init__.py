@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._version import __version__
-from . import demo, info, sketch
+from . import demo, info, selftest, sketch
 
-_COMMANDS: dict[str, Any] = {"demo": demo, "sketch": sketch, "info": info}
+_COMMANDS: dict[str, Any] = {"demo": demo, "sketch": sketch, "info": info, "selftest": selftest}
 
 
 class _Parser(argparse.ArgumentParser):

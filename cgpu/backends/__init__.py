@@ -2,34 +2,29 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 import os
-from typing import Any
 
-from ._matrix import Matrix
+from . import _cuda
+from ._matrix import Matrix, on_host
+from ._numpy import NumpyBackend
 from ._protocol import Backend
 
 __all__ = ["available_backends"]
 
-_CLASSES = {"numpy": "NumpyBackend", "numba": "NumbaBackend"}
-NAMES = tuple(_CLASSES)
-
-_loaded: dict[str, Any] = {}
+NAMES = ("numpy", "numba", "cuda")
 
 
-def _load(name: str) -> Any:
-    """The backend's class, or the reason why there is none."""
-    if name not in _loaded:
-        try:
-            _loaded[name] = getattr(importlib.import_module(f"._{name}", __name__), _CLASSES[name])
-        except (ImportError, OSError) as error:
-            _loaded[name] = f"{' '.join(str(error).split())}; install it with 'pip install {name}'"
-    return _loaded[name]
-
-
+@functools.cache
 def why_unavailable(name: str) -> str | None:
-    loaded = _load(name)
-    return loaded if isinstance(loaded, str) else None
+    if name == "cuda":
+        return _cuda.find_problem()
+    try:
+        importlib.import_module(f"._{name}", __name__)
+    except (ImportError, OSError) as error:
+        return f"{' '.join(str(error).split())}; install it with 'pip install {name}'"
+    return None
 
 
 def available_backends() -> list[str]:
@@ -43,15 +38,30 @@ def available_backends() -> list[str]:
     return [name for name in NAMES if why_unavailable(name) is None]
 
 
-def choose_backend(name: str | None, X: Matrix, deterministic: bool = False) -> Backend:
-    """The named backend, else that of CGPU_BACKEND, else the fastest one where X lives."""
+def resolve_backend(name: str | None, host_input: bool = True) -> str:
+    """The named backend, else that of CGPU_BACKEND, else the fastest one where the input lives."""
     origin = "backend"
     if name is None:
         name, origin = os.environ.get("CGPU_BACKEND") or None, "CGPU_BACKEND"
     if name is None:
-        name = "numpy" if why_unavailable("numba") else "numba"
+        name = "cuda" if not host_input else "numpy" if why_unavailable("numba") else "numba"
     if name not in NAMES:
         raise ValueError(f"{origin} must be one of {', '.join(map(repr, NAMES))}, not {name!r}")
+    if not host_input and name != "cuda":
+        raise ValueError(
+            f"X is on a GPU, but {origin} is {name!r}; use 'cuda', or bring X to the host with X.get()"
+        )
     if reason := why_unavailable(name):
         raise RuntimeError(f"the {name} backend is unavailable: {reason}")
-    return _load(name)(deterministic)
+    return name
+
+
+def choose_backend(name: str | None, X: Matrix, deterministic: bool = False) -> Backend:
+    name = resolve_backend(name, on_host(X))
+    if name == "cuda":
+        return _cuda.create(on_host(X), deterministic)
+    if name == "numba":
+        from ._numba import NumbaBackend
+
+        return NumbaBackend(deterministic)
+    return NumpyBackend(deterministic)

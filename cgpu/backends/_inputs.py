@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
+import sys
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from . import _cuda
 from ._faults import MalformedSparse, check_structure
 from ._matrix import Array, Dense, Matrix, Sparse
 
 _NUMERIC_KINDS = "biufc"
+_DLPACK_CUDA = (2, 13)  # device memory and managed memory
+
+
+def _is_sparse(X: Any) -> bool:
+    device_sparse = sys.modules.get("cupyx.scipy.sparse")
+    return sp.issparse(X) or (device_sparse is not None and device_sparse.issparse(X))
 
 
 def as_matrix(X: Any, name: str = "X") -> tuple[Matrix, bool]:
     """A view of X, and whether X was a vector, which becomes one column."""
     if isinstance(X, Dense | Sparse):
         return X, False
-    if not sp.issparse(X):
+    if not _is_sparse(X):
         X = _as_array(X, name)
     if X.ndim not in (1, 2):
         raise ValueError(f"{name} must be a matrix or a vector, but has shape {X.shape}; reshape it")
@@ -27,7 +36,8 @@ def as_matrix(X: Any, name: str = "X") -> tuple[Matrix, bool]:
         return Dense(X[:, None] if vector else X), vector
     if vector:
         X = X.tocoo()
-        return Sparse("coo", (X.shape[0], 1), X.data, X.coords[0], np.zeros_like(X.coords[0])), True
+        rows = _as_indices(X.coords[0])
+        return Sparse("coo", (X.shape[0], 1), X.data, rows, rows * 0), True
     return _as_sparse(X, name), False
 
 
@@ -61,7 +71,8 @@ def _as_indices(indices: Array) -> Array:
         raise MalformedSparse(f"sparse indices must be integers, not {indices.dtype}; rebuild the matrix")
     if indices.dtype in (np.int32, np.int64) and indices.flags.c_contiguous:
         return indices
-    return indices.astype(np.int64)
+    with contextlib.nullcontext() if isinstance(indices, np.ndarray) else indices.device:
+        return indices.astype(np.int64)
 
 
 def _as_array(X: Any, name: str) -> Array:
@@ -72,6 +83,14 @@ def _as_array(X: Any, name: str) -> Array:
         )
     if isinstance(X, list | tuple) and any(np.ma.is_masked(row) for row in X):
         raise ValueError(f"{name} has masked values; choose theirs with filled()")
+    if hasattr(X, "__dlpack_device__") and not isinstance(X, np.ndarray):
+        cupy = sys.modules.get("cupy")
+        if cupy is not None and isinstance(X, cupy.ndarray):
+            return X
+        if X.__dlpack_device__()[0] in _DLPACK_CUDA:
+            return _cuda.from_dlpack(X)
+        if not hasattr(X, "__array__"):
+            return np.from_dlpack(X)
     if hasattr(X, "iloc"):
         return _from_pandas(X, name)
     try:

@@ -1,0 +1,77 @@
+"""The CUDA backend. This module imports without CuPy, so that it can say what is missing."""
+
+from __future__ import annotations
+
+import importlib.util
+from typing import Any
+
+from .._protocol import Backend
+
+_INSTALL = "install cgpu with the extra for your CUDA, as in pip install '.[cuda12]' or '.[cuda13]'"
+_TOOLKIT = "install the CUDA Toolkit, or its wheels with pip install 'cupy-cuda12x[ctk]' (or cuda13x)"
+_OLDEST_ARCHITECTURE = 60  # the first with atomicAdd on doubles
+
+
+def _first_line(error: Exception) -> str:
+    return next((line.strip() for line in str(error).splitlines() if line.strip(" =")), type(error).__name__)
+
+
+def find_problem() -> str | None:
+    """The first thing that is missing, and how to get it."""
+    if importlib.util.find_spec("cupy") is None:
+        return f"CuPy is not installed; {_INSTALL}"
+    # CuPy loads each library on first use, and what it raises on failure differs between releases.
+    problem = "CuPy is installed but does not import ({}); reinstall the build that matches your CUDA"
+    try:
+        import cupy
+
+        problem = "no usable NVIDIA driver or GPU was found ({}); check nvidia-smi and CUDA_VISIBLE_DEVICES"
+        if not cupy.cuda.runtime.getDeviceCount():
+            return problem.format("0 devices")
+        if (architecture := int(cupy.cuda.Device().compute_capability)) < _OLDEST_ARCHITECTURE:
+            return f"the GPU is sm_{architecture}, and the kernels need sm_{_OLDEST_ARCHITECTURE}; use a CPU backend"
+        problem = "NVRTC, the kernel compiler, does not load ({}); " + _TOOLKIT
+        cupy.cuda.nvrtc.getVersion()
+        problem = "cuBLAS does not start ({}); free some GPU memory, or " + _TOOLKIT
+        cupy.cuda.device.get_cublas_handle()
+    except Exception as error:
+        return problem.format(_first_line(error))
+    return None
+
+
+def create(host_input: bool, deterministic: bool) -> Backend:
+    from .device import DeviceBackend
+    from .streamed import StreamedBackend
+
+    return StreamedBackend(deterministic) if host_input else DeviceBackend(deterministic)
+
+
+def from_dlpack(X: Any) -> Any:
+    """A CuPy view of another library's device array."""
+    if problem := find_problem():
+        raise RuntimeError(f"X is on a GPU, but the cuda backend is unavailable: {problem}")
+    import cupy
+
+    with cupy.cuda.Device(X.__dlpack_device__()[1]):
+        return cupy.from_dlpack(X)
+
+
+def to_device(X: Any) -> Any:
+    """A host array or SciPy matrix as its CuPy counterpart."""
+    import cupy
+    import cupyx.scipy.sparse
+
+    if hasattr(X, "format"):
+        return getattr(cupyx.scipy.sparse, f"{X.format}_matrix")(X)
+    return cupy.asarray(X)
+
+
+def describe_device() -> str:
+    import cupy
+
+    device = cupy.cuda.Device()
+    name = cupy.cuda.runtime.getDeviceProperties(device.id)["name"].decode()
+    return (
+        f"{name}, sm_{device.compute_capability}, {device.mem_info[1] / 2**30:.1f} GiB; CuPy {cupy.__version__}, "
+        f"driver {cupy.cuda.runtime.driverGetVersion()}, NVRTC {'.'.join(map(str, cupy.cuda.nvrtc.getVersion()))}"
+    )

@@ -1,0 +1,114 @@
+"""The CUDA backend for input on the host: pieces go up, and their products come back."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import cupy
+import numpy as np
+
+from .._faults import check_structure
+from .._generator import Hashing, Projection
+from .._matrix import Array, Dense, Matrix, Sparse, spans
+from .._numpy import NumpyBackend
+from .device import DeviceBackend, explained_memory_errors
+
+_LARGEST_PIECE = 2**25
+_BYTES_PER_CELL = 128  # room for a piece with its indices, a table, an output and their temporaries
+
+
+def _windows(X: Sparse, height: int, width: int) -> Iterator[tuple[int, int, Matrix]]:
+    """The non-empty windows of at most that shape, in COO form."""
+    rows, columns = (axis.astype(np.int64) for axis in X.coordinates())
+    down, across = rows // height, columns // width
+    order = np.lexsort((across, down))
+    cuts = np.flatnonzero((np.diff(down[order]) != 0) | (np.diff(across[order]) != 0)) + 1
+    for members in np.split(order, cuts):
+        top, left = int(down[members[0]]) * height, int(across[members[0]]) * width
+        shape = min(height, X.shape[0] - top), min(width, X.shape[1] - left)
+        yield top, left, Sparse("coo", shape, X.values[members], rows[members] - top, columns[members] - left)
+
+
+def _pieces(X: Matrix, cells: int, height: int, width: int) -> Iterator[tuple[int, int, Matrix]]:
+    """Pieces with at most `cells` entries, `height` rows and `width` columns."""
+    if isinstance(X, Dense):
+        for start, stop in spans(X.shape[0], height):
+            for top, left, block in Dense(X.values[start:stop]).pieces(cells, width):
+                yield start + top, left, block
+        return
+    check_structure(X)
+    for top, left, piece in X.pieces(cells):
+        few_pointers = piece.layout == "coo" or len(piece.pointers) <= cells + 1
+        if few_pointers and piece.shape[0] <= height and piece.shape[1] <= width:
+            yield top, left, piece
+        else:
+            yield from ((top + i, left + j, window) for i, j, window in _windows(piece, height, width))
+
+
+def _upload(piece: Matrix) -> Matrix:
+    """Integers go up as they are, and the kernels widen them."""
+    values = piece.values
+    if not values.dtype.isnative or values.itemsize > 8:
+        values = values.astype(piece.dtype)
+    order: Any = "C" if isinstance(piece, Sparse) or piece.row_major else "F"
+    return replace(piece, values=np.require(values, requirements=[order, "A"])).map_arrays(cupy.asarray)
+
+
+class StreamedBackend(NumpyBackend):
+    """`spread` is inherited: it only copies rows into a result that has to end up on the host."""
+
+    name = "cuda"
+    sparse_penalty = DeviceBackend.sparse_penalty
+
+    def __init__(self, deterministic: bool = False) -> None:
+        super().__init__(deterministic)
+        free, total = cupy.cuda.runtime.memGetInfo()
+        # The size of the pieces decides the order of summation, so it may not follow the free memory there.
+        usable = total // 4 if deterministic else free + cupy.get_default_memory_pool().free_bytes()
+        self._cells = min(max(usable // _BYTES_PER_CELL, 1024), _LARGEST_PIECE)
+        self._device = DeviceBackend(deterministic, self._cells)
+
+    @contextlib.contextmanager
+    def running(self, X: Matrix) -> Iterator[None]:
+        with super().running(X), explained_memory_errors():
+            yield
+
+    def _sum(
+        self,
+        X: Matrix,
+        width: int,
+        dtype: np.dtype,
+        product: Callable[[int, Matrix], Array],
+        stored_table: bool = False,
+    ) -> np.ndarray:
+        """The (d, width) sum of `product(top, piece)` over the pieces of X."""
+        out = np.zeros((X.shape[1], width), dtype)
+        most = max(1, self._cells // width)
+        for top, left, piece in _pieces(X, self._cells, most if stored_table else X.shape[0], most):
+            out[left : left + piece.shape[1]] += product(top, _upload(piece)).get(order="A")
+        return out
+
+    def scatter(self, S: Hashing, X: Matrix) -> np.ndarray:
+        return self._sum(
+            X, S.buckets, X.dtype, lambda top, piece: self._device.scatter(S.shifted(top), piece).T
+        ).T
+
+    def project(self, T: Projection, X: Matrix) -> np.ndarray:
+        return self._sum(X, T.rows, X.dtype, lambda top, piece: self._device.project(T.shifted(top), piece))
+
+    def multiply(self, X: Matrix, table: np.ndarray) -> np.ndarray:
+        def product(top: int, piece: Matrix) -> Array:
+            return self._device.multiply(
+                piece, cupy.asarray(np.ascontiguousarray(table[top : top + piece.shape[0]]))
+            )
+
+        return self._sum(X, table.shape[1], table.dtype, product, stored_table=True)
+
+    def columns(self, T: Projection, count: int, dtype: np.dtype) -> np.ndarray:
+        out = np.empty((count, T.rows), dtype)
+        for top, bottom in spans(count, self._cells // T.rows):
+            out[top:bottom] = self._device.columns(T.shifted(top), bottom - top, dtype).get()
+        return out
