@@ -2,7 +2,8 @@
 #include "generator.cuh"
 
 template <typename Value>
-__global__ void __launch_bounds__(BLOCK) columns(Hashing S, Normals G, i64 count, i64 m, Value* out) {
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
+columns(Hashing S, Normals G, i64 count, i64 m, Value* out) {
     const i64 pairs = (m + 1) / 2;
     for (i64 k = first_in_grid(); k < count * pairs; k += grid_size()) {
         const i64 column = k / pairs, pair = k % pairs;

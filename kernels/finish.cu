@@ -2,7 +2,8 @@
 #include "sink.cuh"
 
 template <typename Value>
-__global__ void __launch_bounds__(BLOCK) finish(i64 cells, Sink<Value> sink) {
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
+finish(i64 cells, Sink<Value> sink) {
     for (i64 cell = first_in_grid(); cell < cells; cell += grid_size()) {
         const int exponent = sink.exponents[cell];
         const double whole = (i64)sink.limbs[2 * cell], fraction = (i64)sink.limbs[2 * cell + 1];

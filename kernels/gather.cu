@@ -6,8 +6,8 @@
 // the spot. The block stages BLOCK entries; then each group of `lanes` threads takes `lanes` of them, and
 // spreads itself along the output row. A run of entries in one column is summed in a register.
 template <typename Value, typename Index>
-__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS) gather(
-    Hashing S, SparseMatrix<Value, Index> X, const Value* table, Normals G, i64 lanes, Sink<Value> sink) {
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
+gather(Hashing S, SparseMatrix<Value, Index> X, const Value* table, Normals G, i64 lanes, Sink<Value> sink) {
     __shared__ i64 columns[BLOCK];
     __shared__ u64 sources[BLOCK];
     __shared__ Value weights[BLOCK];
