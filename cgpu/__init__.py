@@ -1,8 +1,20 @@
 """CountGauss: multiply huge matrices by a Gaussian matrix in one pass over their nonzeros."""
 
+from . import nmf
 from ._files import load
+from ._kronecker import Kronecker
 from ._operators import CountGauss, CountSketch, Gaussian, sketch
 from ._version import __version__
 from .backends import available_backends
 
-__all__ = ["CountGauss", "CountSketch", "Gaussian", "__version__", "available_backends", "load", "sketch"]
+__all__ = [
+    "CountGauss",
+    "CountSketch",
+    "Gaussian",
+    "Kronecker",
+    "__version__",
+    "available_backends",
+    "load",
+    "nmf",
+    "sketch",
+]

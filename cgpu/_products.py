@@ -66,6 +66,7 @@ def checked_product(
     axis: int,
     height: int,
     check_finite: bool,
+    name: str = "X",
 ) -> Array:
     """Apply a real linear map with `height` rows along an axis of any X, and explain what goes wrong."""
     oriented = X.T if axis else X
@@ -76,7 +77,7 @@ def checked_product(
     def real_product(part: Matrix) -> Array:
         result = product(part)
         if check_finite and not backend.all_finite(result):
-            explain_failure(X)
+            explain_failure(X, name)
         return result
 
     with backend.running(X):
@@ -94,5 +95,5 @@ def checked_product(
         except MalformedSparse:
             out = None
         if out is None:  # outside the handler, so that the traceback shows one error
-            explain_failure(X)
+            explain_failure(X, name)
     return out.T if axis else out

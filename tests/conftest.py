@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import threadpoolctl
 from hypothesis import HealthCheck, settings
 
 from cgpu._cli import main
@@ -20,6 +21,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ.pop("CGPU_BACKEND", None)
+# Spinning BLAS threads make parallel test workers crawl. cgpu's own threads stay on.
+threadpoolctl.threadpool_limits(1, "blas")
+os.environ.setdefault("NUMBA_NUM_THREADS", "2")
 
 MACHINE = None if gpusim.has_real_gpu() or gpusim.why_unavailable() else gpusim.install()
 

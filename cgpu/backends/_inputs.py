@@ -23,6 +23,12 @@ def _is_sparse(X: Any) -> bool:
     return sp.issparse(X) or (device_sparse is not None and device_sparse.issparse(X))
 
 
+def is_on_device(X: Any) -> bool:
+    if _is_sparse(X):
+        return not sp.issparse(X)
+    return hasattr(X, "__dlpack_device__") and X.__dlpack_device__()[0] in _DLPACK_CUDA
+
+
 def as_matrix(X: Any, name: str = "X") -> tuple[Matrix, bool]:
     """A view of X, and whether X was a vector, which becomes one column."""
     if isinstance(X, Dense | Sparse):
@@ -87,7 +93,7 @@ def _as_array(X: Any, name: str) -> Array:
         cupy = sys.modules.get("cupy")
         if cupy is not None and isinstance(X, cupy.ndarray):
             return X
-        if X.__dlpack_device__()[0] in _DLPACK_CUDA:
+        if is_on_device(X):
             return _cuda.from_dlpack(X)
         if not hasattr(X, "__array__"):
             return np.from_dlpack(X)

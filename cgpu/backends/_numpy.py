@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import scipy.sparse as sp
 
 from ._faults import check_structure
 from ._generator import Hashing, Projection
-from ._matrix import Dense, Matrix, Sparse, spans
+from ._matrix import Array, Dense, Matrix, Sparse, spans
+from ._protocol import Backend
 
 _PIECE_ENTRIES = 2**20
 _SPARSE_PIECE_ENTRIES = 2**17  # each entry brings several index temporaries
@@ -30,6 +32,29 @@ def _triplets(X: Sparse, entries: int) -> Iterator[tuple[np.ndarray, np.ndarray,
     for top, left, piece in X.pieces(entries):
         rows, columns = piece.coordinates()
         yield rows.astype(np.int64) + top, columns.astype(np.int64) + left, piece.values.astype(X.dtype)
+
+
+def moments_by_products(backend: Backend, X: Matrix, entries: int = _PIECE_ENTRIES) -> Array:
+    """`Backend.moments` from a backend's array module and its `multiply`. Sparse X must have no duplicates."""
+    xp = backend.xp
+    out = xp.zeros((3, X.shape[1]))
+    for _, left, piece in X.pieces(entries) if isinstance(X, Dense) else [(0, 0, X)]:
+        values, ones = piece.values.astype(np.float64, copy=False), xp.ones((piece.shape[0], 1))
+        for sums, term in zip(out, (xp.abs, xp.square, lambda x: xp.square(xp.minimum(x, 0))), strict=True):
+            sums[left : left + piece.shape[1]] += backend.multiply(replace(piece, values=term(values)), ones)[
+                :, 0
+            ]
+    return out
+
+
+def _without_duplicates(X: Sparse) -> Sparse:
+    check_structure(X)
+    merged = X.to_scipy()
+    if X.layout != "coo" and merged.has_canonical_format:
+        return X
+    merged = merged.tocsc(copy=True)
+    merged.sum_duplicates()
+    return Sparse("csc", X.shape, merged.data, merged.indices, merged.indptr)
 
 
 class NumpyBackend:
@@ -101,6 +126,9 @@ class NumpyBackend:
 
     def columns(self, T: Projection, count: int, dtype: np.dtype) -> np.ndarray:
         return T.columns(np.arange(count), dtype)
+
+    def moments(self, X: Matrix) -> np.ndarray:
+        return moments_by_products(self, _without_duplicates(X) if isinstance(X, Sparse) else X)
 
     def all_finite(self, result: np.ndarray) -> bool:
         return bool(np.isfinite(result).all())

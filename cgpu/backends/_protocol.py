@@ -42,5 +42,8 @@ class Backend(Protocol):
     def columns(self, T: Projection, count: int, dtype: np.dtype) -> Array:
         """`T[:, :count].T`."""
 
+    def moments(self, X: Matrix) -> Array:
+        """For each column, the sums of |x|, of x² and of min(x, 0)², as (3, d) float64. Duplicates add first."""
+
     def all_finite(self, result: Array) -> bool:
         """Whether a result of this backend has no NaN and no infinity."""

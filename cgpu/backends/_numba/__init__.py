@@ -15,6 +15,7 @@ from .gather import multiply_sparse, project_sparse
 from .gather_kernels import ascending
 from .generator import operator_tile
 from .jit import frozen, kernel
+from .moments import dense_moments
 from .scatter import Scatter
 from .threads import run, split, task_count
 
@@ -62,6 +63,9 @@ class NumbaBackend(NumpyBackend):
         parts = split(count, task_count(0.7 * out.size, self.deterministic))
         run(lambda part: operator_tile(T, range(*part), 0, T.rows, out[part[0] : part[1]].ravel()), parts)
         return out[:, : T.rows]
+
+    def moments(self, X: Matrix) -> np.ndarray:
+        return dense_moments(X, self.deterministic) if isinstance(X, Dense) else super().moments(X)
 
     def all_finite(self, result: np.ndarray) -> bool:
         if result.size < 2**18:  # not worth compiling for

@@ -14,6 +14,7 @@ from .threads import run, serial_blas, split, task_count
 
 _TILE_BYTES = 2**19
 _BLOCK_ENTRIES = 2**20
+_CONVERTED_ENTRIES = 2**16
 
 TileMaker = Callable[[range, Range], np.ndarray]
 
@@ -35,7 +36,7 @@ def _share(X: Dense, width: int, dtype: np.dtype, tasks: int, depth: int, tile_o
         with np.errstate(invalid="ignore", over="ignore"):
             for top, bottom in spans(part[1], depth, part[0]):
                 tile = tile_of(range(top, bottom), lanes)
-                step = max(256, _BLOCK_ENTRIES // (width if in_place else max(width, bottom - top)))
+                step = max(256, _BLOCK_ENTRIES // width if in_place else _CONVERTED_ENTRIES // (bottom - top))
                 for left, right in spans(columns[1], step, columns[0]):
                     block = X.values[top:bottom, left:right].T
                     block = block if in_place else block.astype(dtype)
@@ -60,7 +61,9 @@ def multiply_dense(X: Dense, table: np.ndarray, deterministic: bool) -> np.ndarr
 
     width = table.shape[1]
     tasks = task_count(X.values.size * (0.3 + 0.04 * width), deterministic)
-    depth = max(1024, _BLOCK_ENTRIES // X.shape[1]) if X.values.dtype == table.dtype else 1024
+    depth = max(1024, _BLOCK_ENTRIES // X.shape[1])
+    if X.values.dtype != table.dtype:  # converted blocks should be long where X is contiguous
+        depth = max(64, _CONVERTED_ENTRIES // X.shape[1]) if X.row_major else 256
     return _share(X, width, table.dtype, tasks, depth, tile_of)
 
 

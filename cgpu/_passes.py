@@ -1,0 +1,131 @@
+"""The passes that NMF, the solvers and the certificate make over a matrix, wherever it lives.
+
+Arguments and results are thin host arrays, so algorithms on top are plain NumPy and written once.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ._operators import Sketch
+from ._products import checked_product
+from .backends import choose_backend
+from .backends._faults import check_structure
+from .backends._inputs import as_matrix
+from .backends._matrix import Array, Dense, Matrix, Sparse, on_host, spans, to_host
+from .backends._memory import require_memory
+
+_BLOCK_ENTRIES = 2**21
+
+Picker = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Passes:
+    """A real, non-empty matrix X in one memory."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    sparse: bool
+
+    def __init__(self, X: Any, backend: str | None = None, name: str = "X") -> None:
+        self.matrix, self.name = as_matrix(X, name)[0], name
+        self.shape, self.dtype, self.sparse = (
+            self.matrix.shape,
+            self.matrix.dtype,
+            isinstance(self.matrix, Sparse),
+        )
+        check_real_matrix(self.shape, self.dtype, name)
+        self.backend = choose_backend(backend, self.matrix)
+
+    def _checked(self, product: Callable[[Matrix], Array], axis: int, height: int) -> np.ndarray:
+        return to_host(checked_product(self.backend, product, self.matrix, axis, height, True, self.name))
+
+    def sketch(self, T: Sketch, axis: int = 0) -> np.ndarray:
+        """`T @ X`, or `X @ T.T`."""
+        return self._checked(lambda X: T._product(self.backend, X), axis, T.shape[0])
+
+    def pick_from_sketch(self, T: Sketch, scales: np.ndarray, pick: Picker) -> np.ndarray:
+        """`pick(T @ X, scales)`, which names columns. It must name the same ones if only others are removed."""
+        return pick(self.sketch(T), scales)
+
+    def _multiply(self, V: np.ndarray, axis: int) -> np.ndarray:
+        table = V if V.dtype == self.dtype else V.astype(np.float64, copy=False)
+        return self._checked(
+            lambda X: self.backend.multiply(X, self.backend.xp.asarray(table)).T, axis, V.shape[1]
+        )
+
+    def inner(self, V: np.ndarray) -> np.ndarray:
+        """`V.T @ X`, summed in V's precision."""
+        return self._multiply(V, 0)
+
+    def times(self, V: np.ndarray) -> np.ndarray:
+        """`X @ V`, summed in V's precision."""
+        return self._multiply(V, 1)
+
+    @functools.cached_property
+    def moments(self) -> np.ndarray:
+        """For each column, the sums of |x|, of x² and of min(x, 0)²."""
+        return self._checked(self.backend.moments, 0, 3).astype(np.float64)
+
+    def columns(self, indices: np.ndarray) -> np.ndarray:
+        """A few columns, dense."""
+        if self.sparse:
+            selector = np.zeros((self.shape[1], len(indices)), self.dtype)
+            selector[indices, np.arange(len(indices))] = 1
+            return self.times(selector)
+        with self.backend.running(self.matrix):
+            return to_host(self.matrix.values[:, self.backend.xp.asarray(indices)]).astype(
+                self.dtype, copy=False
+            )
+
+    def row_blocks(self, height: int, columns: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """Consecutive dense float64 blocks of rows, of all the columns or of some."""
+        X = self.matrix
+        if isinstance(X, Sparse):
+            X = X.map_arrays(to_host)
+            check_structure(X)
+            rows = X.to_scipy().tocsr()
+        for top, bottom in spans(self.shape[0], height):
+            block: Any = rows[top:bottom] if isinstance(X, Sparse) else to_host(X.values[top:bottom])
+            block = block if columns is None else block[:, columns]
+            yield (block.toarray() if self.sparse else block).astype(np.float64, copy=False)
+
+    def beside(self, array: np.ndarray) -> Array:
+        """A result, in X's dtype and where X lives."""
+        with self.backend.running(self.matrix):
+            array = array.astype(self.dtype, copy=False)
+            return array if on_host(self.matrix) else self.backend.xp.asarray(array)
+
+    def for_host_array(self, Z: np.ndarray) -> Passes:
+        """Passes over a small matrix derived from X. They stay on the host."""
+        return Passes(Dense(Z), "numba" if self.backend.name == "numba" else "numpy")
+
+
+def check_real_matrix(shape: tuple[int, ...], dtype: np.dtype, name: str) -> None:
+    if dtype.kind == "c":
+        raise TypeError(f"{name} must be real, not {dtype}; take its real part or its absolute value")
+    if 0 in shape:
+        raise ValueError(f"{name} has shape {shape}; it needs at least one row and one column")
+
+
+def block_height(width: int) -> int:
+    return max(1, _BLOCK_ENTRIES // width)
+
+
+def triangular_factor(X: Passes, columns: np.ndarray | None = None) -> np.ndarray:
+    """R of X = QR, by a tall-skinny QR: each block of rows is folded into the R of those before it."""
+    d = X.shape[1] if columns is None else len(columns)
+    R = np.empty((0, d))
+    require_memory(
+        (min(X.shape[0], 2 * d), 2 * d), R.dtype, f"the QR factorisation of {X.name}", "use fewer columns"
+    )
+    for block in X.row_blocks(max(d, block_height(d)), columns):
+        stacked = np.empty((len(R) + len(block), d), order="F")
+        np.concatenate([R, block], out=stacked)
+        R = scipy.linalg.qr(stacked, overwrite_a=True, mode="raw", check_finite=False)[1]
+    return R

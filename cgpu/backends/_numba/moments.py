@@ -1,0 +1,57 @@
+"""Column sums of |x|, x² and min(x, 0)² in one pass over a dense matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._matrix import Dense
+from .jit import flat_lines, readable_in_place, summing_kernel, u64
+from .scatter import Range, add_up
+from .threads import run, split, task_count
+
+_ROWS_AT_ONCE = 4  # so that the sums are loaded and stored a quarter as often
+
+
+@summing_kernel
+def _across_lines(values: Any, pitch: int, lines: int, sizes: Any, squares: Any, negatives: Any) -> None:
+    for top in range(0, lines, _ROWS_AT_ONCE):
+        for j in range(len(sizes)):
+            size = square = negative = 0.0
+            for i in range(_ROWS_AT_ONCE):
+                x = np.float64(values[u64(min(top + i, lines - 1) * pitch + j)]) * (top + i < lines)
+                size, square, negative = size + abs(x), square + x * x, negative + (x - abs(x)) * x
+            sizes[j] += size
+            squares[j] += square
+            negatives[j] += negative / 2
+
+
+@summing_kernel
+def _along_lines(values: Any, pitch: int, length: int, sizes: Any, squares: Any, negatives: Any) -> None:
+    for j in range(len(sizes)):
+        size = square = negative = 0.0
+        for i in range(length):
+            x = np.float64(values[u64(j * pitch + i)])
+            size, square, negative = size + abs(x), square + x * x, negative + (x - abs(x)) * x
+        sizes[j] += size
+        squares[j] += square
+        negatives[j] += negative / 2
+
+
+def dense_moments(X: Dense, deterministic: bool) -> np.ndarray:
+    kernel = _across_lines if X.row_major else _along_lines
+
+    def lines_of(block: Dense) -> np.ndarray:
+        return block.values if X.row_major else block.values.T
+
+    def add(part: Range) -> np.ndarray:
+        out, block = np.zeros((3, X.shape[1])), Dense(X.values[part[0] : part[1]])
+        in_place = readable_in_place(lines_of(block), X.dtype)
+        for _, left, piece in [(0, 0, block)] if in_place else block.pieces(2**16):
+            height, width = piece.shape
+            kernel(*flat_lines(lines_of(piece), X.dtype), height, *out[:, left : left + width])
+        return out
+
+    tasks = min(task_count(0.4 * X.values.size, deterministic), X.shape[0] // 64)
+    return add_up(run(add, split(X.shape[0], tasks)))

@@ -1,0 +1,5 @@
+"""scikit-learn estimators. Samples are rows."""
+
+from ._nmf import SeparableNMF
+
+__all__ = ["SeparableNMF"]

@@ -1,0 +1,36 @@
+"""The default selector: several others on the sketch, then swaps, keeping the least residual."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ._cloud import Cloud
+from ._greedy import first_best, spa, xray
+from ._search import Fit, Search, sample_pool
+from ._votes import ranking
+
+_SWAP_WORK = 5e6  # bounds attempts times columns times k², so that a large problem gets one turn only
+
+
+def best_of_several(cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> np.ndarray:
+    voted = ranking(votes)
+    starts = [voted[:k], spa(cloud, k), spa(cloud, k, scaled=False)]
+    pool, weights = sample_pool(cloud, np.unique(np.concatenate([voted[: 8 * k], *starts])), seed)
+    points = cloud.compact(pool)
+    search = Search(points, weights, cloud.scales[pool] > 0, cloud.tolerance)
+
+    def complete(anchors: np.ndarray) -> Fit:
+        return search.filled(search.pruned(search.fit(anchors.tolist())), k)
+
+    fits = []
+    for start in [*starts, None]:
+        fits.append(
+            complete(
+                xray(cloud.restricted(points, pool), k) if start is None else np.searchsorted(pool, start)
+            )
+        )
+        if not search.outside(fits[-1]).any():
+            return pool[search.pruned(fits[-1]).anchors]
+    attempts = max(k, int(_SWAP_WORK // (len(pool) * (k + 4) ** 2)))
+    best = fits[first_best(-np.array([fit.error for fit in fits]), 1e-6)]
+    return pool[search.filled(search.pruned(search.improved(best, attempts)), k).anchors]

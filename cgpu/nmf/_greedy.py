@@ -1,0 +1,81 @@
+"""Selectors that add one anchor at a time: SPA and XRAY. Each step costs a pass or two over the cloud."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ._cloud import Cloud
+from ._nnls import nnls
+
+
+def first_best(scores: np.ndarray, tolerance: float = 1e-9) -> int:
+    """The first of the near-ties for the largest score, so that rounding does not decide among repeats."""
+    best = scores.max()
+    return int(np.argmax(scores >= best - tolerance * abs(best)))
+
+
+class Span:
+    """A growing orthonormal basis, with every point's coordinates in it and squared distance from it."""
+
+    def __init__(self, cloud: Cloud) -> None:
+        self.cloud = cloud
+        self.basis = np.empty((cloud.points.shape[0], 0))
+        self.coordinates = np.empty((0, cloud.points.shape[1]))
+        self.outside = cloud.squares.copy()
+
+    def remainder(self, point: np.ndarray) -> np.ndarray:
+        for _ in range(2):  # once more restores the orthogonality that rounding takes
+            point = point - self.basis @ (self.basis.T @ point)
+        return point
+
+    def extend(self, point: np.ndarray) -> bool:
+        """Take in a point, unless it already lies in the span."""
+        direction = self.remainder(point)
+        if (length := np.linalg.norm(direction)) <= self.cloud.tolerance * np.linalg.norm(point):
+            return False
+        self.basis = np.column_stack([self.basis, direction / length])
+        self.coordinates = np.vstack([self.coordinates, self.cloud.along(direction / length)])
+        self.outside -= np.square(self.coordinates[-1])
+        return True
+
+
+def spa(cloud: Cloud, k: int, scaled: bool = True) -> np.ndarray:
+    """The successive projection algorithm: the point farthest from the span so far. It stops at the rank."""
+    span, anchors = Span(cloud), list[int]()
+    weights = np.square(cloud.scales) if scaled else cloud.scales > 0
+    while len(anchors) < k:
+        column = first_best(np.where(cloud.scales > 0, span.outside * weights, -np.inf))
+        if not span.extend(cloud.take(np.array([column]))[:, 0]):
+            break
+        anchors.append(column)
+    return np.array(anchors, np.intp)
+
+
+def xray(cloud: Cloud, k: int) -> np.ndarray:
+    """Kumar, Sindhwani and Kambadur's XRAY (max): the point extreme along the largest residual from the cone."""
+    span, anchors = Span(cloud), list[int]()
+    W, H = span.basis, span.coordinates
+    eligible, unit_squares = cloud.scales > 0, cloud.squares * np.square(cloud.scales)
+    while len(anchors) < k:
+        misfit = span.outside + np.square(span.coordinates - span.coordinates[:, anchors] @ H).sum(axis=0)
+        open_ = eligible & (misfit > cloud.tolerance**2 * cloud.squares)
+        open_[anchors] = False
+        if not open_.any():
+            break
+        exterior = first_best(np.where(open_, misfit, -np.inf))
+        point = cloud.take(np.array([exterior]))[:, 0]
+        residual = point - W @ H[:, exterior]
+        if np.linalg.norm(residual) <= cloud.tolerance * np.linalg.norm(point):
+            eligible[exterior] = False  # its misfit was rounding
+            continue
+        reach = np.where(open_, cloud.along(residual) * cloud.scales, -np.inf)
+        # A whole face can tie, and its longest point is a vertex.
+        tied = reach >= reach.max() - cloud.tolerance * abs(reach.max())
+        anchors.append(first_best(np.where(tied, unit_squares, -np.inf)))
+        W = np.column_stack([W, cloud.take(np.array(anchors[-1:]))])
+        span.extend(W[:, -1])
+        if len(anchors) < k:
+            H = nnls(
+                span.coordinates[:, anchors], span.coordinates, np.vstack([H > 0, np.ones(len(misfit), bool)])
+            )
+    return np.array(anchors, np.intp)

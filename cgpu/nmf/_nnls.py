@@ -1,0 +1,118 @@
+"""Nonnegative least squares for many right-hand sides: Lawson and Hanson's method, on all of them in step.
+
+SciPy's `nnls` takes one column at a time. Here, columns with the same free variables share a factorisation.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backends._matrix import spans
+
+_EPSILON = float(np.finfo(np.float64).eps)
+_DEPENDENT = 1e-10  # a unit column this near the span of the others adds nothing
+_WORKSPACE = 2**21
+
+
+def _pseudoinverses(A: np.ndarray, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each pattern, its columns (padded with others), and their pseudoinverse; NaN if they are dependent."""
+    size = max(1, int(patterns.sum(axis=1).max()))
+    members = np.argsort(~patterns, axis=1, kind="stable")[:, :size]
+    used = np.take_along_axis(patterns, members, axis=1)
+    # Padding gets unit vectors in extra rows, where every right-hand side is zero.
+    stacked = np.concatenate([A.T[members] * used[:, :, None], np.eye(size) * ~used[:, :, None]], axis=2)
+    Q, R = np.linalg.qr(stacked.mT)
+    dependent = np.abs(np.diagonal(R, axis1=1, axis2=2)).min(axis=1) < _DEPENDENT
+    R[dependent] = np.eye(size)
+    inverses = np.linalg.inv(R) @ Q[:, : len(A)].mT
+    inverses[dependent] = np.nan
+    return members, inverses
+
+
+def _solve_free(A: np.ndarray, targets: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Least squares for each row of `targets` in its free variables, the others held at zero."""
+    packed = np.ascontiguousarray(np.packbits(free, axis=1))
+    keys = (
+        packed.view(f"V{packed.shape[1]}")[:, 0]
+        if free.shape[1] > 52
+        else free @ 2.0 ** np.arange(free.shape[1])
+    )
+    order = np.argsort(keys)
+    out = np.zeros(free.shape)
+    for start, stop in spans(len(order), _WORKSPACE // A.size):
+        rows = order[start:stop]
+        _, first, pattern = np.unique(keys[rows], return_index=True, return_inverse=True)
+        members, inverses = _pseudoinverses(A, free[rows[first]])
+        if len(first) == 1:
+            out[rows[:, None], members] = targets[rows] @ inverses[0].T
+        else:
+            out[rows[:, None], members[pattern]] = np.einsum("npr,nr->np", inverses[pattern], targets[rows])
+    return np.where(free, out, 0)
+
+
+def _feasible_start(A: np.ndarray, targets: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Drop variables from each guess until its least-squares solution is positive."""
+    H, rows = np.zeros(free.shape), np.arange(len(free))
+    while len(rows):
+        H[rows] = _solve_free(A, targets[rows], free)
+        kept = H[rows] > 0
+        again = (kept != free).any(axis=1)
+        rows, free = rows[again], kept[again]
+    return H
+
+
+def _admit(A: np.ndarray, targets: np.ndarray, H: np.ndarray, entering: np.ndarray) -> np.ndarray:
+    """Free one more variable in each row of H, and move to the next feasible optimum. Says where that helped."""
+    rows, free = np.arange(len(H)), H > 0
+    free[rows, entering] = True
+    trial = _solve_free(A, targets, free)
+    helped = trial[rows, entering] > 0
+    rows, free, trial = rows[helped], free[helped], trial[helped]
+    while len(rows):
+        blocked = free & ~(trial > 0)
+        arrived = ~blocked.any(axis=1)
+        H[rows[arrived]] = trial[arrived]
+        rows, blocked, trial = rows[~arrived], blocked[~arrived], np.nan_to_num(trial[~arrived])
+        here = H[rows]
+        reach = np.where(blocked, here / np.maximum(here - trial, 1e-300), np.inf)
+        step = reach.min(axis=1, keepdims=True)
+        H[rows] = np.where(reach == step, 0, np.maximum(here + step * (trial - here), 0))
+        free = H[rows] > 0
+        trial = _solve_free(A, targets[rows], free)
+    return helped
+
+
+def _unit_columns(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    norms = np.linalg.norm(M, axis=0)
+    norms[norms == 0] = 1
+    return M / norms, norms
+
+
+def nnls(A: np.ndarray, B: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+    """The H ≥ 0 that minimises ‖A H − B‖. `guess` marks the entries of H that are likely to be positive."""
+    k, d = A.shape[1], B.shape[1]
+    if not k or not d:
+        return np.zeros((k, d))
+    if len(A) > k:
+        Q, A = np.linalg.qr(A)
+        B = Q.T @ B
+    (A, scales), (B, sizes) = _unit_columns(A), _unit_columns(B)
+    targets = np.ascontiguousarray(B.T)
+    H = _feasible_start(A, targets, np.ones((d, k), bool) if guess is None else np.ascontiguousarray(guess.T))
+    rows = np.arange(d)
+    for _ in range(30 * k + 100):
+        here = H[rows]
+        slopes = np.where(here > 0, 0, (targets[rows] - here @ A.T) @ A)
+        improvable = slopes.max(axis=1) > 8 * _EPSILON * (1 + here.sum(axis=1))
+        rows, here = rows[improvable], here[improvable]
+        if not len(rows):
+            break
+        helped = _admit(A, targets[rows], here, slopes[improvable].argmax(axis=1))
+        # Exact arithmetic always descends. Where rounding does not, the optimum has been reached.
+        before, after = (np.square(targets[rows] - weights @ A.T).sum(axis=1) for weights in (H[rows], here))
+        helped &= after < before
+        rows = rows[helped]
+        H[rows] = here[helped]
+    else:
+        raise RuntimeError("nonnegative least squares did not converge; use fewer, more distinct anchors")
+    return H.T * sizes / scales[:, None]

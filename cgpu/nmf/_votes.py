@@ -1,0 +1,126 @@
+"""The paper's Algorithm 1: each random direction votes for the two columns that are extreme along it."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._arguments import check_count, check_fraction
+from ._cloud import Compression
+
+_FURTHER_DRAWS = (1, 2, 4)  # in multiples of the first
+
+
+def _winners(Z: np.ndarray, scales: np.ndarray, tolerance: float) -> np.ndarray:
+    """The argmax and argmin of each row of the scaled Z. Among repeated columns the first one wins."""
+    eligible = np.flatnonzero(scales)
+    if not len(eligible):
+        return eligible
+    Z = np.multiply(Z if len(eligible) == len(scales) else Z[:, eligible], scales[eligible], order="C")
+    distinct, ballots = np.unique(np.concatenate([Z.argmax(axis=1), Z.argmin(axis=1)]), return_inverse=True)
+    for place, column in enumerate(distinct):
+        slack = tolerance * np.abs(Z[:, column]).max()
+        alike = np.flatnonzero(np.abs(Z[0, : column + 1] - Z[0, column]) <= slack)
+        distinct[place] = alike[np.argmax((np.abs(Z[:, alike] - Z[:, [column]]) <= slack).all(axis=0))]
+    return eligible[distinct[ballots]]
+
+
+def _draw_votes(compression: Compression, size: int, draw: int, keep_cloud: bool) -> np.ndarray:
+    scales, pick = compression.scales, partial(_winners, tolerance=compression.tolerance)
+    if compression.is_random and not draw and keep_cloud:
+        winners = pick(compression.cloud.points.matrix.values, scales)
+    else:
+        source = compression.X if compression.is_random else compression.cloud.points
+        winners = source.pick_from_sketch(compression.operator(size, draw, source.shape[0]), scales, pick)
+    return np.bincount(winners, minlength=len(scales))
+
+
+def ranking(votes: np.ndarray) -> np.ndarray:
+    """The columns with votes, the most voted first."""
+    return np.argsort(-votes, kind="stable")[: np.count_nonzero(votes)]
+
+
+def vote(compression: Compression, size: int, k: int, may_draw_more: bool, keep_cloud: bool) -> np.ndarray:
+    """Votes for each column, from further draws too while fewer than k have any."""
+    votes = _draw_votes(compression, size, 0, keep_cloud)
+    for draw, multiple in enumerate(_FURTHER_DRAWS if may_draw_more else (), 1):
+        if np.count_nonzero(votes) >= k:
+            break
+        votes += _draw_votes(compression, multiple * size, draw, keep_cloud)
+    return votes
+
+
+def _spans_everything(compression: Compression, columns: np.ndarray) -> bool:
+    cloud = compression.cloud
+    if len(columns) == np.count_nonzero(cloud.scales):
+        return True
+    U, values, _ = np.linalg.svd(cloud.take(columns) * cloud.scales[columns], full_matrices=False)
+    basis = U[:, values > cloud.tolerance * values[0]]
+    if basis.shape[1] == cloud.points.shape[0] < compression.X.shape[0]:
+        return False  # they only fill the sketch
+    outside = cloud.squares - np.square(cloud.points.inner(basis)).sum(axis=0)
+    return bool((outside <= (10 * cloud.tolerance) ** 2 * cloud.squares).all())
+
+
+def count_before_drop(votes: np.ndarray) -> int:
+    """How many columns come before the steepest fall of the sorted votes."""
+    counts = np.append(votes[ranking(votes)], 0)
+    # The offset keeps chance differences among small counts from looking steep.
+    falls = -np.diff(np.log(counts + math.sqrt(counts[0])))
+    first = min(1, len(falls) - 1)  # one anchor alone would have had every vote
+    return first + int(falls[first:].argmax()) + 1
+
+
+def vote_and_count(compression: Compression, size: int, may_draw_more: bool) -> tuple[np.ndarray, int]:
+    """Votes, and the number of anchors: all that have votes if X is separable, else those before the drop."""
+    votes = _draw_votes(compression, size, 0, keep_cloud=True)
+    for draw, multiple in enumerate(_FURTHER_DRAWS if may_draw_more else (), 1):
+        found = np.count_nonzero(votes)
+        votes += _draw_votes(compression, multiple * size, draw, keep_cloud=True)
+        if np.count_nonzero(votes) == found and _spans_everything(compression, ranking(votes)):
+            return votes, int(found)
+    found = np.count_nonzero(votes)
+    # A late newcomer proves no noise: with fewer columns than dimensions, spanning X proves separability.
+    conclusive = not may_draw_more or found < min(compression.X.shape)
+    if conclusive and _spans_everything(compression, ranking(votes)):
+        return votes, int(found)
+    return votes, count_before_drop(votes)
+
+
+def condition_number(solid_angles: Any) -> float:
+    """Damle and Sun's κ = 1 / (k·ln(1 / max(1 − 2ω))): large when some anchor is hard to hit.
+
+    Parameters
+    ----------
+    solid_angles : array-like of shape (k,)
+        The solid angle ω of each anchor's normal cone, in any unit. ``r.votes[r.anchors]`` estimates them.
+
+    Examples
+    --------
+    >>> round(condition_number([1, 1, 1, 1, 1]), 3)
+    0.392
+    """
+    angles = np.asarray(solid_angles, float)
+    if angles.ndim != 1 or not angles.size or not (np.isfinite(angles) & (angles > 0)).all():
+        raise ValueError(
+            "solid_angles must be one positive number for each anchor; draw more projections if one has no votes"
+        )
+    miss = 1 - 2 * angles.min() / angles.sum()
+    return 0.0 if miss <= 0 else -1 / (len(angles) * math.log1p(-2 * angles.min() / angles.sum()))
+
+
+def projections_for(k: int, kappa: float, delta: float) -> int:
+    """⌈κ·k·ln(k/δ)⌉: that many Gaussian projections find all k anchors with probability at least 1 − δ.
+
+    Examples
+    --------
+    >>> projections_for(20, 0.5, 0.01)
+    77
+    """
+    k, delta = check_count("k", k), check_fraction("delta", delta)
+    if not 0 <= kappa < math.inf:
+        raise ValueError(f"kappa must be finite and not negative, not {kappa}")
+    return max(1, math.ceil(kappa * k * math.log(k / delta)))

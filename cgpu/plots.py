@@ -1,0 +1,76 @@
+"""Pictures of a factorisation. Needs matplotlib, which the extra `plot` brings."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ._kronecker import Kronecker
+from .backends._matrix import to_host
+from .nmf import Factorization
+from .nmf._factorize import passes_over
+from .nmf._weights import errors_by_prefix
+
+try:
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError(
+        "plots need matplotlib; install cgpu with its extra, as in pip install '.[plot]'"
+    ) from error
+
+__all__ = ["plot_factorization"]
+
+_MOST_LABELS = 24
+
+
+def _draw_scree(axes: Any, result: Factorization) -> None:
+    shown = np.argsort(-result.votes, kind="stable")[: max(3 * len(result.anchors), 20)]
+    places, is_anchor = np.arange(1, len(shown) + 1), np.isin(shown, result.anchors)
+    for chosen, colour, label in ((is_anchor, "C0", "anchors"), (~is_anchor, "0.7", "other columns")):
+        if chosen.any():
+            axes.bar(places[chosen], result.votes[shown][chosen], color=colour, label=label)
+    axes.set(title="Votes", xlabel="columns, most voted first", ylabel="times extreme")
+    axes.legend(frameon=False)
+
+
+def _draw_errors(axes: Any, X: Any, result: Factorization) -> None:
+    passes = passes_over(X, None)
+    errors = errors_by_prefix(
+        passes, passes.columns(result.anchors) if isinstance(X, Kronecker) else to_host(result.W)
+    )
+    axes.plot(range(1, len(errors) + 1), errors, "o-", clip_on=False)
+    axes.set(title="Error with the first k anchors", xlabel="k", ylabel="‖X − WH‖ / ‖X‖", ylim=(0, None))
+
+
+def _draw_weights(axes: Any, result: Factorization) -> None:
+    order = np.argsort(result.anchors)
+    image = axes.imshow(to_host(result.H)[order], aspect="auto", cmap="Blues", interpolation="nearest")
+    ticks = np.arange(0, len(order), -(-len(order) // _MOST_LABELS))
+    axes.set_yticks(ticks, result.anchors[order][ticks])
+    axes.set(title="Weights H", xlabel="column of X", ylabel="anchor")
+    axes.figure.colorbar(image, ax=axes)
+
+
+def plot_factorization(X: Any, result: Factorization) -> Figure:
+    """The vote scree, the error against k, and H, side by side.
+
+    Parameters
+    ----------
+    X : the matrix that was factorised
+    result : cgpu.nmf.Factorization
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Not attached to pyplot: call its ``savefig``.
+    """
+    figure = Figure(figsize=(13, 4), layout="constrained")
+    panels = figure.subplots(1, 3)
+    _draw_scree(panels[0], result)
+    _draw_errors(panels[1], X, result)
+    _draw_weights(panels[2], result)
+    for axes in panels:
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return figure
