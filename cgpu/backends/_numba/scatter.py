@@ -12,13 +12,15 @@ from .._faults import MalformedSparse
 from .._generator import Hashing
 from .._matrix import Dense, Matrix, Sparse, spans
 from . import scatter_kernels as kernels
-from .generator import layer_table
+from .gather_kernels import add_entries
+from .generator import hashed, layer_table
 from .jit import flat_lines, frozen, readable_in_place
 from .lanes import NARROW_LANES
 from .threads import run, split, task_count
 
 _CONVERTED_ENTRIES = 2**16  # values in another dtype are widened this many at a time, in cache
 _CACHE_LINE = 64
+_LONG_ROW_BYTES = 4096
 
 Range = tuple[int, int]
 
@@ -46,13 +48,15 @@ class Scatter:
     """One product `S @ X`."""
 
     def __init__(self, S: Hashing, X: Matrix, deterministic: bool) -> None:
-        self.X, self.dtype, self.height = X, X.dtype, S.buckets
+        self.S, self.X, self.dtype, self.height = S, X, X.dtype, S.buckets
         self.hashing = (layer_table(S), self.dtype.type(S.weight))
         nanoseconds_per_entry = 0.4 if isinstance(X, Dense) else 1.5
         self.tasks = task_count(X.values.size * S.layers * nanoseconds_per_entry, deterministic)
 
     def compute(self) -> np.ndarray:
         X = self.X
+        if isinstance(X, Dense) and self._rows_are_long():
+            return self._by_sorted_rows()
         if isinstance(X, Dense):
             return self._by_buckets(X.shape[0], self._add_rows) if X.row_major else self._by_stripes()
         if X.layout == "csc":
@@ -137,6 +141,26 @@ class Scatter:
         for top, left, piece in [(0, 0, block)] if in_place else block.pieces(_CONVERTED_ENTRIES):
             source = (part[0] + top, *piece.shape, *flat_lines(piece.values, self.dtype))
             kernels.scatter_rows(*self.hashing, *source, *shard, scratch, out[left:], d)
+
+    def _rows_are_long(self) -> bool:
+        row_bytes = self.X.shape[1] * self.dtype.itemsize
+        outgrows_cache = row_bytes >= _LONG_ROW_BYTES and row_bytes * self.height > 2**20
+        return outgrows_cache and self.S.layers == 1 and readable_in_place(self.X.values, self.dtype)
+
+    def _by_sorted_rows(self) -> np.ndarray:
+        """Long rows stream well in any order. Taken bucket by bucket, their sum stays in cache."""
+        n, d = self.X.shape
+        buckets, signs = hashed(self.S, np.arange(n), np.ones(n, self.dtype))
+        rows = np.argsort(buckets, kind="stable")
+        buckets, signs = frozen(buckets[rows]), frozen(signs[rows])
+        out, source = aligned_zeros((self.height, d), self.dtype), flat_lines(self.X.values, self.dtype)
+
+        def add(shard: Range) -> None:
+            part = slice(*np.searchsorted(buckets, shard))
+            add_entries(buckets[part], rows[part], signs[part], *source, d, out.ravel(), d)
+
+        run(add, split(self.height, self.tasks))
+        return out
 
     def _by_stripes(self) -> np.ndarray:
         """Threads take stripes of columns, and parts of the rows as well where stripes are few."""

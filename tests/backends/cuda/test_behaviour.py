@@ -36,7 +36,7 @@ def test_operators_on_cupy_and_cupyx_objects(cupy):
     for device_X in (
         cupy.asarray(X.toarray()),
         cupyx.scipy.sparse.csr_matrix(X),
-        cupyx.scipy.sparse.coo_matrix(X),
+        cupyx.scipy.sparse.coo_matrix(X.tocoo()),
     ):
         assert_close((T @ device_X).get(), expected)
         assert_close((device_X.T @ T.T).get(), expected.T)
