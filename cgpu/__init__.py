@@ -2,6 +2,7 @@
 
 from . import nmf
 from ._files import load
+from ._guarantees import buckets_for, certify, margin_bounds, tv_bound
 from ._kronecker import Kronecker
 from ._operators import CountGauss, CountSketch, Gaussian, sketch
 from ._version import __version__
@@ -14,7 +15,11 @@ __all__ = [
     "Kronecker",
     "__version__",
     "available_backends",
+    "buckets_for",
+    "certify",
     "load",
+    "margin_bounds",
     "nmf",
     "sketch",
+    "tv_bound",
 ]

@@ -17,7 +17,7 @@ from ._products import checked_product
 from .backends import choose_backend
 from .backends._faults import check_structure
 from .backends._inputs import as_matrix
-from .backends._matrix import Array, Dense, Matrix, Sparse, on_host, spans, to_host
+from .backends._matrix import Array, Matrix, Sparse, on_host, spans, to_host
 from .backends._memory import require_memory
 
 _BLOCK_ENTRIES = 2**21
@@ -83,17 +83,22 @@ class Passes:
                 self.dtype, copy=False
             )
 
+    @functools.cached_property
+    def _host_rows(self) -> Any:
+        X = self.matrix.map_arrays(to_host)
+        assert isinstance(X, Sparse)
+        check_structure(X)
+        return X.to_scipy().tocsr()
+
+    def rows(self, which: slice | np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        """Some rows as a dense float64 block, of all the columns or of some."""
+        with self.backend.running(self.matrix):
+            block: Any = self._host_rows[which] if self.sparse else to_host(self.matrix.values[which])
+        block = block if columns is None else block[:, columns]
+        return (block.toarray() if self.sparse else block).astype(np.float64, copy=False)
+
     def row_blocks(self, height: int, columns: np.ndarray | None = None) -> Iterator[np.ndarray]:
-        """Consecutive dense float64 blocks of rows, of all the columns or of some."""
-        X = self.matrix
-        if isinstance(X, Sparse):
-            X = X.map_arrays(to_host)
-            check_structure(X)
-            rows = X.to_scipy().tocsr()
-        for top, bottom in spans(self.shape[0], height):
-            block: Any = rows[top:bottom] if isinstance(X, Sparse) else to_host(X.values[top:bottom])
-            block = block if columns is None else block[:, columns]
-            yield (block.toarray() if self.sparse else block).astype(np.float64, copy=False)
+        return (self.rows(slice(*span), columns) for span in spans(self.shape[0], height))
 
     def beside(self, array: np.ndarray) -> Array:
         """A result, in X's dtype and where X lives."""
@@ -101,9 +106,9 @@ class Passes:
             array = array.astype(self.dtype, copy=False)
             return array if on_host(self.matrix) else self.backend.xp.asarray(array)
 
-    def for_host_array(self, Z: np.ndarray) -> Passes:
+    def for_host_array(self, Z: Any) -> Passes:
         """Passes over a small matrix derived from X. They stay on the host."""
-        return Passes(Dense(Z), "numba" if self.backend.name == "numba" else "numpy")
+        return Passes(Z, "numba" if self.backend.name == "numba" else "numpy")
 
 
 def check_real_matrix(shape: tuple[int, ...], dtype: np.dtype, name: str) -> None:

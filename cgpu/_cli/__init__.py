@@ -11,9 +11,16 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._version import __version__
-from . import demo, info, nmf, selftest, sketch
+from . import demo, info, nmf, selftest, sketch, svm
 
-_COMMANDS: dict[str, Any] = {"demo": demo, "sketch": sketch, "nmf": nmf, "info": info, "selftest": selftest}
+_COMMANDS: dict[str, Any] = {
+    "demo": demo,
+    "sketch": sketch,
+    "nmf": nmf,
+    "svm": svm,
+    "info": info,
+    "selftest": selftest,
+}
 
 
 class _Parser(argparse.ArgumentParser):

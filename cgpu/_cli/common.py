@@ -10,6 +10,7 @@ from typing import Any
 from .._atomic import check_target
 from .._files import load
 from .._files.source import Options
+from .._operators import KINDS
 from ..backends import NAMES
 
 
@@ -18,6 +19,11 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
         "--seed", type=int, help="the same seed gives the same operator (default: a random one, printed)"
     )
     parser.add_argument("--backend", choices=NAMES, help="default: CGPU_BACKEND, or the fastest on the CPU")
+
+
+def add_operator_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--kind", choices=KINDS, default="countgauss")
+    parser.add_argument("--buckets", type=int, metavar="B", help="rows of the CountSketch (default: 5m)")
 
 
 def add_file_flags(parser: argparse.ArgumentParser) -> None:

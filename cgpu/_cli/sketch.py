@@ -10,8 +10,8 @@ import numpy as np
 from .._arguments import resolve_seed
 from .._atomic import atomic_write
 from .._files import open_source, reading
-from .._operators import KINDS, make_operator, sketch
-from .common import add_file_flags, add_run_flags, check_outputs, file_options
+from .._operators import make_operator, sketch
+from .common import add_file_flags, add_operator_flags, add_run_flags, check_outputs, file_options
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,8 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--axis", type=int, choices=(0, 1), default=0, help="0 reduces the rows (default), 1 the columns"
     )
-    parser.add_argument("--kind", choices=KINDS, default="countgauss")
-    parser.add_argument("--buckets", type=int, metavar="B", help="rows of the CountSketch (default: 5m)")
+    add_operator_flags(parser)
     add_run_flags(parser)
 
 

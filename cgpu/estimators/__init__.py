@@ -1,5 +1,7 @@
 """scikit-learn estimators. Samples are rows."""
 
 from ._nmf import SeparableNMF
+from ._projection import CountGaussProjection
+from ._svc import SketchedSVC
 
-__all__ = ["SeparableNMF"]
+__all__ = ["CountGaussProjection", "SeparableNMF", "SketchedSVC"]

@@ -4,16 +4,16 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_array, check_is_fitted
+from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import check_count
 from .._passes import Passes
-from ..backends._inputs import as_matrix, is_on_device
+from ..backends._inputs import as_matrix
 from ..backends._matrix import Array, to_host
 from ..nmf import factorize
 from ..nmf._factorize import check_signs
 from ..nmf._weights import fit_weights
-from ._common import seed_from, validated
+from ._common import seed_from, validated, weights_times
 
 
 class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -103,12 +103,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def inverse_transform(self, X: Any) -> Array:
         """``X @ components_``."""
         check_is_fitted(self)
-        passes = Passes(X if is_on_device(X) else check_array(X, accept_sparse=True), self.backend)
-        if passes.shape[1] != self.n_components_:
-            raise ValueError(
-                f"X has {passes.shape[1]} columns, but there are {self.n_components_} components"
-            )
-        return passes.beside(passes.times(self.components_))
+        return weights_times(X, self.components_, self.backend)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,0 +1,134 @@
+from __future__ import annotations
+
+import functools
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.exceptions import DataDimensionalityWarning
+from sklearn.random_projection import johnson_lindenstrauss_min_dim
+from sklearn.utils.validation import check_is_fitted
+
+from .._arguments import check_count, check_fraction
+from .._operators import make_operator
+from ..backends._matrix import Array, working_dtype
+from ._common import seed_from, validated, weights_times
+
+
+class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """A drop-in for `sklearn.random_projection.GaussianRandomProjection` that stores no matrix.
+
+    Parameters
+    ----------
+    n_components : int or "auto"
+        "auto" takes the Johnson-Lindenstrauss size for the number of samples and `eps`.
+    eps : float
+    compute_inverse_components : bool
+        Compute the pseudoinverse in `fit` and keep it, rather than in every `inverse_transform`.
+    random_state : int, RandomState, Generator or None
+        An int is the operator's seed.
+    kind : {"countgauss", "countsketch", "gaussian"}
+    buckets : int, optional
+    backend : {"numpy", "numba", "cuda"}, optional
+
+    Attributes
+    ----------
+    operator_ : the (n_components_, n_features) operator
+    n_components_ : int
+    components_ : ndarray of shape (n_components_, n_features)
+        Made anew on each access.
+    inverse_components_ : ndarray of shape (n_features, n_components_)
+        Only with `compute_inverse_components`. A pickle leaves it out, and it is remade when needed.
+
+    Examples
+    --------
+    >>> CountGaussProjection(16, random_state=0).fit_transform(np.ones((3, 1000))).shape
+    (3, 16)
+    """
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        eps: float = 0.1,
+        compute_inverse_components: bool = False,
+        random_state: Any = None,
+        kind: str = "countgauss",
+        buckets: int | None = None,
+        backend: str | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.eps = eps
+        self.compute_inverse_components = compute_inverse_components
+        self.random_state = random_state
+        self.kind = kind
+        self.buckets = buckets
+        self.backend = backend
+
+    def _choose_size(self, samples: int, features: int) -> int:
+        if self.n_components == "auto":
+            size = int(johnson_lindenstrauss_min_dim(samples, eps=check_fraction("eps", self.eps)))
+            if not 0 < size <= features:
+                raise ValueError(
+                    f"eps={self.eps} and n_samples={samples} lead to {size} components, but there must be from 1 "
+                    f"to n_features={features}; raise eps, or set n_components"
+                )
+            return size
+        if isinstance(self.n_components, str):
+            raise ValueError(f"n_components must be an integer or 'auto', not {self.n_components!r}")
+        if (size := check_count("n_components", self.n_components)) > features:
+            message = f"n_components={size} is above n_features={features}, so nothing is reduced"
+            warnings.warn(message, DataDimensionalityWarning, stacklevel=3)
+        return size
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Draw the operator. Only X's shape and dtype matter."""
+        X = validated(self, X, reset=True)
+        size = self._choose_size(*X.shape)
+        self.operator_ = make_operator(
+            self.kind, size, X.shape[1], self.buckets, seed_from(self.random_state)
+        )
+        self.n_components_ = self._n_features_out = size
+        self._dtype = working_dtype(X.dtype).name
+        self.__dict__.pop("inverse_components_", None)
+        if self.compute_inverse_components:
+            self.inverse_components_ = self._pseudoinverse()
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """``X @ components_.T``, dense and where X lives."""
+        check_is_fitted(self)
+        return self.operator_.apply(validated(self, X, reset=False), axis=1, backend=self.backend)
+
+    @property
+    def components_(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.operator_.toarray().astype(self._dtype, copy=False)
+
+    def _pseudoinverse(self) -> np.ndarray:
+        return scipy.linalg.pinv(self.components_, check_finite=False)
+
+    @functools.cached_property
+    def inverse_components_(self) -> np.ndarray:
+        if not self.compute_inverse_components:
+            raise AttributeError("inverse_components_ exists only with compute_inverse_components=True")
+        return self._pseudoinverse()
+
+    def inverse_transform(self, X: Any) -> Array:
+        """The shortest points whose projections are X."""
+        check_is_fitted(self)
+        inverse = self.inverse_components_ if self.compute_inverse_components else self._pseudoinverse()
+        return weights_times(X, inverse.T, self.backend)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in super().__getstate__().items() if name != "inverse_components_"
+        }
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+from sklearn.datasets import make_blobs
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedSVC
+
+
+@pytest.mark.filterwarnings("ignore:n_components=.* is above", "ignore:found only", "ignore:Negative values")
+@parametrize_with_checks(
+    [CountGaussProjection(2), SeparableNMF(), SeparableNMF(2), SketchedSVC(), SketchedSVC(solver="liblinear")]
+)
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_pipelines_in_a_parallel_search():
+    X, y = make_blobs(90, 60, centers=3, center_box=(5, 25), random_state=0)
+    pipeline = make_pipeline(
+        SeparableNMF(random_state=0),
+        CountGaussProjection(3, random_state=0),
+        SketchedSVC(16, C=100, random_state=0),
+    )
+    search = GridSearchCV(
+        pipeline, {"separablenmf__n_components": [3, 4]}, cv=3, n_jobs=2, error_score="raise"
+    )
+    assert np.min(search.fit(X, y).cv_results_["mean_test_score"]) > 0.95
