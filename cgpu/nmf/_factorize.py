@@ -81,7 +81,7 @@ def _sketch_size(compression: str | None, k: int | None) -> int:
 
 
 def _vote_size(k: int | None) -> int:
-    return 128 if k is None else max(96, math.ceil(2 * k * math.log(k)))
+    return 128 if k is None else max(64, math.ceil(2 * k * math.log(k)))
 
 
 @dataclass

@@ -56,9 +56,11 @@ def xray(cloud: Cloud, k: int) -> np.ndarray:
     span, anchors = Span(cloud), list[int]()
     W, H = span.basis, span.coordinates
     eligible, unit_squares = cloud.scales > 0, cloud.squares * np.square(cloud.scales)
+    # Misfits are differences of squares, and carry the rounding of the squares.
+    floor = max(cloud.tolerance**2, 20 * float(np.finfo(cloud.points.dtype).eps)) * cloud.squares
     while len(anchors) < k:
         misfit = span.outside + np.square(span.coordinates - span.coordinates[:, anchors] @ H).sum(axis=0)
-        open_ = eligible & (misfit > cloud.tolerance**2 * cloud.squares)
+        open_ = eligible & (misfit > floor)
         open_[anchors] = False
         if not open_.any():
             break

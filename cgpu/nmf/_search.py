@@ -92,6 +92,9 @@ class Search:
 
     def pruned(self, fit: Fit) -> Fit:
         """Without the anchors that lie in the cone of the others."""
+        unit = self.points[:, fit.anchors] / np.sqrt(self.squares[fit.anchors])
+        if len(fit.anchors) < 2 or np.linalg.matrix_rank(unit, tol=2 * self.tolerance) == len(fit.anchors):
+            return fit
         for column in fit.anchors[::-1]:
             others = self.points[:, [anchor for anchor in fit.anchors if anchor != column]]
             point = self.points[:, [column]]

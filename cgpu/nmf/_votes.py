@@ -19,11 +19,14 @@ def _winners(Z: np.ndarray, scales: np.ndarray, tolerance: float) -> np.ndarray:
     eligible = np.flatnonzero(scales)
     if not len(eligible):
         return eligible
-    Z = np.multiply(Z if len(eligible) == len(scales) else Z[:, eligible], scales[eligible], order="C")
-    distinct, ballots = np.unique(np.concatenate([Z.argmax(axis=1), Z.argmin(axis=1)]), return_inverse=True)
+    Z = (Z if len(eligible) == len(scales) else Z[:, eligible]) * scales[eligible]
+    # Comparing with the extremes is quick in either memory order; argmax is not.
+    extremes = [(extreme(axis=1, keepdims=True) == Z).argmax(axis=1) for extreme in (Z.max, Z.min)]
+    distinct, ballots = np.unique(np.concatenate(extremes), return_inverse=True)
+    first_row = np.ascontiguousarray(Z[0])
     for place, column in enumerate(distinct):
         slack = tolerance * np.abs(Z[:, column]).max()
-        alike = np.flatnonzero(np.abs(Z[0, : column + 1] - Z[0, column]) <= slack)
+        alike = np.flatnonzero(np.abs(first_row[: column + 1] - first_row[column]) <= slack)
         distinct[place] = alike[np.argmax((np.abs(Z[:, alike] - Z[:, [column]]) <= slack).all(axis=0))]
     return eligible[distinct[ballots]]
 

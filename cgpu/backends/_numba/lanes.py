@@ -114,6 +114,16 @@ def multiply_add(typing: Any, weight: Any, vector: Any, total: Any) -> Any:
 
 
 @intrinsic
+def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c` on doubles, in one instruction where the machine has one."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call(builder, "llvm.fmuladd.f64", ir.DoubleType(), list(arguments))
+
+    return types.float64(types.float64, types.float64, types.float64), generate
+
+
+@intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start loading `array[index]`. An index past the end is harmless."""
 

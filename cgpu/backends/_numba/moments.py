@@ -7,24 +7,34 @@ from typing import Any
 import numpy as np
 
 from .._matrix import Dense
-from .jit import flat_lines, readable_in_place, summing_kernel, u64
+from .jit import flat_lines, helper, readable_in_place, summing_kernel, u64
+from .lanes import fused
 from .scatter import Range, add_up
 from .threads import run, split, task_count
 
-_ROWS_AT_ONCE = 4  # so that the sums are loaded and stored a quarter as often
+_ROWS_AT_ONCE = 8  # so that the sums are loaded and stored an eighth as often
+
+
+@helper
+def _add_lines(
+    values: Any, start: int, pitch: int, lines: int, sizes: Any, squares: Any, negatives: Any
+) -> None:
+    for j in range(len(sizes)):
+        size, square, negative = sizes[j], squares[j], negatives[j]
+        for i in range(lines):
+            x = np.float64(values[u64(start + i * pitch + j)])
+            below = x if x < 0 else 0.0
+            size, square, negative = size + abs(x), fused(x, x, square), fused(below, x, negative)
+        sizes[j], squares[j], negatives[j] = size, square, negative
 
 
 @summing_kernel
 def _across_lines(values: Any, pitch: int, lines: int, sizes: Any, squares: Any, negatives: Any) -> None:
-    for top in range(0, lines, _ROWS_AT_ONCE):
-        for j in range(len(sizes)):
-            size = square = negative = 0.0
-            for i in range(_ROWS_AT_ONCE):
-                x = np.float64(values[u64(min(top + i, lines - 1) * pitch + j)]) * (top + i < lines)
-                size, square, negative = size + abs(x), square + x * x, negative + (x - abs(x)) * x
-            sizes[j] += size
-            squares[j] += square
-            negatives[j] += negative / 2
+    whole = lines - lines % _ROWS_AT_ONCE
+    for top in range(0, whole, _ROWS_AT_ONCE):
+        _add_lines(values, top * pitch, pitch, _ROWS_AT_ONCE, sizes, squares, negatives)
+    for top in range(whole, lines):
+        _add_lines(values, top * pitch, pitch, 1, sizes, squares, negatives)
 
 
 @summing_kernel

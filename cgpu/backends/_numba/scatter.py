@@ -12,7 +12,6 @@ from .._faults import MalformedSparse
 from .._generator import Hashing
 from .._matrix import Dense, Matrix, Sparse, spans
 from . import scatter_kernels as kernels
-from .gather_kernels import add_entries
 from .generator import hashed, layer_table
 from .jit import flat_lines, frozen, readable_in_place
 from .lanes import NARROW_LANES
@@ -157,7 +156,7 @@ class Scatter:
 
         def add(shard: Range) -> None:
             part = slice(*np.searchsorted(buckets, shard))
-            add_entries(buckets[part], rows[part], signs[part], *source, d, out.ravel(), d)
+            kernels.scatter_sorted_rows(buckets[part], rows[part], signs[part], *source, d, out.ravel())
 
         run(add, split(self.height, self.tasks))
         return out

@@ -14,6 +14,7 @@ from .jit import helper, kernel, u64
 from .lanes import NARROW_LANES, load, load_strided, multiply_add, narrow_zeros, prefetch, store
 
 BATCH = 512
+_ROWS_SIDE_BY_SIDE = 4
 
 
 @helper
@@ -154,6 +155,29 @@ def scatter_rows(
                 while j < d:
                     out[u64(target + j)] += sign * values[u64(source + j)]
                     j += 1
+
+
+@kernel
+def scatter_sorted_rows(
+    buckets: Any, rows: Any, signs: Any, values: Any, pitch: int, d: int, out: Any
+) -> None:
+    """Dense, for rows listed bucket by bucket. Several are read side by side, which memory serves faster."""
+    like = narrow_zeros(out)
+    whole = d - d % NARROW_LANES
+    start = 0
+    while start < len(rows):
+        stop, target = start + 1, buckets[u64(start)] * d
+        while stop < min(len(rows), start + _ROWS_SIDE_BY_SIDE) and buckets[u64(stop)] == buckets[u64(start)]:
+            stop += 1
+        for j in range(0, whole, NARROW_LANES):
+            total = load(out, target + j, like)
+            for k in range(start, stop):
+                total = multiply_add(signs[u64(k)], load(values, rows[u64(k)] * pitch + j, like), total)
+            store(out, target + j, total)
+        for j in range(whole, d):
+            for k in range(start, stop):
+                out[u64(target + j)] += signs[u64(k)] * values[u64(rows[u64(k)] * pitch + j)]
+        start = stop
 
 
 @kernel
