@@ -1,6 +1,7 @@
 """CountGauss: multiply huge matrices by a Gaussian matrix in one pass over their nonzeros."""
 
-from . import nmf
+from . import _dask, nmf  # noqa: F401  (_dask registers the lazy products, without importing Dask)
+from ._accumulator import Accumulator
 from ._files import load
 from ._guarantees import buckets_for, certify, margin_bounds, tv_bound
 from ._kronecker import Kronecker
@@ -9,6 +10,7 @@ from ._version import __version__
 from .backends import available_backends
 
 __all__ = [
+    "Accumulator",
     "CountGauss",
     "CountSketch",
     "Gaussian",

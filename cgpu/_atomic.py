@@ -26,16 +26,14 @@ def sync(file: BinaryIO) -> None:
     os.fsync(file.fileno())
 
 
-def publish(finished: Path, path: Path) -> None:
-    """Put a finished file in the place of another in the same folder, or of its link's target."""
-    with contextlib.suppress(OSError):
-        shutil.copymode(path, finished)
-    os.replace(finished, path.resolve())
-
-
-def draft_path(path: Path, tag: str) -> Path:
-    path = path.resolve()
-    return path.with_name(f".{path.name[:100]}.{tag}.partial")
+def _open_nameless(folder: Path) -> BinaryIO | None:
+    """A file that vanishes if the process is killed, where the system offers one."""
+    if not hasattr(os, "O_TMPFILE") or not os.path.isdir("/proc/self/fd"):
+        return None
+    try:
+        return open(os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb")
+    except OSError:
+        return None
 
 
 @contextlib.contextmanager
@@ -44,22 +42,28 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.filename and not str(error.filename).endswith(".partial"):
+        if (error.strerror or str(error)).startswith("could not write"):
             raise
         message = f"could not write {path}: {error.strerror or error}; free some space, or write elsewhere"
         raise (OSError(error.errno, message) if error.errno else OSError(message)) from error
 
 
 @contextlib.contextmanager
-def atomic_write(path: Path, tag: str | None = None) -> Iterator[BinaryIO]:
-    """A file that takes the name `path` once it is complete. A fixed `tag` reuses a killed run's draft."""
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the name `path`, or that of its link's target, once it is complete and on disk."""
     check_target(path)
-    draft = draft_path(path, tag or secrets.token_hex(4))
+    target = path.resolve()
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
         with writing(path):
-            with draft.open("wb") as file:
+            nameless = _open_nameless(target.parent)
+            with nameless or draft.open("wb") as file:
                 yield file
                 sync(file)
-            publish(draft, path)
+                if nameless:  # only with a directory argument does `link` follow /proc's link
+                    os.link(f"/proc/self/fd/{file.fileno()}", draft, src_dir_fd=file.fileno())
+            with contextlib.suppress(OSError):
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)

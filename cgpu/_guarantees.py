@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ._arguments import check_count, check_fraction
 from ._operators import CountGauss, Gaussian, Sketch
-from ._passes import Passes, block_height, triangular_factor
+from ._passes import Passes, block_height
 from .backends._faults import check_structure
 from .backends._generator import Hashing
 from .backends._matrix import Sparse, spans, to_host
@@ -109,7 +109,7 @@ def _without_empty_rows(X: Passes) -> tuple[Passes, np.ndarray | range]:
 
 def _whitening(X: Passes) -> np.ndarray:
     """The (d, rank) matrix that takes X to an orthonormal basis of its range."""
-    R = triangular_factor(X)
+    R = X.triangular_factor()
     sizes = np.abs(R).max(axis=0)
     sizes[sizes == 0] = 1  # scaling columns keeps the range, and keeps small ones from passing for noise
     _, values, Vt = np.linalg.svd(R / sizes, full_matrices=False)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._operators import Gaussian, Sketch
-from ._passes import Passes, triangular_factor
+from ._passes import Passes
 from .backends._inputs import as_matrix
 from .backends._matrix import Sparse, to_host
 from .backends._memory import require_memory
@@ -97,7 +97,7 @@ class KroneckerPasses(Passes):
         require_memory(
             (size, 4 * K.shape[1]), np.dtype(float), "the product's core", "use factors with fewer columns"
         )
-        core = K._combine(triangular_factor(A)[:, None], triangular_factor(B)[None]).reshape(size, -1)
+        core = K._combine(A.triangular_factor()[:, None], B.triangular_factor()[None]).reshape(size, -1)
         super().__init__(core, backend)
 
     @functools.cached_property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +17,13 @@ from .backends._matrix import Array, Dense, Matrix
 from .backends._memory import require_memory
 from .backends._numpy import explicit_countsketch
 from .backends._protocol import Backend
+
+# Kinds of array that are multiplied lazily. A higher layer adds a test for each, with the `apply` to use.
+LAZY_PRODUCTS: list[tuple[Callable[[Any], bool], Callable[..., Any]]] = []
+
+
+def _lazy_product(X: Any) -> Callable[..., Any] | None:
+    return next((product for accepts, product in LAZY_PRODUCTS if accepts(X)), None)
 
 
 class _Operator(LinearOperator):
@@ -55,6 +63,10 @@ class _Operator(LinearOperator):
             Dense, where X lives. float16 and float32 give float32, and other real types float64.
         """
         axis = check_axis(axis)
+        if isinstance(self, Sketch) and (lazy := _lazy_product(X)):
+            return lazy(
+                self, X, axis, backend=backend, deterministic=deterministic, check_finite=check_finite
+            )
         matrix, vector = as_matrix(X)
         axis = 0 if vector else axis
         self._check_shape(matrix.shape[:1] if vector else matrix.shape, axis)
@@ -372,6 +384,11 @@ def sketch(
     (5, 16)
     """
     axis = check_axis(axis)
+    if _lazy_product(X):
+        n = X.shape[axis if X.ndim == 2 else 0] if X.ndim else 0
+        return make_operator(kind, m, n if n == n else 0, buckets, seed).apply(
+            X, axis, backend
+        )  # NaN: unknown
     matrix, vector = as_matrix(X)
     axis = 0 if vector else axis
     out = make_operator(kind, m, matrix.shape[axis], buckets, seed).apply(matrix, axis, backend)

@@ -33,6 +33,10 @@ class Passes:
     sparse: bool
 
     def __init__(self, X: Any, backend: str | None = None, name: str = "X") -> None:
+        if hasattr(X, "dask"):
+            raise TypeError(
+                f"only products and cgpu.nmf take Dask arrays; call {name}.compute() if it fits in memory"
+            )
         self.matrix, self.name = as_matrix(X, name)[0], name
         self.shape, self.dtype, self.sparse = (
             self.matrix.shape,
@@ -100,6 +104,25 @@ class Passes:
     def row_blocks(self, height: int, columns: np.ndarray | None = None) -> Iterator[np.ndarray]:
         return (self.rows(slice(*span), columns) for span in spans(self.shape[0], height))
 
+    def triangular_factor(self, columns: np.ndarray | None = None) -> np.ndarray:
+        """R of X = QR, or of some columns, by a tall-skinny QR on the host."""
+        d = self.shape[1] if columns is None else len(columns)
+        R = np.empty((0, d))
+        require_memory(
+            (min(self.shape[0], 2 * d), 2 * d),
+            R.dtype,
+            f"the QR factorisation of {self.name}",
+            "use fewer columns",
+        )
+        for block in self.row_blocks(max(d, block_height(d)), columns):
+            R = stacked_factor(R, block)
+        return R
+
+    def misfit(self, W: np.ndarray, H: np.ndarray) -> float:
+        """‖X − WH‖², entry by entry."""
+        blocks = (slice(*span) for span in spans(self.shape[0], block_height(self.shape[1])))
+        return sum(float(np.square(self.rows(block) - W[block] @ H).sum()) for block in blocks)
+
     def beside(self, array: np.ndarray) -> Array:
         """A result, in X's dtype and where X lives."""
         with self.backend.running(self.matrix):
@@ -122,15 +145,8 @@ def block_height(width: int) -> int:
     return max(1, _BLOCK_ENTRIES // width)
 
 
-def triangular_factor(X: Passes, columns: np.ndarray | None = None) -> np.ndarray:
-    """R of X = QR, by a tall-skinny QR: each block of rows is folded into the R of those before it."""
-    d = X.shape[1] if columns is None else len(columns)
-    R = np.empty((0, d))
-    require_memory(
-        (min(X.shape[0], 2 * d), 2 * d), R.dtype, f"the QR factorisation of {X.name}", "use fewer columns"
-    )
-    for block in X.row_blocks(max(d, block_height(d)), columns):
-        stacked = np.empty((len(R) + len(block), d), order="F")
-        np.concatenate([R, block], out=stacked)
-        R = scipy.linalg.qr(stacked, overwrite_a=True, mode="raw", check_finite=False)[1]
-    return R
+def stacked_factor(*blocks: np.ndarray) -> np.ndarray:
+    """R of the QR factorisation of some blocks, one above the other."""
+    stacked = np.empty((sum(map(len, blocks)), blocks[0].shape[1]), order="F")
+    np.concatenate(blocks, out=stacked)
+    return scipy.linalg.qr(stacked, overwrite_a=True, mode="raw", check_finite=False)[1]

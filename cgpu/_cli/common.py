@@ -53,6 +53,10 @@ def check_outputs(source: Path, *outputs: Path | None) -> None:
     taken = [source.resolve()]
     for path in filter(None, outputs):
         check_target(path)
-        if path.resolve() in taken or (path.exists() and source.exists() and path.samefile(source)):
+        if (
+            path.resolve() in taken
+            or taken[0] in path.resolve().parents
+            or (path.exists() and source.exists() and path.samefile(source))
+        ):
             raise ValueError(f"{path} is also the input or another output; choose another name")
         taken.append(path.resolve())

@@ -5,12 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-import numpy as np
-
-from .._arguments import resolve_seed
-from .._atomic import atomic_write
-from .._files import open_source, reading
-from .._operators import make_operator, sketch
+from .._checkpoint import spool_of
+from .._file_sketch import FileSketch, Request
 from .common import add_file_flags, add_operator_flags, add_run_flags, check_outputs, file_options
 
 
@@ -23,15 +19,31 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_operator_flags(parser)
     add_run_flags(parser)
+    parser.add_argument(
+        "--checkpoint",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="save progress there, and resume from it if it exists (default: OUT.npy.checkpoint)",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_outputs(arguments.file, arguments.output)
-    seed = resolve_seed(arguments.seed)
-    make_operator(arguments.kind, arguments.m, 0, arguments.buckets, seed)
-    with reading(arguments.file):
-        X = open_source(arguments.file, file_options(arguments)).load()
-    out = sketch(X, arguments.m, arguments.axis, arguments.kind, arguments.buckets, seed, arguments.backend)
-    with atomic_write(arguments.output) as file:
-        np.save(file, out)
-    print(f"{X.shape} -> {out.shape} {out.dtype}, seed {seed}, saved to {arguments.output}")
+    from tqdm import tqdm
+
+    checkpoint = (
+        None
+        if arguments.checkpoint is None
+        else Path(arguments.checkpoint or f"{arguments.output}.checkpoint")
+    )
+    check_outputs(arguments.file, arguments.output, checkpoint, checkpoint and spool_of(checkpoint))
+    settings = {
+        name: getattr(arguments, name) for name in ("m", "axis", "kind", "buckets", "seed", "backend")
+    }
+    job = FileSketch(
+        Request(arguments.file, file_options(arguments), arguments.output, checkpoint=checkpoint, **settings)
+    )
+    print(f"seed {job.seed}", flush=True)
+    with tqdm(total=100, disable=None, leave=False, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
+        before, after = job.run(lambda done: bar.update(100 * done - bar.n))
+    print(f"{' x '.join(map(str, before))} -> {' x '.join(map(str, after))}, saved to {arguments.output}")

@@ -13,14 +13,23 @@ from pathlib import Path
 from typing import Any
 
 from . import matrix_market, svmlight
+from .containers import ZARR_METADATA, read_hdf5, read_zarr
 from .delimited import read_delimited
+from .matlab import read_matlab
 from .numpy_formats import read_npy, read_npz
 from .source import FileError, Options, Source
-from .streams import first_chunk, read_start
+from .streams import first_chunk, open_bytes, read_start
 
 Reader = Callable[[Path, Options], Source]
 
-_SIGNATURES: dict[bytes, Reader] = {b"\x93NUMPY": read_npy, b"PK\x03\x04": read_npz, b"PK\x05\x06": read_npz}
+_READERS_THAT_USE: dict[str, tuple[Reader, ...]] = {
+    "key": (read_npz, read_matlab, read_hdf5, read_zarr),
+    "header_rows": (read_delimited, svmlight.read_svmlight),
+    **dict.fromkeys(["delimiter", "decimal", "name_columns"], (read_delimited,)),
+    **dict.fromkeys(["index_base", "width"], (svmlight.read_svmlight,)),
+}
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".h5ad"}
 _DAMAGE = (
     EOFError,
     zlib.error,
@@ -32,20 +41,39 @@ _DAMAGE = (
 )
 
 
-def _choose_reader(path: Path) -> Reader:
-    if path.exists() and not path.is_file():
-        raise FileError("is a folder or a pipe, not a file; name a regular file")
-    start = read_start(path)
-    if not start:
-        raise FileError("is empty; check that it was saved completely")
-    for signature, reader in _SIGNATURES.items():
-        if start.startswith(signature):
-            return reader
+def _binary_reader(path: Path, start: bytes) -> Reader | None:
+    if start.startswith(b"\x93NUMPY"):
+        return read_npy
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        with open_bytes(path) as (stream, _), zipfile.ZipFile(stream) as archive:
+            return read_zarr if ZARR_METADATA & set(archive.namelist()) else read_npz
+    if any(
+        start.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048)
+    ):  # after a user block
+        return read_hdf5
+    if (start.startswith(b"MATLAB") and start[126:128] in (b"IM", b"MI")) or (
+        path.suffix.lower() == ".mat" and start[:4].count(0) > 1
+    ):
+        return read_matlab
     if start[0] == 0x80 and start[1:2] in b"\2\3\4\5":
         raise FileError("is a pickle, and those are never loaded; save the matrix as .npy or .npz")
+    if path.suffix.lower() in _BINARY_SUFFIXES:
+        raise FileError(
+            f"does not start as a {path.suffix} file does; it is damaged or misnamed, so save it again"
+        )
+    return None
+
+
+def _choose_reader(path: Path) -> Reader:
+    if path.is_dir() and any((path / name).exists() for name in ZARR_METADATA):
+        return read_zarr
+    if path.exists() and not path.is_file():
+        raise FileError("is neither a regular file nor a Zarr store; name one of those")
+    if not (start := read_start(path)):
+        raise FileError("is empty; check that it was saved completely")
+    if reader := _binary_reader(path, start):
+        return reader
     suffixes = {suffix.lower() for suffix in path.suffixes[-2:]}
-    if suffixes & {".npy", ".npz"} and path.suffix.lower() not in (".csv", ".txt", ".tsv"):
-        raise FileError("does not start as a NumPy file does; it is damaged or misnamed, so save it again")
     text = first_chunk(path).text[: 2**18]
     if matrix_market.BANNER.search(text) or ".mtx" in suffixes:
         return matrix_market.read_matrix_market
@@ -63,7 +91,7 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except FileError as error:
         raise ValueError(f"{path}: {error}") from None
-    except (*_DAMAGE, ValueError, OSError) as error:
+    except (*_DAMAGE, ValueError, OSError, RuntimeError) as error:
         if isinstance(error, OSError) and error.errno and error.filename:
             raise
         raise ValueError(f"{path}: is cut off or damaged ({error}); save or fetch it again") from error
@@ -71,7 +99,13 @@ def reading(path: Path) -> Iterator[None]:
 
 def open_source(path: Path, options: Options) -> Source:
     """Call it, and read the parts, inside `reading`."""
-    return _choose_reader(path)(path, options)
+    reader = _choose_reader(path)
+    for name, value in vars(options).items():
+        if value is not None and reader not in _READERS_THAT_USE[name]:
+            raise FileError(
+                f"is not in a format to which --{name.replace('_', '-')} ({name}=) applies; leave that out"
+            )
+    return reader(path, options)
 
 
 def load(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import NoReturn
 
 import numpy as np
@@ -13,6 +15,21 @@ _REBUILD = "rebuild the matrix with valid indices or a larger shape"
 
 class MalformedSparse(ValueError):
     """Raised by a kernel's driver, which knows that an index is bad but not the user's orientation."""
+
+
+class NotFinite(ValueError):
+    """NaN or infinity in a matrix, or in sums of its entries."""
+
+
+@contextlib.contextmanager
+def located(block: Matrix, name: str, origin: tuple[int, int]) -> Iterator[None]:
+    """Report a bad value in a block by its place in the whole matrix."""
+    try:
+        yield
+        return
+    except NotFinite:
+        pass
+    explain_failure(block, name, origin)
 
 
 def check_structure(X: Sparse) -> None:
@@ -50,10 +67,10 @@ def explain_failure(X: Matrix, name: str = "X", origin: tuple[int, int] = (0, 0)
             continue
         where = tuple(bad[0])
         row, column = where if isinstance(piece, Dense) else (axis[where] for axis in piece.coordinates())
-        raise ValueError(
+        raise NotFinite(
             f"{name} has {'NaN' if np.isnan(piece.values[where]) else 'infinity'} at row "
             f"{origin[0] + top + row}, column {origin[1] + left + column} (counting from 0); "
             "remove or impute it"
         )
     mend = "convert it to float64" if X.dtype in (np.float32, np.complex64) else "scale it down"
-    raise ValueError(f"{name} is finite, but sums of its entries overflow {X.dtype}; {mend}")
+    raise NotFinite(f"{name} is finite, but sums of its entries overflow {X.dtype}; {mend}")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._operators import KINDS, Sketch
-from .._passes import Passes, triangular_factor
+from .._passes import Passes
 from .._range_finder import find_range
 from ..backends._generator import word
 
@@ -50,7 +50,7 @@ class Cloud:
         """Some of the points, in no more coordinates than there are points."""
         if self.points.shape[0] <= len(indices) and not self.points.sparse:
             return self.take(indices)
-        return triangular_factor(self.points, indices)
+        return self.points.triangular_factor(indices)
 
     def restricted(self, points: np.ndarray, indices: np.ndarray) -> Cloud:
         return Cloud(self.points.for_host_array(points), self.scales[indices], self.tolerance)
@@ -79,7 +79,7 @@ class Compression:
         if self.method is None or (self.method == "qr" and X.sparse and X.shape[0] <= X.shape[1]):
             return Cloud(X, self.scales, self.tolerance)
         if self.method == "qr":
-            Z = triangular_factor(X)
+            Z = X.triangular_factor()
         elif self.method == "power":
             Z = X.inner(find_range(X, self.size, _POWER_ITERATIONS, self.seed))
         else:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Seed, check_choice, check_count, resolve_seed
+from .._dask import DaskPasses, is_dask_array
 from .._kronecker import Kronecker, KroneckerPasses
 from .._passes import Passes
 from ..backends._matrix import Array
@@ -58,6 +59,8 @@ class Factorization:
 def passes_over(X: Any, backend: str | None) -> Passes:
     if isinstance(X, Passes):
         return X
+    if is_dask_array(X):
+        return DaskPasses(X, backend)
     return KroneckerPasses(X, backend) if isinstance(X, Kronecker) else Passes(X, backend)
 
 
@@ -181,7 +184,7 @@ def factorize(
 
     Parameters
     ----------
-    X : array-like, sparse matrix or Kronecker, of shape (n, d)
+    X : array-like, sparse matrix, Dask array or Kronecker, of shape (n, d)
         Nonnegative, apart from noise.
     k : int, optional
         The number of anchors. By default it is read from the votes.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from .._passes import Passes, block_height
+from .._passes import Passes
 from ._nnls import nnls
 
 _CANCELLATION_LIMIT = 1e-4
@@ -40,8 +40,5 @@ def fit_weights(X: Passes, W: np.ndarray) -> tuple[np.ndarray, float]:
     H, error = reduced.fit(W.shape[1])
     # A difference of squares is blind below about 1e-7. Only a dense float64 X repays a second look.
     if error < _CANCELLATION_LIMIT and X.dtype == np.float64 and not X.sparse:
-        height = block_height(X.shape[1])
-        blocks = enumerate(X.row_blocks(height))
-        misfit = sum(np.square(block - W[k * height : (k + 1) * height] @ H).sum() for k, block in blocks)
-        error = np.sqrt(misfit / reduced.total)
+        error = np.sqrt(X.misfit(W, H) / reduced.total)
     return H, float(error)

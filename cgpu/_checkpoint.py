@@ -1,0 +1,89 @@
+"""How far the sketch of a file has come, and the file that lets it resume from there."""
+
+from __future__ import annotations
+
+import hashlib
+import time
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from ._accumulator import Accumulator
+from ._record import load_record, save_record
+
+_LEAST_INTERVAL = 0.5  # seconds
+_WORK_PER_SAVE = 20  # saving takes at most about one part in this many of the time
+
+
+def fingerprint(path: Path) -> str:
+    """Changes when the file, or any file of a folder, is written, replaced or touched.
+
+    The inode's change time cannot be set back, as the modification time can. Hashing the content would cost a
+    whole pass at every start.
+    """
+    files = sorted(path.rglob("*")) if path.is_dir() else [path]
+    stats = [(file.name if file != path else "", file.stat()) for file in files]
+    return hashlib.sha256(
+        repr([(name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in stats]).encode()
+    ).hexdigest()
+
+
+def spool_of(checkpoint: Path) -> Path:
+    """Holds finished rows of the result, where the sketch produces them one block after another."""
+    return checkpoint.with_name(checkpoint.name + ".rows")
+
+
+@dataclass
+class Position:
+    parts: int = 0
+    """How many have been taken in."""
+    rows: int = 0
+    columns: int = 0
+    """The extent of those parts."""
+    spooled_bytes: int = 0
+    spool_crc: int = 0
+
+
+class Checkpoint:
+    """Refuses to resume unless the input and the settings are those that it was saved with."""
+
+    def __init__(self, path: Path, identity: str, settings: dict[str, Any]) -> None:
+        self.path = path
+        self._job: dict[str, Any] = {"input": identity, "settings": settings}
+        self.spool = spool_of(path)
+        self._due = 0.0
+
+    def restore(self, seed: int | None, backend: str | None) -> tuple[Accumulator, Position] | None:
+        if not self.path.exists():
+            return None
+        header, sums = load_record(self.path)
+        if "job" not in header:
+            raise ValueError(f"{self.path} is a saved accumulator, not a checkpoint; choose another name")
+        if header["job"]["input"] != self._job["input"]:
+            raise ValueError(
+                f"the input has changed since {self.path} was saved; remove the checkpoint to start again"
+            )
+        saved = {**header["job"]["settings"], "seed": header["operator"]["seed"]}
+        for name, value in {**self._job["settings"], "seed": saved["seed"] if seed is None else seed}.items():
+            if saved.get(name) != value:
+                raise ValueError(
+                    f"{self.path} was saved with {name} = {saved.get(name)}, not {value}; "
+                    "repeat the first command, or remove the checkpoint to start again"
+                )
+        return Accumulator._from_record(header, sums, backend), Position(**header["job"]["position"])
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def save(self, accumulator: Accumulator, position: Position) -> None:
+        start = time.monotonic()
+        header = {**accumulator._header(), "job": {**self._job, "position": asdict(position)}}
+        save_record(self.path, header, accumulator._sums)
+        now = time.monotonic()
+        self._due = now + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (now - start)) if position.parts else now
+
+    def remove(self, with_spool: bool) -> None:
+        self.path.unlink(missing_ok=True)  # first, since it is useless without the spool
+        if with_spool:
+            self.spool.unlink(missing_ok=True)

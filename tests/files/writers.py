@@ -1,0 +1,92 @@
+"""One matrix in every format, written by each format's own library."""
+
+import gzip
+
+import h5py
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+import zarr
+from sklearn.datasets import dump_svmlight_file
+
+
+def _to_file(write):
+    def writer(path, X):
+        with open(path, "wb") as file:
+            write(file, X)
+
+    return writer
+
+
+def _gzipped(writer):
+    def write(path, X):
+        writer(path, X)
+        path.write_bytes(gzip.compress(path.read_bytes()))
+
+    return write
+
+
+def _in_hdf5(fill, **options):
+    def write(path, X):
+        with h5py.File(path, "w", **options) as root:
+            fill(root, X)
+
+    return write
+
+
+def _anndata(root, X):
+    group = root.create_group("X")
+    group.attrs.update({"encoding-type": f"{X.format}_matrix", "shape": list(X.shape)})
+    for name in ("data", "indices", "indptr"):
+        group[name] = getattr(X, name)
+    root.create_group("var")
+    root.create_group("obs")["pca"] = np.ones((X.shape[0], 2))
+
+
+def _tenx(root, X):
+    X = sp.csc_array(X)
+    root.create_group("matrix").update(
+        {"data": X.data, "indices": X.indices, "indptr": X.indptr, "shape": X.shape}
+    )
+
+
+def _matlab_dense(root, X):
+    root.create_dataset("X", data=X.T).attrs["MATLAB_class"] = np.bytes_("double")
+    root.create_dataset("title", data=np.ones((5, 2), np.uint16)).attrs["MATLAB_class"] = np.bytes_("char")
+
+
+def _matlab_sparse(root, X):
+    X, group = sp.csc_array(X), root.create_group("X")
+    group.attrs["MATLAB_sparse"] = np.uint64(X.shape[0])
+    group.update({"data": X.data, "ir": X.indices.astype("u8"), "jc": X.indptr.astype("u8")})
+
+
+def _zarr_zip(path, X):
+    with zarr.storage.ZipStore(path, mode="w") as store:
+        zarr.create_array(store, data=X)
+
+
+WRITERS = {
+    "npy": _to_file(np.save),
+    "npy, Fortran": _to_file(lambda file, X: np.save(file, np.asfortranarray(X))),
+    "npy, gzip": _gzipped(_to_file(np.save)),
+    "npz": _to_file(np.savez_compressed),
+    "npz, sparse": _to_file(lambda file, X: sp.save_npz(file, sp.csr_array(X))),
+    "csv": lambda path, X: np.savetxt(path, X, delimiter=","),
+    "svmlight": _to_file(lambda file, X: dump_svmlight_file(X, np.zeros(len(X)), file, zero_based=False)),
+    "mtx": _to_file(lambda file, X: scipy.io.mmwrite(file, sp.coo_array(X))),
+    "mtx, array": _to_file(scipy.io.mmwrite),
+    "mat": _to_file(lambda file, X: scipy.io.savemat(file, {"X": X, "y": X[0], "name": "text"})),
+    "mat, sparse": _gzipped(_to_file(lambda file, X: scipy.io.savemat(file, {"X": sp.csc_matrix(X)}))),
+    "mat 7.3": _in_hdf5(_matlab_dense, userblock_size=512),
+    "mat 7.3, sparse": _in_hdf5(_matlab_sparse, userblock_size=512),
+    "hdf5": _in_hdf5(lambda root, X: root.create_dataset("a/b", data=X, chunks=(3, 2), compression="gzip")),
+    "hdf5, gzip": _gzipped(_in_hdf5(lambda root, X: root.create_dataset("X", data=X))),
+    "h5ad, csr": _in_hdf5(lambda root, X: _anndata(root, sp.csr_array(X))),
+    "h5ad, csc": _in_hdf5(lambda root, X: _anndata(root, sp.csc_array(X))),
+    "10x": _in_hdf5(_tenx),
+    "zarr 2": lambda path, X: zarr.create_array(path, data=X, chunks=(7, 4), zarr_format=2),
+    "zarr 3": lambda path, X: zarr.create_array(path, data=X, chunks=(7, 4)),
+    "zarr, AnnData": lambda path, X: _anndata(zarr.open_group(path), sp.csr_array(X)),
+    "zarr, zip": _zarr_zip,
+}
