@@ -1,6 +1,6 @@
 """CountGauss: multiply huge matrices by a Gaussian matrix in one pass over their nonzeros."""
 
-from . import _dask, nmf  # noqa: F401  (_dask registers the lazy products, without importing Dask)
+from . import _dask, linalg, nmf  # noqa: F401  (_dask registers the lazy products, without importing Dask)
 from ._accumulator import Accumulator
 from ._files import load
 from ._guarantees import buckets_for, certify, margin_bounds, tv_bound
@@ -19,6 +19,7 @@ __all__ = [
     "available_backends",
     "buckets_for",
     "certify",
+    "linalg",
     "load",
     "margin_bounds",
     "nmf",

@@ -187,7 +187,10 @@ class DaskPasses(Passes):
             for strip in self._strips(np.arange(self.shape[1]) if columns is None else columns)
         )
 
-    def triangular_factor(self, columns: np.ndarray | None = None) -> np.ndarray:
+    def triangular_factor(
+        self, columns: np.ndarray | None = None, beside: np.ndarray | None = None
+    ) -> np.ndarray:
+        assert beside is None
         if len(self._runs[1]) == 1:
             leaves = [
                 self._task(i, next(iter(self._runs[1])), "triangular_factor", columns) for i in self._runs[0]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ._operators import Sketch
+from ._operators import CountSketch, Sketch
 from ._products import checked_product
 from .backends import choose_backend
 from .backends._faults import check_structure
@@ -76,6 +76,32 @@ class Passes:
         """For each column, the sums of |x|, of x² and of min(x, 0)²."""
         return self._checked(self.backend.moments, 0, 3).astype(np.float64)
 
+    def normal_residual(self, x: np.ndarray, b: Array | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """For r = b − X @ x: `X.T @ r`, and r's squared column norms. `b` comes from `resident`."""
+        with self.backend.running(self.matrix):
+            product, squares = self.backend.normal_residual(self.matrix, self.backend.xp.asarray(x), b)
+            return to_host(product), to_host(squares)
+
+    def resident(self, array: np.ndarray) -> Array:
+        """A tall array, put where the passes run so that each need not fetch it."""
+        with self.backend.running(self.matrix):
+            return self.backend.xp.asarray(array)
+
+    @property
+    def T(self) -> Passes:
+        return Passes(self.matrix.T, self.backend.name, f"{self.name}.T")
+
+    def row_parts(self, height: int) -> Iterator[Passes]:
+        """Passes over consecutive runs of rows. A sparse matrix on a device stays whole."""
+        if self.sparse and not on_host(self.matrix):
+            yield self
+            return
+        rows = self._host_rows if self.sparse else self.matrix.values
+        yield from (
+            Passes(rows[top:bottom], self.backend.name, self.name)
+            for top, bottom in spans(self.shape[0], height)
+        )
+
     def columns(self, indices: np.ndarray) -> np.ndarray:
         """A few columns, dense."""
         if self.sparse:
@@ -104,9 +130,16 @@ class Passes:
     def row_blocks(self, height: int, columns: np.ndarray | None = None) -> Iterator[np.ndarray]:
         return (self.rows(slice(*span), columns) for span in spans(self.shape[0], height))
 
-    def triangular_factor(self, columns: np.ndarray | None = None) -> np.ndarray:
-        """R of X = QR, or of some columns, by a tall-skinny QR on the host."""
-        d = self.shape[1] if columns is None else len(columns)
+    def check_entries(self) -> None:
+        """Raise for NaN, infinity or a bad index, as any product does."""
+        self.sketch(CountSketch(1, self.shape[0], seed=0))
+
+    def triangular_factor(
+        self, columns: np.ndarray | None = None, beside: np.ndarray | None = None
+    ) -> np.ndarray:
+        """R of X = QR, or of some columns, with more columns `beside` them; by a tall-skinny QR on the host."""
+        beside = np.empty((self.shape[0], 0)) if beside is None else beside
+        d = (self.shape[1] if columns is None else len(columns)) + beside.shape[1]
         R = np.empty((0, d))
         require_memory(
             (min(self.shape[0], 2 * d), 2 * d),
@@ -114,8 +147,9 @@ class Passes:
             f"the QR factorisation of {self.name}",
             "use fewer columns",
         )
-        for block in self.row_blocks(max(d, block_height(d)), columns):
-            R = stacked_factor(R, block)
+        for top, bottom in spans(self.shape[0], max(d, block_height(d))):
+            block = self.rows(slice(top, bottom), columns)
+            R = stacked_factor(R, np.hstack([block, beside[top:bottom]]) if beside.size else block)
         return R
 
     def misfit(self, W: np.ndarray, H: np.ndarray) -> float:

@@ -47,6 +47,15 @@ def moments_by_products(backend: Backend, X: Matrix, entries: int = _PIECE_ENTRI
     return out
 
 
+def normal_residual_by_products(
+    backend: Backend, X: Matrix, x: Array, b: Array | None
+) -> tuple[Array, Array]:
+    """`Backend.normal_residual` in two passes."""
+    fitted = backend.multiply(X.T, x)
+    residual = -fitted if b is None else b - fitted
+    return backend.multiply(X, residual), (residual * residual).sum(axis=0)
+
+
 def _without_duplicates(X: Sparse) -> Sparse:
     check_structure(X)
     merged = X.to_scipy()
@@ -129,6 +138,11 @@ class NumpyBackend:
 
     def moments(self, X: Matrix) -> np.ndarray:
         return moments_by_products(self, _without_duplicates(X) if isinstance(X, Sparse) else X)
+
+    def normal_residual(
+        self, X: Matrix, x: np.ndarray, b: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return normal_residual_by_products(self, X, x, b)
 
     def all_finite(self, result: np.ndarray) -> bool:
         return bool(np.isfinite(result).all())

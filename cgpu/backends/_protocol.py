@@ -45,5 +45,8 @@ class Backend(Protocol):
     def moments(self, X: Matrix) -> Array:
         """For each column, the sums of |x|, of x² and of min(x, 0)², as (3, d) float64. Duplicates add first."""
 
+    def normal_residual(self, X: Matrix, x: Array, b: Array | None) -> tuple[Array, Array]:
+        """For r = b − X @ x, in float64: `X.T @ r`, and the squared norm of each column of r. None is zero."""
+
     def all_finite(self, result: Array) -> bool:
         """Whether a result of this backend has no NaN and no infinity."""

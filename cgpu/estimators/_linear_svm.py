@@ -13,7 +13,7 @@ from .._arguments import check_choice
 
 SOLVERS = ("auto", "libsvm", "liblinear")
 
-_MOST_LIBSVM_SAMPLES = 2000  # its time grows with the square of their number, or faster
+_MOST_LIBSVM_SAMPLES = 1000  # its time grows with the square of their number, or faster
 
 
 @dataclass(frozen=True)

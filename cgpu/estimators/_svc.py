@@ -31,7 +31,7 @@ class SketchedSVC(ClassifierMixin, BaseEstimator):
     C : float
         The penalty on margin violations.
     solver : {"auto", "libsvm", "liblinear"}
-        "auto" takes LIBSVM (hinge loss) for up to 2000 samples, and else LIBLINEAR (squared hinge loss).
+        "auto" takes LIBSVM (hinge loss) for up to 1000 samples, and else LIBLINEAR (squared hinge loss).
     tol : float
     class_weight : dict or "balanced", optional
     kind, buckets, backend, random_state

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._generator import Hashing, Projection
 from .._matrix import Array, Dense, Matrix, Sparse, spans
-from .._numpy import moments_by_products
+from .._numpy import moments_by_products, normal_residual_by_products
 from . import sums
 from .launch import blocks_for, hashing_struct, launch, normals_struct, values_struct
 
@@ -125,6 +125,9 @@ class DeviceBackend:
         return Sparse(
             "coo", X.shape, self.multiply(members, cupy.ones((1, 1)))[:, 0], rows[first], columns[first]
         )
+
+    def normal_residual(self, X: Matrix, x: Array, b: Array | None) -> tuple[Array, Array]:
+        return normal_residual_by_products(self, X, x, b)
 
     def all_finite(self, result: Array) -> bool:
         return bool(cupy.isfinite(result.ravel("A")).all())

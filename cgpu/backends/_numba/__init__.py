@@ -10,6 +10,7 @@ from .._faults import MalformedSparse
 from .._generator import Hashing, Projection
 from .._matrix import Dense, Matrix, Sparse
 from .._numpy import NumpyBackend
+from . import residual
 from .dense import multiply_dense, project_dense
 from .gather import multiply_sparse, project_sparse
 from .gather_kernels import ascending
@@ -66,6 +67,14 @@ class NumbaBackend(NumpyBackend):
 
     def moments(self, X: Matrix) -> np.ndarray:
         return dense_moments(X, self.deterministic) if isinstance(X, Dense) else super().moments(X)
+
+    def normal_residual(
+        self, X: Matrix, x: np.ndarray, b: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if not residual.can_fuse(X, x):
+            return super().normal_residual(X, x, b)
+        _check_pointers(X)
+        return residual.fused_normal_residual(X, x, b, self.deterministic)
 
     def all_finite(self, result: np.ndarray) -> bool:
         if result.size < 2**18:  # not worth compiling for
