@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import Any
 
 from .jit import kernel, u64
-from .lanes import NARROW_LANES, WIDE_BYTES, load, multiply_add, narrow_zeros, store, wide_zeros
+from .lanes import NARROW_LANES, WIDE_BYTES, load, multiply_add, narrow_zeros, prefetch, store, wide_zeros
 
 
 @kernel
@@ -56,6 +56,8 @@ def add_runs(
             continue
         j = 0
         while j + wide_lanes <= width:
+            for line in range(0, wide_lanes, wide_lanes // 4):  # arrives while the sum is being formed
+                prefetch(out, target + j + line)
             wide = wide_zeros(out)
             for k in range(start, stop):
                 wide = multiply_add(weights[u64(k)], load(table, slots[u64(k)] * pitch + j, wide), wide)

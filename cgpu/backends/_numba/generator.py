@@ -50,6 +50,11 @@ def _second_round(z: Any) -> Any:
     return z ^ (z >> u64(31))
 
 
+@helper
+def word(key: Any, counter: Any) -> Any:
+    return _second_round(_first_round(key + GAMMA + u64(counter) * GAMMA))
+
+
 # Batches go through several short loops. In one long loop, the chain of dependent steps outgrows the
 # processor's look-ahead, and takes nearly twice the time.
 @helper
@@ -132,8 +137,7 @@ def _fill_normals(
     """Row r of `out` becomes `pairs` pairs of G's column `columns[r]`. Batches span rows, however short."""
     held = written = 0
     for row in range(len(columns)):
-        column_key = _second_round(_first_round(key + GAMMA + u64(columns[u64(row)]) * GAMMA))
-        state = column_key + u64(first_pair) * GAMMA
+        state = word(key, columns[u64(row)]) + u64(first_pair) * GAMMA
         left = pairs
         while left:
             count = min(left, _BATCH_WORDS - held)

@@ -40,7 +40,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, pointee
     return builder.bitcast(address, pointee.as_pointer()) if pointee else address
 
 
-def _broadcast(builder: Any, value: Any, count: int) -> Any:
+def broadcast(builder: Any, value: Any, count: int) -> Any:
     empty = ir.VectorType(value.type, count)(ir.Undefined)
     first = builder.insert_element(empty, value, _INT32(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, count)(None))
@@ -107,7 +107,7 @@ def multiply_add(typing: Any, weight: Any, vector: Any, total: Any) -> Any:
     """`weight * vector + total`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        weights = _broadcast(builder, arguments[0], vector.count)
+        weights = broadcast(builder, arguments[0], vector.count)
         return _call(builder, f"llvm.fmuladd.{_suffix(vector)}", weights.type, [weights, *arguments[1:]])
 
     return vector(vector.dtype, vector, total), generate

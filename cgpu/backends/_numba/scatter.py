@@ -63,8 +63,8 @@ class Scatter:
         return self._by_buckets(len(X.values), self._add_entries)
 
     def _scratch(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        buckets, members = np.empty((2, kernels.BATCH), np.int64)
-        return buckets, np.empty(kernels.BATCH, self.dtype), members
+        size = kernels.SCRATCH
+        return np.empty(size, np.int64), np.empty(size, self.dtype), np.empty(2 * size, np.int64)
 
     def _parts(self) -> int:
         """Into how many parts with an accumulator of their own to cut X."""
@@ -82,10 +82,10 @@ class Scatter:
         run(lambda task: add(*task), tasks)
         return add_up(outs)
 
-    def _runs(self, part: Range) -> Iterator[tuple[int, int, np.ndarray]]:
+    def _runs(self, part: Range, short: bool = False) -> Iterator[tuple[int, int, np.ndarray]]:
         """A part's sparse values in the working dtype: whole if they already are, else in small runs."""
         values = self.X.values
-        in_place = values.dtype == self.dtype and values.flags.c_contiguous
+        in_place = values.dtype == self.dtype and values.flags.c_contiguous and not short
         for start, stop in spans(part[1], part[1] if in_place else _CONVERTED_ENTRIES, part[0]):
             yield start, stop, frozen(values[start:stop], self.dtype)
 
@@ -109,14 +109,16 @@ class Scatter:
         pointers = frozen(X.columns)
 
         def add(part: Range, target: np.ndarray, origin: int) -> None:
-            for start, stop, values in self._runs(part):
-                left, right = X.owners(start, stop)
-                entries = (pointers, left, right, start, frozen(X.rows[start:stop]), values)
-                lines = target[left - origin :].ravel()
-                if not kernels.scatter_csc(
-                    *self.hashing, *entries, X.shape[0], self.height, self._scratch(), lines
-                ):
-                    raise MalformedSparse
+            scratch = self._scratch()
+            for start, stop, values in self._runs(part, short=self.S.layers > 1):
+                left = X.owners(start, stop)[0]
+                values = values if self.S.layers == 1 else frozen(values * self.hashing[1])
+                entries = pointers, left, start, frozen(X.rows[start:stop]), values, X.shape[0], self.height
+                for key, first, size in self.hashing[0].reshape(-1, 3):
+                    if not kernels.scatter_csc(
+                        key, size, *entries, scratch, target[left - origin :].ravel()[first:]
+                    ):
+                        raise MalformedSparse
 
         def add_share(part: Range) -> tuple[int, np.ndarray] | None:
             column = X.owners(*part)[0]

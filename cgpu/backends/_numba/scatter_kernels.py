@@ -9,11 +9,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from .generator import bucket_of, index_words, range_words, signed
+from .generator import bucket_of, index_words, range_words, signed, word
 from .jit import helper, kernel, u64
 from .lanes import NARROW_LANES, load, load_strided, multiply_add, narrow_zeros, prefetch, store
+from .vector_hash import STEP, hash_step
 
 BATCH = 512
+_ROWS_AHEAD = 8
+SCRATCH = BATCH + _ROWS_AHEAD
+_LEAD, _RING = 64, 128
 _ROWS_SIDE_BY_SIDE = 4
 
 
@@ -64,50 +68,88 @@ def scatter_csr(
     d: int, low: int, high: int, scratch: Any, out: Any,
 ) -> bool:  # fmt: skip
     """`columns` and `values` are the entries from `base` on; `out` is (buckets, d)."""
-    buckets, weights, members = scratch
+    lines, signs, spare = scratch
+    firsts, lengths = spare[:SCRATCH], spare[SCRATCH:]
     for start in range(top, bottom, BATCH):
-        count = min(BATCH, bottom - start)
         for layer in range(len(layers) // 3):
+            count = min(BATCH, bottom - start)
             _hash_range(layers, layer, start, count, weight, scratch)
-            for member in range(_select(count, low, high, scratch)):
-                k = members[u64(member)]
-                row, sign = u64(buckets[u64(k)] * d), weights[u64(k)]
-                entry = u64(max(pointers[u64(start + k)] - base, 0))
-                stop = u64(min(pointers[u64(start + k + 1)] - base, len(values)))
-                while entry < stop:
-                    column = u64(columns[entry] + 0)
+            for k in range(count):
+                firsts[u64(k)] = max(pointers[u64(start + k)] - base, 0)
+                lengths[u64(k)] = min(pointers[u64(start + k + 1)] - base, len(values)) - firsts[u64(k)]
+            if (high - low) * d < len(out):
+                count, candidates = 0, count
+                for k in range(candidates):
+                    line, kept = lines[u64(k)], u64(count)
+                    lines[kept], signs[kept] = line, signs[u64(k)]
+                    firsts[kept], lengths[kept] = firsts[u64(k)], lengths[u64(k)]
+                    count += u64(line - low) < u64(high - low)
+            for k in range(count):
+                lines[u64(k)] *= d
+            for k in range(count, count + _ROWS_AHEAD):
+                lines[u64(k)] = firsts[u64(k)] = 0
+            for k in range(count):
+                line, sign, first, length = lines[u64(k)], signs[u64(k)], firsts[u64(k)], lengths[u64(k)]
+                # Each entry fetches a cell for a later row, since the accumulator rarely fits L2.
+                later_line, later = (
+                    lines[u64(k + _ROWS_AHEAD)],
+                    min(firsts[u64(k + _ROWS_AHEAD)], len(values) - length),
+                )
+                prefetch(values, first + 256)
+                prefetch(columns, first + 256)
+                step = 0
+                while step < length:
+                    prefetch(out, later_line + columns[u64(later + step)])
+                    column = u64(columns[u64(first + step)] + 0)
                     if column >= u64(d):
                         return False
-                    out[row + column] += sign * values[entry]
-                    entry += u64(1)
+                    out[u64(line) + column] += sign * values[u64(first + step)]
+                    step += 1
     return True
 
 
 @kernel
 def scatter_csc(
-    layers: Any, weight: Any, pointers: Any, left: int, right: int, base: int, rows: Any, values: Any,
-    n: int, height: int, scratch: Any, out: Any,
+    key: Any, size: Any, pointers: Any, left: int, base: int, rows: Any, values: Any, n: int, height: int,
+    scratch: Any, out: Any,
 ) -> bool:  # fmt: skip
-    """`rows` and `values` are the entries from `base` on; `out` is (right - left, buckets)."""
+    """One layer, unscaled. `rows` and `values` are the entries from `base` on; `out` has columns from `left` on.
+
+    The hash runs `_LEAD` entries ahead of the scatter, through a ring in the scratch arrays.
+    """
     buckets, weights, _ = scratch
-    first_column = column = left
-    for start in range(0, len(values), BATCH):
-        stop = min(start + BATCH, len(values))
-        if not within(rows[start:stop], n):
-            return False
-        for layer in range(len(layers) // 3):
-            _hash_entries(layers, layer, rows[start:stop], values[start:stop], weight, scratch)
-            column, done = first_column, 0
-            while True:
-                end = min(pointers[u64(column + 1)] - base, stop) - start
-                line = (column - left) * height
-                for k in range(done, end):
-                    out[u64(line + buckets[u64(k)])] += weights[u64(k)]
-                if end == stop - start:
-                    break
-                column, done = column + 1, max(done, end)
-        first_column = column
-    return column < right
+    count, line, end = len(values), 0, pointers[u64(left + 1)] - base
+    vector_end = count - _LEAD if size < u64(2**32) else -_LEAD
+    start = -_LEAD
+    while start < count:
+        if start >= 0:  # whole steps within one column, in a loop with nothing else in it
+            sums, last = out[line:], min(end, vector_end) - STEP
+            while start <= last:
+                if not hash_step(key, size, n, rows, values, start + _LEAD, buckets, weights, start + _LEAD & _RING - 1):
+                    return False
+                prefetch(values, start + 320)
+                prefetch(rows, start + 576)
+                slot = u64(start & _RING - 1)
+                for k in range(STEP):
+                    sums[u64(buckets[slot + u64(k)])] += weights[slot + u64(k)]
+                start += STEP
+        ahead = start + _LEAD
+        if start + STEP <= vector_end:
+            if not hash_step(key, size, n, rows, values, ahead, buckets, weights, ahead & _RING - 1):
+                return False
+        else:
+            for k in range(ahead, min(ahead + STEP, count)):
+                if u64(rows[u64(k)] + 0) >= u64(n):
+                    return False
+                bits, slot = word(key, rows[u64(k)]), u64(k & _RING - 1)
+                buckets[slot], weights[slot] = bucket_of(bits, size), signed(bits, values[u64(k)])
+        for k in range(max(start, 0), min(start + STEP, count)):
+            while end <= k:
+                left, line = left + 1, line + height
+                end = pointers[u64(left + 1)] - base
+            out[u64(line + buckets[u64(k & _RING - 1)])] += weights[u64(k & _RING - 1)]
+        start += STEP
+    return True
 
 
 @kernel
@@ -123,9 +165,13 @@ def scatter_coo(
             return False
         for layer in range(len(layers) // 3):
             _hash_entries(layers, layer, rows[start:stop], values[start:stop], weight, scratch)
-            for member in range(_select(stop - start, low, high, scratch)):
+            chosen = _select(stop - start, low, high, scratch)
+            for k in range(stop - start):
+                buckets[u64(k)] = buckets[u64(k)] * d + columns[u64(start + k)]
+            for member in range(chosen):
+                prefetch(out, buckets[u64(members[u64(min(member + 32, chosen - 1))])])
                 k = members[u64(member)]
-                out[u64(buckets[u64(k)] * d + columns[u64(start + k)])] += weights[u64(k)]
+                out[u64(buckets[u64(k)])] += weights[u64(k)]
     return True
 
 
@@ -144,8 +190,10 @@ def scatter_rows(
         count = min(batch, n - start)
         for layer in range(len(layers) // 3):
             _hash_range(layers, layer, top + start, count, weight, scratch)
-            for member in range(_select(count, low, high, scratch)):
-                k = members[u64(member)]
+            chosen = _select(count, low, high, scratch)
+            for member in range(chosen):
+                # Alternating between the halves of the batch gives memory two streams to serve.
+                k = members[u64((member >> 1) + (member & 1) * ((chosen + 1) >> 1))]
                 source, target, sign = (start + k) * pitch, buckets[u64(k)] * out_pitch, weights[u64(k)]
                 for j in range(0, whole, NARROW_LANES):
                     prefetch(values, source + j + 256)
