@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ._arguments import LARGEST_SIZE, Seed, check_axis, check_choice, check_count, resolve_seed
-from ._products import Recipe, adjoint, checked_product, forward
+from ._products import Recipe, adjoint, cannot_overflow, checked_product, forward
 from .backends import choose_backend
 from .backends._generator import Hashing, Projection
 from .backends._inputs import as_matrix
@@ -71,6 +71,7 @@ class _Operator(LinearOperator):
         axis = 0 if vector else axis
         self._check_shape(matrix.shape[:1] if vector else matrix.shape, axis)
         chosen = choose_backend(backend, matrix, deterministic)
+        check_finite = check_finite and not cannot_overflow(matrix, self.shape[0] * matrix.shape[1 - axis])
         out = checked_product(
             chosen, lambda part: self._product(chosen, part), matrix, axis, self.shape[0], check_finite
         )

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from .backends._faults import MalformedSparse, check_structure, explain_failure
 from .backends._generator import Hashing, Projection
 from .backends._matrix import Array, Dense, Matrix, Sparse, on_host, spans
@@ -16,9 +18,11 @@ Recipe = Hashing | Projection
 # Costs in units of one multiply-add of a dense product.
 _NORMAL_COST = 16  # making one entry of G
 _CELL_COST = 40  # clearing, filling and reading one cell of S @ X
+_READ_COST = 12  # fetching one entry of a dense X
 _ENTRY_COST = 40  # staging one nonzero for the fused product, beyond what scattering it takes
 
 _WORKSPACE_CELLS = 2**23
+_LARGEST_ENTRY = 8  # of any operator
 
 
 def _scatter_pays(backend: Backend, m: int, buckets: int, X: Matrix) -> bool:
@@ -26,7 +30,7 @@ def _scatter_pays(backend: Backend, m: int, buckets: int, X: Matrix) -> bool:
     n, d = X.shape
     through_buckets = buckets * (m * _NORMAL_COST + d * (m + _CELL_COST))
     if isinstance(X, Dense):
-        return through_buckets + 10 * n * d < n * m * (_NORMAL_COST + d)
+        return through_buckets + _READ_COST * n * d < n * (m * _NORMAL_COST + d * (m + _READ_COST))
     stored = len(X.values)
     direct = min(buckets, n, stored) * m * _NORMAL_COST + stored * (m * backend.sparse_penalty + _ENTRY_COST)
     return through_buckets < direct
@@ -57,6 +61,14 @@ def adjoint(backend: Backend, T: Recipe, Y: Matrix, n: int) -> Array:
     for top, bottom in spans(n, _WORKSPACE_CELLS // max(T.rows, Y.shape[1])):
         out[top:bottom] = backend.multiply(Y, backend.columns(T.shifted(top), bottom - top, Y.dtype).T).T
     return out
+
+
+def cannot_overflow(X: Matrix, result_size: int) -> bool:
+    """Whether X alone proves a sketch of it finite. It is only asked where X is far smaller than the sketch."""
+    if not (on_host(X) and X.dtype.kind == "f" and 0 < 4 * X.values.size < result_size):
+        return False
+    largest = np.abs([float(X.values.max()), float(X.values.min())]).max()
+    return bool(largest < np.finfo(X.dtype).max / (_LARGEST_ENTRY * X.values.size))
 
 
 def checked_product(

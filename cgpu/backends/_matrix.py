@@ -107,7 +107,10 @@ class Sparse:
         if self.layout == "coo":
             return 0, 0, Sparse("coo", self.shape, values, self.rows[start:stop], columns)
         top, bottom = self.owners(start, stop)
-        pointers = np.clip(self.rows[top : bottom + 1], start, stop) - start
+        pointers = self.rows[top : bottom + 1]
+        if start or pointers[-1] != stop:
+            pointers = pointers - start
+            pointers[0], pointers[-1] = 0, stop - start
         return top, 0, Sparse("csr", (bottom - top, self.shape[1]), values, pointers, columns)
 
     def pieces(self, entries: int) -> Iterator[tuple[int, int, Sparse]]:

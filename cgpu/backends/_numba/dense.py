@@ -8,13 +8,14 @@ import numpy as np
 
 from .._generator import Projection
 from .._matrix import Dense, spans
+from .buffers import add_up, affordable_copies
 from .generator import operator_tile
-from .scatter import Range, add_up, affordable_copies
-from .threads import run, serial_blas, split, task_count
+from .threads import Range, run, serial_blas, split, task_count
 
 _TILE_BYTES = 2**19
 _BLOCK_ENTRIES = 2**20
 _CONVERTED_ENTRIES = 2**16
+_OUTPUT_ENTRIES = 2**17
 
 TileMaker = Callable[[range, Range], np.ndarray]
 
@@ -36,7 +37,9 @@ def _share(X: Dense, width: int, dtype: np.dtype, tasks: int, depth: int, tile_o
         with np.errstate(invalid="ignore", over="ignore"):
             for top, bottom in spans(part[1], depth, part[0]):
                 tile = tile_of(range(top, bottom), lanes)
-                step = max(256, _BLOCK_ENTRIES // width if in_place else _CONVERTED_ENTRIES // (bottom - top))
+                step = max(
+                    256, _OUTPUT_ENTRIES // width if in_place else _CONVERTED_ENTRIES // (bottom - top)
+                )
                 for left, right in spans(columns[1], step, columns[0]):
                     block = X.values[top:bottom, left:right].T
                     block = block if in_place else block.astype(dtype)

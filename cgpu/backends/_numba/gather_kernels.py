@@ -28,6 +28,17 @@ def ascending(pointers: Any) -> bool:
 
 
 @kernel
+def expand_pointers(pointers: Any, top: int, rows: Any) -> None:
+    """Each entry's row. It writes whole vectors, so `rows` needs NARROW_LANES of room past its end."""
+    for row in range(len(pointers) - 1):
+        start = pointers[u64(row)] + 0
+        while start < pointers[u64(row + 1)]:
+            for k in range(NARROW_LANES):
+                rows[u64(start + k)] = top + row
+            start += NARROW_LANES
+
+
+@kernel
 def group_by_column(
     columns: Any, first: int, slots: Any, weights: Any, pointers: Any, new_slots: Any, new_weights: Any
 ) -> None:
@@ -71,6 +82,9 @@ def add_runs(
                 narrow = multiply_add(
                     weights[u64(k)], load(table, slots[u64(k)] * pitch + first, narrow), narrow
                 )
+            if first == j:
+                store(out, target + j, multiply_add(1, narrow, load(out, target + j, narrow)))
+                j += NARROW_LANES
             store(spill, 0, narrow)
             while j < first + NARROW_LANES:
                 out[u64(target + j)] += spill[u64(j - first)]
@@ -91,6 +105,7 @@ def add_entries(
     like = narrow_zeros(out)
     whole = width - width % NARROW_LANES
     for k in range(len(columns)):
+        prefetch(out, columns[u64(min(k + 16, len(columns) - 1))] * out_pitch)
         source, target, weight = slots[k] * pitch, columns[k] * out_pitch, weights[k]
         for j in range(0, whole, NARROW_LANES):
             store(

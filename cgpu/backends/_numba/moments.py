@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._matrix import Dense
+from .buffers import add_up
 from .jit import flat_lines, helper, readable_in_place, summing_kernel, u64
 from .lanes import fused
-from .scatter import Range, add_up
-from .threads import run, split, task_count
+from .threads import Range, run, split, task_count
 
 _ROWS_AT_ONCE = 8  # so that the sums are loaded and stored an eighth as often
 

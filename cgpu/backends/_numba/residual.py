@@ -12,10 +12,10 @@ import numpy as np
 
 from .._faults import MalformedSparse
 from .._matrix import Dense, Matrix
+from .buffers import add_up
 from .jit import flat_lines, frozen, readable_in_place, summing_kernel, u64
 from .lanes import prefetch
-from .scatter import Range, add_up
-from .threads import run, split, task_count
+from .threads import Range, run, split, task_count
 
 _MOST_SIDES = 4  # beyond this, two matrix products do better
 _BATCH_ENTRIES = 2**14

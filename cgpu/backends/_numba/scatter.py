@@ -12,35 +12,14 @@ from .._faults import MalformedSparse
 from .._generator import Hashing
 from .._matrix import Dense, Matrix, Sparse, spans
 from . import scatter_kernels as kernels
+from .buffers import add_up, affordable_copies, aligned_zeros
 from .generator import hashed, layer_table
 from .jit import flat_lines, frozen, readable_in_place
 from .lanes import NARROW_LANES
-from .threads import run, split, task_count
+from .threads import Range, run, split, task_count
 
 _CONVERTED_ENTRIES = 2**16  # values in another dtype are widened this many at a time, in cache
-_CACHE_LINE = 64
 _LONG_ROW_BYTES = 4096
-
-Range = tuple[int, int]
-
-
-def aligned_zeros(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    """Zeros that start on a cache line, so that vector loads do not straddle two."""
-    size = shape[0] * shape[1] * dtype.itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    skip = -raw.ctypes.data % _CACHE_LINE
-    return raw[skip : skip + size].view(dtype).reshape(shape)
-
-
-def affordable_copies(X: Matrix, accumulator_bytes: int) -> int:
-    """How many private accumulators X pays for: the spare ones take a sixteenth of its size, or 4 MB."""
-    return 1 + max(X.values.nbytes // 16, min(2**22, X.values.nbytes)) // accumulator_bytes
-
-
-def add_up(parts: list[np.ndarray]) -> np.ndarray:
-    for part in parts[1:]:
-        parts[0] += part
-    return parts[0]
 
 
 class Scatter:
@@ -169,22 +148,23 @@ class Scatter:
         few_stripes = d < 4 * NARROW_LANES * self.tasks
         parts = split(n, self._parts() if few_stripes else 1)
         groups = split(d, self.tasks // len(parts), NARROW_LANES)
-        outs = [np.empty((d, self.height), self.dtype) for _ in parts]
+        outs = [np.zeros((d, self.height), self.dtype) for _ in parts]
 
         def add(task: tuple[tuple[Range, np.ndarray], Range]) -> None:
-            ((first, last), out), group = task
-            scratch = self._scratch()
-            buffer = aligned_zeros((self.height, min(d, NARROW_LANES)), self.dtype).ravel()
-            for left, right in spans(group[1], NARROW_LANES, group[0]):
-                lines, sums = self.X.values.T[left:right], buffer[: self.height * (right - left)]
-                step = n if readable_in_place(lines, self.dtype) else _CONVERTED_ENTRIES // len(lines)
-                for top, bottom in spans(last, step, first):
-                    source = flat_lines(lines[:, top:bottom], self.dtype)
-                    kernels.scatter_stripe(
-                        *self.hashing, top, bottom - top, len(lines), *source, scratch, sums
-                    )
-                out[left:right] = sums.reshape(self.height, -1).T
-                sums.fill(0)
+            ((first, last), out), (left, right) = task
+            lines, scratch = self.X.values.T[left:right, first:last], self._scratch()
+            sums = aligned_zeros((self.height * NARROW_LANES * (len(lines) >= NARROW_LANES),), self.dtype)
+            width, depth = lines.shape
+            if not readable_in_place(lines, self.dtype):  # deep enough to repay emptying the sums
+                depth = min(depth, max(_CONVERTED_ENTRIES // NARROW_LANES, 4 * self.height))
+                width = NARROW_LANES * max(1, _CONVERTED_ENTRIES // (NARROW_LANES * depth))
+            for (j, j_end), (i, i_end) in itertools.product(
+                spans(len(lines), width), spans(last - first, depth)
+            ):
+                source = first + i, i_end - i, j_end - j, *flat_lines(lines[j:j_end, i:i_end], self.dtype)
+                kernels.scatter_stripes(
+                    *self.hashing, *source, scratch, sums, out[left + j : left + j_end].ravel()
+                )
 
         run(add, list(itertools.product(zip(parts, outs, strict=True), groups)))
         return add_up(outs).T

@@ -125,7 +125,9 @@ def scatter_csc(
         if start >= 0:  # whole steps within one column, in a loop with nothing else in it
             sums, last = out[line:], min(end, vector_end) - STEP
             while start <= last:
-                if not hash_step(key, size, n, rows, values, start + _LEAD, buckets, weights, start + _LEAD & _RING - 1):
+                if not hash_step(
+                    key, size, n, rows, values, start + _LEAD, buckets, weights, start + _LEAD & _RING - 1
+                ):
                     return False
                 prefetch(values, start + 320)
                 prefetch(rows, start + 576)
@@ -229,22 +231,44 @@ def scatter_sorted_rows(
 
 
 @kernel
-def scatter_stripe(
-    layers: Any, weight: Any, top: int, n: int, d: int, values: Any, pitch: int, scratch: Any, out: Any
+def scatter_stripes(
+    layers: Any,
+    weight: Any,
+    top: int,
+    n: int,
+    d: int,
+    values: Any,
+    pitch: int,
+    scratch: Any,
+    sums: Any,
+    out: Any,
 ) -> None:
-    """Dense, a few columns at once, which share each hash. `out` is (buckets, d), d at most NARROW_LANES."""
+    """Dense, a stripe of columns at once, which share each hash. `out` is (d, buckets).
+
+    A stripe is added up in `sums`, where a bucket's cells are one vector. It comes in, and is left, as zeros.
+    """
     buckets, weights, _ = scratch
-    like = narrow_zeros(out)
-    for start in range(0, n, BATCH):
-        count = min(BATCH, n - start)
-        for layer in range(len(layers) // 3):
-            _hash_range(layers, layer, top + start, count, weight, scratch)
-            if d == NARROW_LANES:
-                for k in range(count):
-                    prefetch(values, (k & 7) * pitch + start + k + 128)
-                    target, row = buckets[u64(k)] * NARROW_LANES, load_strided(values, start + k, pitch, like)
-                    store(out, target, multiply_add(weights[u64(k)], row, load(out, target, like)))
-                continue
-            for j in range(d):
-                for k in range(count):
-                    out[u64(buckets[u64(k)] * d + j)] += weights[u64(k)] * values[u64(j * pitch + start + k)]
+    like, height = narrow_zeros(out), len(out) // d
+    whole = d - d % NARROW_LANES
+    for left in range(0, d, NARROW_LANES):
+        for start in range(0, n, BATCH):
+            count, source = min(BATCH, n - start), left * pitch + start
+            for layer in range(len(layers) // 3):
+                _hash_range(layers, layer, top + start, count, weight, scratch)
+                for k in range(count if left < whole else 0):
+                    prefetch(values, source + (k & 7) * pitch + k + 128)
+                    target, row = (
+                        buckets[u64(k)] * NARROW_LANES,
+                        load_strided(values, source + k, pitch, like),
+                    )
+                    store(sums, target, multiply_add(weights[u64(k)], row, load(sums, target, like)))
+                for j in range(0 if left < whole else d - whole):
+                    line = (left + j) * height
+                    for k in range(count):
+                        out[u64(line + buckets[u64(k)])] += (
+                            weights[u64(k)] * values[u64(source + j * pitch + k)]
+                        )
+        for bucket in range(height if left < whole else 0):
+            for j in range(NARROW_LANES):
+                out[u64((left + j) * height + bucket)] += sums[u64(bucket * NARROW_LANES + j)]
+            store(sums, bucket * NARROW_LANES, like)

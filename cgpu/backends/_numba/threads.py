@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numba
 from threadpoolctl import ThreadpoolController
 
+Range = tuple[int, int]
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 

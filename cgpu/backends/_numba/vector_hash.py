@@ -73,8 +73,13 @@ def hash_step(
         builder.store(flipped, vector_at(7, 8), align=1)
 
         # One sign bit or the other is set if a row is negative or above the last.
-        last, largest = builder.sub(arguments[2], _WORDS.element(1)), _WORDS.element(2 ** (rows.dtype.bitwidth - 1) - 1)
-        last = builder.trunc(builder.select(builder.icmp_signed("<", last, largest), last, largest), indices.type.element)
+        last, largest = (
+            builder.sub(arguments[2], _WORDS.element(1)),
+            _WORDS.element(2 ** (rows.dtype.bitwidth - 1) - 1),
+        )
+        last = builder.trunc(
+            builder.select(builder.icmp_signed("<", last, largest), last, largest), indices.type.element
+        )
         slack = builder.or_(indices, builder.sub(broadcast(builder, last, STEP), indices))
         outside = builder.bitcast(builder.icmp_signed("<", slack, slack.type(None)), ir.IntType(STEP))
         return builder.icmp_unsigned("==", outside, outside.type(0))
