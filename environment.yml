@@ -4,9 +4,9 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
-  - numpy>=2.0
-  - scipy>=1.14
-  - numba>=0.60
+  - numpy>=2.1
+  - scipy>=1.15
+  - numba>=0.61
   - scikit-learn>=1.6
   - threadpoolctl>=3.5
   - tqdm>=4.60

@@ -1,4 +1,6 @@
-from tests.helpers import run_python
+import ast
+
+from tests.helpers import ROOT, run_python
 
 
 def test_import_loads_nothing_heavy():
@@ -21,3 +23,42 @@ except RuntimeError as error:
     output = run_python(code)
     assert "backend numba: unavailable" in output
     assert output.endswith("pip install numba'")
+
+
+# From the bottom up, as in docs/contributing.md.
+LAYERS = [
+    {"_version", "_arguments", "_atomic", "backends"},
+    {"_products", "_operators"},
+    {"_passes", "_range_finder"},
+    {"_file_sketch", "_checkpoint", "_accumulator", "_record", "_files", "_dask", "_kronecker"},
+    {"nmf", "linalg", "_guarantees"},
+    {"estimators"},
+    {"_cli", "plots", "__init__", "__main__"},
+]
+
+
+def test_imports_point_down_and_only_backends_know_the_accelerators():
+    height = {name: level for level, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "cgpu").rglob("*.py"):
+        parts = path.relative_to(ROOT / "cgpu").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = (
+                    [node.module] if getattr(node, "module", None) else [alias.name for alias in node.names]
+                )
+                roots = {name.partition(".")[0] for name in names}
+                if getattr(node, "level", 0) == len(parts):
+                    assert all(height[root] <= height[parts[0]] for root in roots), path
+                assert parts[0] == "backends" or not roots & {"numba", "llvmlite", "cupy", "cupyx"}, path
+
+
+def test_it_runs_where_no_cache_can_be_written():
+    code = """
+import numba.core.caching as caching, numpy as np, cgpu
+def read_only(self):
+    raise PermissionError
+caching._CacheLocator.ensure_cache_path = read_only
+T = cgpu.CountSketch(4, 50, seed=0)
+print(np.array_equal(T.apply(np.eye(50), backend="numba"), T.toarray()))
+"""
+    assert run_python(code) == "True"

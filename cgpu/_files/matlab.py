@@ -5,7 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 
 import numpy as np
-import scipy.io
 import scipy.sparse as sp
 
 from ..backends._memory import require_memory
@@ -23,6 +22,8 @@ NUMERIC_CLASSES = {
 
 
 def read_matlab(path: Path, options: Options) -> Source:
+    import scipy.io
+
     try:
         with open_bytes(path) as (stream, _):
             variables = {

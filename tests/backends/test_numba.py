@@ -8,7 +8,9 @@ import pytest
 import threadpoolctl
 
 import cgpu
-from cgpu.backends._numba import threads
+from cgpu.backends._generator import Hashing
+from cgpu.backends._inputs import as_matrix
+from cgpu.backends._numba import scatter, threads
 from tests.helpers import assert_close, random_sparse, run_python
 
 
@@ -110,3 +112,12 @@ print(sum(scatter_rows.stats.cache_hits.values()))
 """
     run_python(code)
     assert run_python(code) == "1"
+
+
+@pytest.mark.parametrize("name", ["C", "Fortran", "csr", "coo"])
+def test_spare_accumulators_stay_bounded_at_64_threads(name, rng, monkeypatch):
+    monkeypatch.setattr(threads, "thread_limit", lambda: 64)
+    monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
+    X = INPUTS[name](rng)
+    job = scatter.Scatter(Hashing(0, 1280), as_matrix(X)[0], deterministic=False)
+    assert job.tasks == 64 and (job._parts() - 1) * 1280 * X.shape[1] * 8 <= 2**22

@@ -13,6 +13,15 @@ from .jit import flat_lines, frozen
 from .lanes import NARROW_LANES
 from .threads import Range
 
+_SHORTEST_GROUPS = 3  # entries to a column; fewer are quicker one by one
+
+
+def _expanded(pointers: np.ndarray, first: int) -> np.ndarray:
+    count = int(pointers[-1])
+    owners = np.empty(count + NARROW_LANES, np.int32 if first + len(pointers) < 2**31 else np.int64)
+    kernels.expand_pointers(frozen(pointers), first, owners)
+    return owners[:count]
+
 
 @dataclass
 class Chunk:
@@ -36,13 +45,11 @@ class Chunk:
                 if low < 0 or high >= extent:
                     raise MalformedSparse
         weights = frozen(piece.values, dtype)
-        if X.layout == "csc":
+        if X.layout == "csc" and stop - start >= _SHORTEST_GROUPS * piece.shape[1]:
             return cls(piece.rows, weights, piece.columns, left)
-        rows = piece.rows
-        if X.layout == "csr":
-            rows = np.empty(stop - start + NARROW_LANES, np.int32 if X.shape[0] < 2**31 else np.int64)
-            kernels.expand_pointers(frozen(piece.rows), top, rows)
-        return cls(rows[: stop - start], weights, frozen(piece.columns), None)
+        rows = _expanded(piece.rows, top) if X.layout == "csr" else piece.rows
+        columns = _expanded(piece.columns, left) if X.layout == "csc" else piece.columns
+        return cls(rows, weights, frozen(columns), None)
 
     def _group(self, first: int, count: int) -> None:
         pointers = np.zeros(count + 2, np.int64)
@@ -56,7 +63,7 @@ class Chunk:
         """Sort by column, where the columns are few enough to repay it."""
         if self.left is None:
             first, last = kernels.index_range(self.columns)
-            if 2 * (last - first + 1) <= len(self.slots):
+            if _SHORTEST_GROUPS * (last - first + 1) <= len(self.slots):
                 self._group(first, last - first + 1)
 
     def as_csc(self, shape: tuple[int, int]) -> Sparse:

@@ -29,13 +29,15 @@ def ascending(pointers: Any) -> bool:
 
 @kernel
 def expand_pointers(pointers: Any, top: int, rows: Any) -> None:
-    """Each entry's row. It writes whole vectors, so `rows` needs NARROW_LANES of room past its end."""
+    """Each entry's row (or column). It writes whole vectors, so `rows` needs NARROW_LANES of room past its end."""
     for row in range(len(pointers) - 1):
         start = pointers[u64(row)] + 0
-        while start < pointers[u64(row + 1)]:
+        while True:  # even for an empty row, which spares a branch that could not be predicted
             for k in range(NARROW_LANES):
                 rows[u64(start + k)] = top + row
             start += NARROW_LANES
+            if start >= pointers[u64(row + 1)]:
+                break
 
 
 @kernel

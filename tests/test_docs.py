@@ -1,0 +1,61 @@
+"""Every example in the README, the docs and the docstrings runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import shlex
+
+import numpy as np
+import pytest
+
+import cgpu
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python.*|console)\n((?:.*\n)*?)```", re.MULTILINE)
+MODULES = [
+    module.name
+    for module in pkgutil.walk_packages(cgpu.__path__, "cgpu.")
+    if not re.search(r"__main__|backends\.", module.name)
+]
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(text_of(page))], ids=lambda page: page.name
+)
+def test_the_examples_run(page, request, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for kind, code in BLOCK.findall(text_of(page)):
+        if kind == "console":
+            for command in re.findall(r"^\$ cgpu (.*)", code, re.MULTILINE):
+                status, _, error = cli(*shlex.split(command))
+                assert status == 0, error
+            continue
+        compiled = compile(code, page.name, "exec")
+        if kind == "python gpu":
+            request.getfixturevalue("cupy")
+        if kind != "python not-run":
+            exec(compiled, names)
+
+
+def test_the_docstrings_examples_hold():
+    results = [doctest.testmod(importlib.import_module(name), extraglobs={"np": np}) for name in MODULES]
+    assert sum(result.failed for result in results) == 0 and sum(result.attempted for result in results) > 20
+
+
+def test_the_api_reference_is_current():
+    generator = runpy.run_path(str(ROOT / "docs/generate_api.py"))
+    assert text_of(generator["PAGE"]) == generator["render"](), "run python docs/generate_api.py"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", text_of(page))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
