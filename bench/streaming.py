@@ -50,9 +50,7 @@ def kill_until_done(command, output, longest):
 
 def main(folder):
     output = folder / "out.npy"
-    print(
-        "| file | axis | time | peak memory | relative difference | kills survived |\n|---|---|---|---|---|---|"
-    )
+    print("| file | axis | peak memory | relative difference | kills survived |\n|---|---|---|---|---|")
     for name, X in make_files(folder).items():
         for axis in (0, 1):
             arguments = [
@@ -81,8 +79,7 @@ def main(folder):
             )
             size = (folder / name).stat().st_size / 1e6
             print(
-                f"| {name[1:]}, {size:.0f} MB | {axis} | {seconds:.1f} s | {peak:.0f} MB | "
-                f"{difference:.0e} | {kills} |",
+                f"| {name[1:]}, {size:.0f} MB | {axis} | {peak:.0f} MB | {difference:.0e} | {kills} |",
                 flush=True,
             )
 

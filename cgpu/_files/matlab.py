@@ -39,7 +39,7 @@ def read_matlab(path: Path, options: Options) -> Source:
                 shape, np.dtype(kind), f"the variable {key}", "save it with -v7.3, which can be streamed"
             )
         with open_bytes(path) as (stream, _):
-            X = scipy.io.loadmat(stream, variable_names=[key])[key]
+            X = scipy.io.loadmat(stream, variable_names=[key], spmatrix=False)[key]
     except (scipy.io.matlab.MatReadError, TypeError, OverflowError) as error:
         raise FileError(f"is cut off or damaged ({error}); save or fetch it again") from error
     return in_memory(checked_sparse(X) if sp.issparse(X) else X)

@@ -43,6 +43,8 @@ def cross_validate(
             f"are {counts.tolist()[:20]}; check the labels, choose some with --classes, or lower --folds"
         )
     X = sp.csr_array(X) if sp.issparse(X) else X
+    if not (kind or sp.issparse(X)) and 4 * np.count_nonzero(X) < X.size:
+        X = sp.csr_array(X.astype(np.float64))  # the solvers are far quicker on it, which is only fair
     if kind:
         sketch(X, m, 1, kind, buckets, seed, backend)  # compiles, the first time
     elif sp.issparse(X):

@@ -70,7 +70,7 @@ def train(
         model = (
             SVC(kernel="linear", C=C, tol=tol, max_iter=10**7)
             if solver == "libsvm"
-            else LinearSVC(C=C, tol=tol / 10, dual=False)
+            else LinearSVC(C=C, tol=tol / 10, dual="auto", random_state=0)
         )
         normal = model.fit(X, labels == positive, sample_weight=weights).coef_
         normals.append((normal.toarray() if sp.issparse(normal) else normal)[0])

@@ -15,6 +15,11 @@ _LEAST_OVERSAMPLING = 4
 _WORTH_SKETCHING = 2**23  # n·d²; a QR factorisation of less takes about a millisecond
 
 
+def rank_cutoff(dtype: np.dtype) -> float:
+    """Singular values below this share of the largest are rounding."""
+    return max(1e-13, 4 * float(np.finfo(dtype).eps))
+
+
 def sketches(A: Passes, rows: int, nonzeros: int, seed: int) -> Iterator[CountSketch | None]:
     """Ever safer operators to try, and lastly None, which stands for a direct QR factorisation."""
     n, d = A.shape
@@ -63,7 +68,7 @@ class Preconditioner:
             scales[:] = scales.max()
         scales[scales == 0] = scales[scales > 0].min(initial=1.0)
         U, values, Vt = np.linalg.svd(R / scales, full_matrices=len(R) < d)
-        cutoff = values[0] * max(1e-13, 4 * float(np.finfo(dtype).eps))
+        cutoff = values[0] * rank_cutoff(dtype)
         rank = int((values > cutoff).sum())
         basis, null_space = Vt[:rank].T / values[:rank] / scales[:, None], Vt[rank:].T / scales[:, None]
         if 0 < rank < d:

@@ -15,7 +15,7 @@ from .._passes import Passes
 from ..backends._faults import explain_failure
 from ..backends._inputs import as_matrix
 from ..backends._matrix import Array, on_host
-from ._embedding import Preconditioner, factor_of_transpose, reduce_system, sketches
+from ._embedding import Preconditioner, factor_of_transpose, rank_cutoff, reduce_system, sketches
 from ._refinement import Refined, Refinement
 
 
@@ -81,7 +81,15 @@ def _solve_tall(A: Passes, b: np.ndarray, ridge: float, approximate: bool, seed:
     return result, "sketch" if S else "direct"
 
 
-def _solve_wide(A: Passes, b: np.ndarray, ridge: float) -> Refined:
+def _solve_wide_dense(A: Passes, b: np.ndarray, ridge: float) -> Refined:
+    A.check_entries()
+    U, values, Vt = np.linalg.svd(A.rows(slice(None)), full_matrices=False)
+    kept = values > rank_cutoff(A.dtype) * values[0]
+    x = Vt[kept].T / (values[kept] + ridge / values[kept]) @ (U[:, kept].T @ b)
+    return Refined(x, np.linalg.norm(b - A.times(x), axis=0), 0, True)
+
+
+def _solve_wide_sparse(A: Passes, b: np.ndarray, ridge: float) -> Refined:
     """x = Aᵀy with (AAᵀ + ridge·I) y = b, through the R of Aᵀ: the seminormal equations, refined."""
     n = A.shape[0]
     R = np.vstack([factor_of_transpose(A), math.sqrt(ridge) * np.eye(n if ridge else 0, n)])
@@ -139,7 +147,10 @@ def lstsq(
     sizes = np.ldexp(1.0, np.frexp(np.abs(sides).max(axis=0))[1] - 1)
     sides = np.asfortranarray(sides / sizes)
     if passes.shape[0] < passes.shape[1]:
-        result, method = _solve_wide(passes, sides, float(ridge)), "direct"
+        result, method = (
+            (_solve_wide_sparse if passes.sparse else _solve_wide_dense)(passes, sides, float(ridge)),
+            "direct",
+        )
     else:
         result, method = _solve_tall(passes, sides, float(ridge), approximate, seed)
     if not (result.converged or approximate):

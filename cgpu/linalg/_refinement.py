@@ -64,7 +64,7 @@ class Refinement:
             self.iterations += 1
             move = basis @ direction
             negated, curvature = self.A.normal_residual(move)
-            curvature = curvature + self.ridge * np.square(move).sum(axis=0)
+            curvature = curvature + np.square(self.ridge**0.5 * move).sum(axis=0)
             if not (curvature <= _WORST_STRETCH * np.square(direction).sum(axis=0)).all():
                 return None
             length = np.divide(squares, curvature, out=np.zeros_like(squares), where=active & (curvature > 0))
@@ -84,7 +84,7 @@ class Refinement:
         for round_ in range(_MOST_ROUNDS + 1):
             product, squares = self.A.normal_residual(x, self.b)
             gradient = self.P.basis.T @ (product - self.ridge * x)
-            norms = np.sqrt(squares + self.ridge * np.square(x).sum(axis=0))
+            norms = np.sqrt(squares + np.square(self.ridge**0.5 * x).sum(axis=0))
             error = self._backward_error(gradient, x, norms).max()
             if error <= _ENOUGH or not error < last_error / 2 or round_ == _MOST_ROUNDS:
                 break

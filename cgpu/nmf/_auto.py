@@ -9,7 +9,9 @@ from ._greedy import first_best, spa, xray
 from ._search import Fit, Search, sample_pool
 from ._votes import ranking
 
-_SWAP_WORK = 5e6  # bounds attempts times columns times k², so that a large problem gets one turn only
+# An attempt at a swap costs about the pool's size times k². Up to k = 20 every anchor gets one, or more.
+_SWAP_WORK = 5e6
+_ATTEMPTS_TIMES_K = 400
 
 
 def best_of_several(cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> np.ndarray:
@@ -31,6 +33,6 @@ def best_of_several(cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> np.nd
         )
         if not search.outside(fits[-1]).any():
             return pool[search.pruned(fits[-1]).anchors]
-    attempts = max(k, int(_SWAP_WORK // (len(pool) * (k + 4) ** 2)))
+    attempts = max(min(k, _ATTEMPTS_TIMES_K // k), int(_SWAP_WORK // (len(pool) * (k + 4) ** 2)))
     best = fits[first_best(-np.array([fit.error for fit in fits]), 1e-6)]
     return pool[search.filled(search.pruned(search.improved(best, attempts)), k).anchors]

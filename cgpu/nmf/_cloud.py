@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._operators import KINDS, Sketch
+from .._operators import KINDS, CountGauss, Gaussian, Sketch
 from .._passes import Passes
 from .._range_finder import find_range
 from ..backends._generator import word
@@ -15,6 +15,8 @@ from ..backends._generator import word
 COMPRESSIONS = ("countgauss", "gaussian", "power", "qr", None)
 
 _POWER_ITERATIONS = 2
+_SMALL_WORK = 2**28
+_AMPLE_BUCKETS = 2**40
 _NOISE_SHARE = 0.3  # of a column's energy that is negative; pure noise has a half
 
 
@@ -59,7 +61,8 @@ class Cloud:
 class Compression:
     """One way of compressing one X: its cloud, and as many random projections of it as voting needs."""
 
-    def __init__(self, X: Passes, method: str | None, size: int, seed: int) -> None:
+    def __init__(self, X: Passes, method: str | None, size: int, seed: int, may_spare_buckets: bool) -> None:
+        self.may_spare_buckets = may_spare_buckets
         self.X, self.method, self.size, self.seed = X, method, size, seed
         self.scales = unit_scales(X.moments)
         self.tolerance = 2e-5 if X.dtype == np.float32 else 1e-7
@@ -69,8 +72,12 @@ class Compression:
         return self.method in KINDS
 
     def operator(self, size: int, draw: int, n: int) -> Sketch:
-        kind = KINDS[self.method if self.method in KINDS else "gaussian"]
-        return kind(size, n, seed=word(self.seed, draw) if draw else self.seed)
+        seed = word(self.seed, draw) if draw else self.seed
+        if self.method != "countgauss":
+            return Gaussian(size, n, seed)
+        # Two sparse anchors that share a bucket look alike. Where it costs little, none will.
+        is_small = self.may_spare_buckets and size * n * self.X.shape[1] <= _SMALL_WORK
+        return CountGauss(size, n, _AMPLE_BUCKETS if is_small else None, seed)
 
     @functools.cached_property
     def cloud(self) -> Cloud:

@@ -116,13 +116,13 @@ def _select(
             "X is all zeros, or too small to square in float64, so it has no anchors; check or rescale it"
         )
 
-    compression = Compression(passes, method, projections or _sketch_size(method, k), seed)
     size, may_draw_more = projections or _vote_size(k), projections is None
+    compression = Compression(passes, method, projections or _sketch_size(method, k), seed, may_draw_more)
     asked_for = k
     if k is None:
         votes, k = vote_and_count(compression, size, may_draw_more)
         if may_draw_more and _sketch_size(method, k) > compression.size:
-            compression = Compression(passes, method, _sketch_size(method, k), seed)
+            compression = Compression(passes, method, _sketch_size(method, k), seed, may_draw_more)
     elif want_votes or selection not in ("spa", "xray"):
         votes = vote(
             compression, size, k, may_draw_more and selection == "votes", keep_cloud=selection != "votes"

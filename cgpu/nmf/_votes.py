@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from .._arguments import check_count, check_fraction
 from ._cloud import Compression
 
+_MOST_GUESSED = 32  # a flat scree would otherwise suggest hundreds of anchors, and take hours
 _FURTHER_DRAWS = (1, 2, 4)  # in multiples of the first
 
 
@@ -69,12 +71,19 @@ def _spans_everything(compression: Compression, columns: np.ndarray) -> bool:
 
 
 def count_before_drop(votes: np.ndarray) -> int:
-    """How many columns come before the steepest fall of the sorted votes."""
+    """How many columns come before the steepest fall of the sorted votes. Warns if no fall is clear."""
     counts = np.append(votes[ranking(votes)], 0)
     # The offset keeps chance differences among small counts from looking steep.
     falls = -np.diff(np.log(counts + math.sqrt(counts[0])))
-    first = min(1, len(falls) - 1)  # one anchor alone would have had every vote
-    return first + int(falls[first:].argmax()) + 1
+    falls[0] = 0 if len(falls) > 1 else 1  # one anchor alone would have had every vote
+    k = int(falls.argmax()) + 1
+    if counts[k - 1] - counts[k] >= 2 * math.sqrt(counts[k - 1] + counts[k]):
+        return k
+    k = int(falls[:_MOST_GUESSED].argmax()) + 1
+    warnings.warn(
+        f"the votes show no clear drop, so k = {k} is a guess; look at their scree, and give k", stacklevel=5
+    )
+    return k
 
 
 def vote_and_count(compression: Compression, size: int, may_draw_more: bool) -> tuple[np.ndarray, int]:

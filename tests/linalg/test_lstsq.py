@@ -54,7 +54,7 @@ def test_any_shape_and_rank_gives_the_shortest_solution(shape, form, ridge, rank
 
 
 def test_badly_scaled_columns_are_not_taken_for_dependent(rng):
-    A, b, scales = rng.standard_normal((3000, 5)), rng.standard_normal(3000), np.geomspace(1e-100, 1e100, 5)
+    A, b, scales = rng.standard_normal((3000, 5)), rng.standard_normal(3000), np.geomspace(1e-200, 1e200, 5)
     np.testing.assert_allclose(lstsq(A * scales, b, seed=0).x * scales, np.linalg.lstsq(A, b)[0])
 
 
@@ -99,6 +99,12 @@ def test_the_approximate_mode_takes_one_pass(monkeypatch):
     true_residual = np.linalg.norm(b - A @ result.x)
     assert not result.converged and 1 < true_residual < 1.05
     assert result.residual_norm == pytest.approx(true_residual, rel=0.1)
+
+
+def test_a_wide_ill_conditioned_matrix(rng):
+    A, b = planted(500, 20, 1e10, 0)[0].T, rng.random(20)
+    result, expected = lstsq(A, b), np.linalg.lstsq(A, b)[0]
+    assert result.converged and np.linalg.norm(result.x - expected) < 1e-5 * np.linalg.norm(expected)
 
 
 def test_well1850(data):

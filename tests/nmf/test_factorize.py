@@ -135,6 +135,16 @@ def test_columns_of_pure_noise_are_not_anchors(rng, selection):
     assert set(find_anchors(X, 4, selection, seed=0)) == anchors
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_anchors_of_one_entry_each_do_not_collide(seed):
+    assert sorted(find_anchors(sp.eye_array(60), seed=seed)) == list(range(60))
+
+
+def test_a_flat_scree_gives_a_small_guess_and_says_so(rng):
+    with pytest.warns(UserWarning, match="no clear drop"):
+        assert len(find_anchors(rng.random((300, 3000)), selection="votes", seed=0)) <= 32
+
+
 def test_auto_is_no_worse_than_any_other_selector(rng):
     X = rng.gamma(0.5, size=(200, 12)) @ rng.gamma(0.3, size=(12, 150)) + rng.random((200, 150))
     errors = {name: factorize(X, 6, name, "qr", seed=0).relative_error for name in SELECTIONS[:4]}
