@@ -55,7 +55,7 @@ class _Operator(LinearOperator):
         deterministic : bool
             Give the same bits whatever the number of threads and the order in which they run.
         check_finite : bool
-            Raise if X holds NaN or infinity. Only the small result is scanned.
+            Raise if X holds NaN or infinity. It scans the result, or X if that is far smaller.
 
         Returns
         -------

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from .cells import WHITESPACE, is_comment, split_rows, to_number
 from .source import FileError, Options, Part, Source, note
 from .streams import Chunk, excerpt, first_chunk, text_chunks
-from .table_layout import WHITESPACE, Layout, detect_layout, is_comment, split_rows, to_number
+from .table_layout import Layout, detect_layout
 
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _TOTAL = re.compile(r'"?(total|sum|mean|average)\b', re.IGNORECASE)

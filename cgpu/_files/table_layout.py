@@ -2,70 +2,17 @@
 
 from __future__ import annotations
 
-import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
 
+from .cells import WHITESPACE, is_comment, is_number, is_text, split_rows, to_number
 from .source import FileError, Options, note
 from .streams import Chunk, excerpt
-
-WHITESPACE = " "
 
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)  # on a tie, the earlier one wins
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 2**18
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "?", "-", "#div/0!", "#value!", "#num!", "#ref!"}
-_SPELLINGS = {
-    mark: re.compile(
-        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{group}'’ ]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
-        r"([ed][-+]?\d+)?|[-+]?(nan|inf|infinity)",
-        re.I,
-    )
-    for mark, group in (".,", ",.")
-}
-_WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
-
-
-def to_number(cell: str, decimal: str) -> float | None:
-    """The cell's value, if it is a number with that decimal mark and maybe grouped thousands."""
-    if not _SPELLINGS[decimal].fullmatch(cell):
-        return {"true": 1.0, "false": 0.0}.get(cell.lower())
-    plain = re.sub("[,'’ ]" if decimal == "." else "[.'’ ]", "", cell)
-    return float(plain.replace(",", ".").lower().replace("d", "e"))
-
-
-def _is_number(cell: str) -> bool:
-    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
-
-
-def _is_text(cell: str) -> bool:
-    return cell.lower() not in _MISSING and not _is_number(cell)
-
-
-def is_comment(cells: list[str]) -> bool:
-    first = cells[0]
-    return (
-        first.startswith(("#", "%"))
-        and first.lower() not in _MISSING
-        and (first in "#%" or first[1] == " " or not any(map(_is_number, cells)))
-    )
-
-
-def split_rows(lines: list[str], first_line: int, delimiter: str) -> list[tuple[int, list[str]]]:
-    """The cells of each row that has any, with the number of the line on which the row ends."""
-    if delimiter == WHITESPACE:
-        rows = [(k, [a or b for a, b in _WORD.findall(line)]) for k, line in enumerate(lines, first_line)]
-    else:
-        reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(first_line + reader.line_num - 1, [cell.strip() for cell in cells]) for cells in reader]
-        except csv.Error:  # a cell too long to be a number or a name
-            rows = [
-                (k, [cell.strip() for cell in line.split(delimiter)])
-                for k, line in enumerate(lines, first_line)
-            ]
-    return [(number, cells) for number, cells in rows if any(cells)]
 
 
 @dataclass(frozen=True)
@@ -90,10 +37,10 @@ def _guess_delimiter(lines: list[str]) -> str:
         for cells in rows:
             # Commas and spaces also occur inside cells, so they get the benefit of one name at most.
             most = min(len(cells) - 1, 1 if delimiter in ", " else 20)
-            named = next((k for k in range(most) if not _is_text(cells[k])), most)
+            named = next((k for k in range(most) if not is_text(cells[k])), most)
             values = [cell for cell in cells[named:][:50] if cell]
-            if any(map(_is_number, values)):
-                shares.append(sum(not _is_text(cell) for cell in values) / len(values))
+            if any(map(is_number, values)):
+                shares.append(sum(not is_text(cell) for cell in values) / len(values))
         return sum(shares) / len(shares) * min(1, 2 * len(shares) / len(rows)) if shares else 0
 
     return max(_DELIMITERS, key=numeric_share)
@@ -117,11 +64,11 @@ def _count_preamble(rows: list[list[str]], first: int, stop: int, named: bool) -
     preamble = 0
     for k, cells in enumerate(rows):
         values = cells[first:stop]
-        numbers, texts = sum(map(_is_number, values)), sum(map(_is_text, values))
+        numbers, texts = sum(map(is_number, values)), sum(map(is_text, values))
         if numbers == stop - first and _filled(cells) == stop and not is_comment(cells):
             break
         title = (
-            _filled(cells) != stop and _is_text(cells[0]) and (texts > 0 or not named or _filled(cells) == 1)
+            _filled(cells) != stop and is_text(cells[0]) and (texts > 0 or not named or _filled(cells) == 1)
         )
         if is_comment(cells) or texts > numbers or (title and (numbers < stop - first or not named)):
             preamble = k + 1
@@ -143,7 +90,7 @@ def _guess_decimal(rows: list[tuple[int, list[str]]], delimiter: str) -> str:
     if votes:
         return votes.most_common(1)[0][0]
     for number, cell in marked:
-        if "," in cell and _is_number(cell):
+        if "," in cell and is_number(cell):
             if delimiter == ";":
                 return ","
             raise FileError(
@@ -164,100 +111,121 @@ def _sample(chunk: Chunk) -> list[str]:
     return lines
 
 
+class _LayoutFinder:
+    """Each step settles one more thing about the sample, and notes what it had to assume."""
+
+    def __init__(self, chunk: Chunk, options: Options) -> None:
+        self.chunk, self.options, self.lines = chunk, options, _sample(chunk)
+        given = {"tab": "\t", "space": WHITESPACE}.get(options.delimiter or "", options.delimiter)
+        self.delimiter = given or _guess_delimiter(self.lines)
+        self.rows = split_rows(self.lines, chunk.first_line, self.delimiter)
+
+    def find_value_columns(self) -> None:
+        body = [cells for _, cells in self.rows if not is_comment(cells) and any(map(is_number, cells))]
+        if not body:
+            raise FileError(
+                "holds no rows of numbers; check the file, or name its separator with --delimiter (delimiter=)"
+            )
+        body = body[len(body) > 2 :]  # a title or header may have numbers in it
+        # Among equally common widths the widest wins, so that a short row is the one reported.
+        self.cells = max(Counter(map(len, body)).items(), key=lambda pair: pair[::-1])[0]
+        self.stop = max(_filled(cells) for cells in body if len(cells) == self.cells)
+        self.margin = min(next(k for k, cell in enumerate(cells) if cell) for cells in body)
+
+        def holds_names(column: int) -> bool:
+            return 2 * sum(len(cells) > column and is_text(cells[column]) for cells in body) > len(body)
+
+        self.first = next((k for k in range(self.margin, self.stop) if not holds_names(k)), self.stop - 1)
+        if (given := self.options.name_columns) is not None:
+            if given >= self.stop:
+                raise FileError(
+                    f"has {self.stop} columns, so --name-columns (name_columns=) {given} leaves no values"
+                )
+            self.first = given
+
+    def find_header(self) -> None:
+        count, rows = 0, [cells for _, cells in self.rows]
+        if self.options.header_rows is None:
+            count = _count_preamble(rows, self.first, self.stop, self.first > self.margin)
+        self.data = [(number, cells) for number, cells in self.rows[count:] if not is_comment(cells)]
+        if not self.data:
+            raise FileError(
+                "holds no full row of numbers; remove its columns of text, or set --delimiter (delimiter=)"
+            )
+        self.header = header = rows[count - 1] if count and not is_comment(rows[count - 1]) else []
+        self.header_rows = self.rows[count - 1][0] if count else self.chunk.first_line - 1
+        names_every_cell = len(header) == self.cells and header[-1] and not any(map(is_number, header))
+        if names_every_cell and self.delimiter != WHITESPACE:
+            self.stop = self.cells  # a named column with nothing in it is missing data, not a stray separator
+        self._refuse_two_or_one()
+
+        for number, cells in self.rows[:count]:
+            if not is_comment(cells):
+                role = (
+                    "the header" if cells is header and (_filled(cells) > 1 or self.stop == 1) else "a title"
+                )
+                note(f"took line {number} as {role}: {excerpt(self.lines[number - self.chunk.first_line])}")
+        number, values = self.data[0][0], self.data[0][1][self.first : self.stop]
+        if self.options.header_rows is None and not header and len(values) > 2 and _counts_up(values):
+            note(
+                f"line {number} counts up like a header, but was kept as data; "
+                f"--header-rows {number} (header_rows={number}) drops it"
+            )
+        if self.cells > self.stop:
+            note(f"ignored the empty cells after column {self.stop}")
+
+    def _refuse_two_or_one(self) -> None:
+        """One name above lines such as 1,5."""
+        suspect = (self.options.delimiter, self.delimiter, len(self.header), self.cells, self.first) == (
+            None,
+            ",",
+            1,
+            2,
+            0,
+        )
+        if suspect and not re.search(r"\d\.\d", self.chunk.text):
+            raise FileError(
+                f"line {self.data[0][0]} may be two columns, or one with a decimal comma; settle it with "
+                "--delimiter , or --delimiter ';' (delimiter=)"
+            )
+
+    def find_row_names(self) -> None:
+        """A first column of numbers is names if the header leaves it unnamed, as pandas and R do."""
+        if self.options.name_columns is not None:
+            return
+        if self.first == 0 and self.stop > 1:
+            header, index_like = self.header, _counts_up([cells[0] for _, cells in self.data])
+            if (len(header) >= self.stop and not header[0]) or (
+                index_like and len(header) == self.stop - 1 > 1
+            ):
+                self.first = 1
+            elif index_like and len(self.data) > 2:
+                note(
+                    "column 1 counts up like an index, but was kept as data; --name-columns 1 (name_columns=1) drops it"
+                )
+        if self.first > self.margin:
+            columns = f"columns 1 to {self.first}" if self.first > 1 else "column 1"
+            note(f"took {columns} as row names: {excerpt(''.join(self.data[0][1][self.margin :][:1]))}, ...")
+
+    def find_decimal(self) -> str:
+        if self.options.decimal:
+            return self.options.decimal
+        values = [(number, cells[self.first : self.stop]) for number, cells in self.data]
+        decimal = _guess_decimal(values, self.delimiter)
+        has_points = any("." in cell for _, cells in values for cell in cells)
+        if self.delimiter == ";" and not has_points and re.search(r"\d,\d", self.chunk.text):
+            decimal = ","  # the first fraction may come after the sample
+        if decimal == ",":
+            note("took the comma as the decimal mark; --decimal (decimal=) settles it")
+        return decimal
+
+
 def detect_layout(chunk: Chunk, options: Options) -> Layout:
     """`chunk` starts after the header rows, if the user has given their number."""
-    lines = _sample(chunk)
-    given = {"tab": "\t", "space": WHITESPACE}.get(options.delimiter or "", options.delimiter)
-    delimiter = given or _guess_delimiter(lines)
-    numbered = split_rows(lines, chunk.first_line, delimiter)
-    body = [cells for _, cells in numbered if not is_comment(cells) and any(map(_is_number, cells))]
-    if not body:
-        raise FileError(
-            "holds no rows of numbers; check the file, or name its separator with --delimiter (delimiter=)"
-        )
-    body = body[len(body) > 2 :]  # a title or header may have numbers in it
-    # Among equally common widths the widest wins, so that a short row is the one reported.
-    count = max(Counter(map(len, body)).items(), key=lambda pair: pair[::-1])[0]
-    stop = max(_filled(cells) for cells in body if len(cells) == count)
-    margin = min(next(k for k, cell in enumerate(cells) if cell) for cells in body)
-    first = margin
-    while first < stop - 1 and 2 * sum(len(cells) > first and _is_text(cells[first]) for cells in body) > len(
-        body
-    ):
-        first += 1
-    if options.name_columns is not None:
-        first = options.name_columns
-        if first >= stop:
-            raise FileError(f"has {stop} columns, so --name-columns (name_columns=) {first} leaves no values")
-
-    rows = [cells for _, cells in numbered]
-    preamble = 0 if options.header_rows is not None else _count_preamble(rows, first, stop, first > margin)
-    if preamble == len(rows):
-        raise FileError(
-            "holds no full row of numbers; remove its columns of text, or set --delimiter (delimiter=)"
-        )
-    header = rows[preamble - 1] if preamble and not is_comment(rows[preamble - 1]) else []
-    data = [(number, cells) for number, cells in numbered[preamble:] if not is_comment(cells)]
-    if (
-        header
-        and delimiter != WHITESPACE
-        and _filled(header) == len(header) == count > stop
-        and not any(map(_is_number, header))
-    ):
-        stop = count  # a named column with nothing in it is missing data, not a stray separator
-    if (
-        not given
-        and delimiter == ","
-        and len(header) == 1
-        and count == 2
-        and not re.search(r"\d\.\d", chunk.text)
-        and not first
-    ):
-        raise FileError(
-            f"line {data[0][0]} may be two columns, or one with a decimal comma; settle it with --delimiter , "
-            "or --delimiter ';' (delimiter=)"
-        )
-
-    for number, cells in numbered[:preamble]:
-        if not is_comment(cells):
-            role = "the header" if cells is header and (_filled(cells) > 1 or stop == 1) else "a title"
-            note(f"took line {number} as {role}: {excerpt(lines[number - chunk.first_line])}")
-    if options.name_columns is None and first == 0 and stop > 1:
-        index_like = _counts_up([cells[0] for _, cells in data])
-        if header and (
-            (not header[0] and len(header) >= stop) or (index_like and len(header) == stop - 1 > 1)
-        ):
-            first = 1
-        elif index_like and len(data) > 2:
-            note(
-                "column 1 counts up like an index, but was kept as data; --name-columns 1 (name_columns=1) drops it"
-            )
-    if first > margin and options.name_columns is None:
-        note(
-            f"took column{f's 1 to {first}' if first > 1 else ' 1'} as row names: {excerpt(data[0][1][margin])}, ..."
-        )
-    if options.header_rows is None and not header and stop - first > 2 and _counts_up(data[0][1][first:stop]):
-        number = data[0][0]
-        note(
-            f"line {number} counts up like a header, but was kept as data; "
-            f"--header-rows {number} (header_rows={number}) drops it"
-        )
-
-    if count > stop:
-        note(f"ignored the empty cells after column {stop}")
-
-    decimal = options.decimal or _guess_decimal(
-        [(number, cells[first:stop]) for number, cells in data], delimiter
+    found = _LayoutFinder(chunk, options)
+    found.find_value_columns()
+    found.find_header()
+    found.find_row_names()
+    return Layout(
+        found.delimiter, found.find_decimal(), found.header_rows, found.first, found.stop, found.cells
     )
-    if (
-        not options.decimal
-        and decimal == "."
-        and delimiter == ";"
-        and "," in chunk.text
-        and not any("." in c for _, cells in data for c in cells[first:stop])
-    ):
-        decimal = "," if re.search(r"\d,\d", chunk.text) else "."  # the first fraction comes after the sample
-    if decimal == "," and not options.decimal:
-        note("took the comma as the decimal mark; --decimal (decimal=) settles it")
-    header_rows = numbered[preamble - 1][0] if preamble else chunk.first_line - 1
-    return Layout(delimiter, decimal, header_rows, first, stop, count)

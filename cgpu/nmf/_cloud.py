@@ -61,8 +61,8 @@ class Cloud:
 class Compression:
     """One way of compressing one X: its cloud, and as many random projections of it as voting needs."""
 
-    def __init__(self, X: Passes, method: str | None, size: int, seed: int, may_spare_buckets: bool) -> None:
-        self.may_spare_buckets = may_spare_buckets
+    def __init__(self, X: Passes, method: str | None, size: int, seed: int, may_add_buckets: bool) -> None:
+        self.may_add_buckets = may_add_buckets
         self.X, self.method, self.size, self.seed = X, method, size, seed
         self.scales = unit_scales(X.moments)
         self.tolerance = 2e-5 if X.dtype == np.float32 else 1e-7
@@ -76,7 +76,7 @@ class Compression:
         if self.method != "countgauss":
             return Gaussian(size, n, seed)
         # Two sparse anchors that share a bucket look alike. Where it costs little, none will.
-        is_small = self.may_spare_buckets and size * n * self.X.shape[1] <= _SMALL_WORK
+        is_small = self.may_add_buckets and size * n * self.X.shape[1] <= _SMALL_WORK
         return CountGauss(size, n, _AMPLE_BUCKETS if is_small else None, seed)
 
     @functools.cached_property

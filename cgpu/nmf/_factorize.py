@@ -96,6 +96,20 @@ class _Selection:
     groups: list[Group] | None
 
 
+def _run_selector(
+    selection: str, compression: Compression, k: int, votes: np.ndarray
+) -> tuple[np.ndarray, list[Group] | None]:
+    if selection == "votes":
+        return ranking(votes)[:k], None
+    if selection == "auto":
+        anchors = best_of_several(compression.cloud, k, votes, compression.seed)
+        return anchors[np.lexsort((anchors, -votes[anchors]))], None
+    if selection == "smooth":
+        groups = smooth_groups(compression.cloud, k, votes, compression.seed)
+        return np.array([group.typical for group in groups], np.intp), groups
+    return (spa if selection == "spa" else xray)(compression.cloud, k), None
+
+
 def _select(
     X: Any, k: int | None, selection: str, method: str | None, projections: int | None, seed: Seed, backend: str | None,
     want_votes: bool,
@@ -130,28 +144,14 @@ def _select(
     else:
         votes = np.zeros(0, np.intp)
 
-    groups = None
     parts = repeated_parts(compression) if selection in ("auto", "votes") else None
     if parts is not None and (asked_for is None or asked_for >= len(parts)):
-        anchors = parts
-    elif selection == "votes":
-        anchors = ranking(votes)[:k]
-    elif selection == "auto":
-        anchors = best_of_several(compression.cloud, k, votes, seed)
-        anchors = anchors[np.lexsort((anchors, -votes[anchors]))]
-    elif selection == "smooth":
-        groups = smooth_groups(compression.cloud, k, votes, seed)
-        anchors = np.array([group.typical for group in groups], np.intp)
+        anchors, groups = parts, None
     else:
-        anchors = (spa if selection == "spa" else xray)(compression.cloud, k)
+        anchors, groups = _run_selector(selection, compression, k, votes)
     if asked_for and len(anchors) < asked_for:
-        mend = (
-            "raise projections"
-            if projections
-            else "selection='auto' can go beyond the rank"
-            if selection == "spa"
-            else "lower k"
-        )
+        mend = "selection='auto' can go beyond the rank" if selection == "spa" else "lower k"
+        mend = "raise projections" if projections else mend
         warnings.warn(
             f"found only {len(anchors)} distinct anchors, not {k}; X may have no more ({mend})", stacklevel=3
         )
