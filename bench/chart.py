@@ -26,7 +26,7 @@ def main():
     titles = ("SciPy's CountSketch, then a Gaussian", "a dense NumPy Gaussian")
     for column, (axes, title) in enumerate(zip(figure.subplots(1, 2, sharey=True), titles, strict=True), 1):
         bars = axes.barh([NAMES[row[0]] for row in rows[::-1]], [float(row[column]) for row in rows[::-1]])
-        axes.bar_label(bars, lambda ratio: f"{ratio:.0f}x" if ratio >= 10 else f"{ratio:.1f}x", padding=3)
+        axes.bar_label(bars, fmt=lambda ratio: f"{ratio:.0f}x" if ratio >= 10 else f"{ratio:.1f}x", padding=3)
         axes.set_title(f"against {title}", fontsize=10, loc="left")
         axes.set_xticks([])
         axes.margins(x=0.15)
