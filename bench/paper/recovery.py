@@ -53,7 +53,7 @@ def noisy(run):
             data = [
                 (X + 2 * noise, anchors) for X, anchors in (midpoints(noise, seed) for seed in run.seeds(21))
             ]
-            fits = [factorize(X, None, "votes", kind, 1024, seed) for seed, (X, _) in enumerate(data)]
+            fits = [factorize(X, None, "votes", kind, seed=seed) for seed, (X, _) in enumerate(data)]
             screes.append(np.mean([np.sort(fit.votes)[::-1][:60] / fit.votes.max() for fit in fits], axis=0))
             found.append(
                 f"{np.mean([set(fit.anchors) == anchors for fit, (_, anchors) in zip(fits, data, strict=True)]):.0%}"
