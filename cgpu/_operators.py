@@ -387,9 +387,8 @@ def sketch(
     axis = check_axis(axis)
     if _lazy_product(X):
         n = X.shape[axis if X.ndim == 2 else 0] if X.ndim else 0
-        return make_operator(kind, m, n if n == n else 0, buckets, seed).apply(
-            X, axis, backend
-        )  # NaN: unknown
+        n = 0 if np.isnan(n) else n  # unknown chunk sizes, which `apply` explains
+        return make_operator(kind, m, n, buckets, seed).apply(X, axis, backend)
     matrix, vector = as_matrix(X)
     axis = 0 if vector else axis
     out = make_operator(kind, m, matrix.shape[axis], buckets, seed).apply(matrix, axis, backend)
