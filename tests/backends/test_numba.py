@@ -107,7 +107,7 @@ def test_compiled_code_is_cached():
     code = """
 import numpy as np, cgpu
 cgpu.CountSketch(4, 100) @ np.ones((100, 9))
-from cgpu.backends._numba.scatter_kernels import scatter_rows
+from cgpu.backends._numba.dense_kernels import scatter_rows
 print(sum(scatter_rows.stats.cache_hits.values()))
 """
     run_python(code)

@@ -32,8 +32,10 @@ def _finite(values: Any) -> bool:
 def _check_pointers(X: Matrix) -> None:
     """The kernels check indices as they go, but rely on the pointers to share out the work."""
     if isinstance(X, Sparse) and X.layout != "coo":
-        pointers = X.pointers
-        if pointers[0] != 0 or pointers[-1] != len(X.values) or not ascending(frozen(pointers)):
+        pointers = frozen(X.pointers)
+        parts = split(len(pointers), task_count(0.3 * len(pointers), deterministic=False))
+        rising = run(lambda part: ascending(pointers[part[0] : part[1] + 1]), parts)
+        if pointers[0] != 0 or pointers[-1] != len(X.values) or not all(rising):
             raise MalformedSparse
 
 

@@ -3,18 +3,34 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from .._matrix import Matrix
 
 _CACHE_LINE = 64
+_LARGEST_REUSED = (
+    2**25
+)  # by the C allocator; larger blocks come from the system, which clears them as they are used
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Zeros that start on a cache line, so that vector loads do not straddle two."""
+    return _aligned(np.zeros, shape, dtype)
+
+
+def accumulator(shape: tuple[int, int], dtype: np.dtype) -> tuple[np.ndarray, Callable[[int, int], None]]:
+    """An array, and a function that each thread must call to clear its range of rows before it adds to them."""
+    if math.prod(shape) * dtype.itemsize > _LARGEST_REUSED:
+        return aligned_zeros(shape, dtype), lambda top, bottom: None
+    out = _aligned(np.empty, shape, dtype)
+    return out, lambda top, bottom: out[top:bottom].view(np.uint8).fill(0)
+
+
+def _aligned(allocate: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    raw = allocate(size + _CACHE_LINE, np.uint8)
     skip = -raw.ctypes.data % _CACHE_LINE
     return raw[skip : skip + size].view(dtype).reshape(shape)
 

@@ -77,5 +77,5 @@ def project_dense(T: Projection, X: Dense, deterministic: bool) -> np.ndarray:
         return operator_tile(T, rows, *lanes, np.empty(len(rows) * (lanes[1] - lanes[0] + 1), dtype))
 
     # A tile that fits L2 serves a narrow X best; a wide X wants deep products, and few sums of them.
-    depth = max(min(2 * d, 2048), _TILE_BYTES // (T.rows * dtype.itemsize), 32)
+    depth = max(min(8 * d, 2048), _TILE_BYTES // (T.rows * dtype.itemsize), 32)
     return _share(X, T.rows, dtype, task_count(n * T.rows * (0.8 + 0.04 * d), deterministic), depth, tile_of)

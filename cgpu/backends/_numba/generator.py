@@ -135,7 +135,7 @@ def _fill_normals(
     key: Any, columns: Any, first_pair: int, pairs: int, scale: Any, bits: Any, work: Any, out: Any
 ) -> None:
     """Row r of `out` becomes `pairs` pairs of G's column `columns[r]`. Batches span rows, however short."""
-    held = written = 0
+    held = written = int(np.intp(0))  # for a literal, numba would compile `_box_muller` a second time
     for row in range(len(columns)):
         state = word(key, columns[u64(row)]) + u64(first_pair) * GAMMA
         left = pairs

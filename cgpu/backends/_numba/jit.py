@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import intrinsic
 
 # An unsigned index spares numba's test for a negative one, which blocks vectorisation.
 u64: Any = np.uint64
@@ -39,6 +40,17 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """A function for kernels alone. Its arithmetic stays exact whatever its caller allows."""
     return numba.njit(fastmath=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A function for kernels alone, which `never_inline` can keep apart from them."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+@intrinsic
+def never_inline(typing: Any) -> Any:
+    """Keep the calling function apart, so that its loop has the registers to itself."""
+    return numba.void(), lambda _, builder, *__: builder.function.attributes.add("noinline")
 
 
 def frozen(array: np.ndarray, dtype: np.dtype | None = None) -> np.ndarray:

@@ -11,13 +11,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
+
+from .codegen import INT32, address, broadcast, call, fused_multiply_add, shuffle
 
 WIDE_BYTES = 256  # eight AVX registers: enough independent sums to hide the latency of an FMA
 NARROW_LANES = 8
-
-_INT32 = ir.IntType(32)
+STRIPE_BYTES = 32
 
 
 class Lanes(types.Type):
@@ -33,28 +33,6 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, pointee: Any = None) -> Any:
-    """The address of `arguments[0][arguments[1]]`."""
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    address = builder.gep(data, [arguments[1]])
-    return builder.bitcast(address, pointee.as_pointer()) if pointee else address
-
-
-def broadcast(builder: Any, value: Any, count: int) -> Any:
-    empty = ir.VectorType(value.type, count)(ir.Undefined)
-    first = builder.insert_element(empty, value, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, count)(None))
-
-
-def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
-
-
-def _suffix(lanes: Lanes) -> str:
-    return f"v{lanes.count}f{lanes.dtype.bitwidth}"
-
-
 def _zeros(count_for: Callable[[Any], int]) -> Any:
     @intrinsic
     def zeros(typing: Any, array: Any) -> Any:
@@ -66,38 +44,50 @@ def _zeros(count_for: Callable[[Any], int]) -> Any:
 
 wide_zeros = _zeros(lambda dtype: 8 * WIDE_BYTES // dtype.bitwidth)
 narrow_zeros = _zeros(lambda dtype: NARROW_LANES)
+stripe_zeros = _zeros(lambda dtype: 8 * STRIPE_BYTES // dtype.bitwidth)
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any, like: Any) -> Any:
     """`array[index:]`, as many lanes as `like` has."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, arguments[2].type), align=1)
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        values, start, vector = arguments
+        return builder.load(address(context, builder, array, values, start, vector.type), align=1)
 
     return like(array, types.intp, like), generate
 
 
 @intrinsic
-def load_strided(typing: Any, array: Any, index: Any, stride: Any, like: Any) -> Any:
-    """`array[index::stride]`."""
+def load_transposed(typing: Any, array: Any, index: Any, stride: Any, like: Any) -> Any:
+    """The vectors `array[index + i :: stride]`, for half as many i as `like` has lanes."""
+    half = like.count // 2
+    result = types.UniTuple(like, half)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, vector = _address(context, builder, signature, arguments), arguments[3]
-        for lane in range(like.count):
-            vector = builder.insert_element(vector, builder.load(address), _INT32(lane))
-            address = builder.gep(address, [arguments[2]])
-        return vector
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        values, start, step, vector = arguments
+        piece = ir.VectorType(vector.type.element, half)
+        starts = [builder.add(start, builder.mul(step, step.type(line))) for line in range(like.count)]
+        pieces = [builder.load(address(context, builder, array, values, at, piece), align=1) for at in starts]
+        vectors = [shuffle(builder, pieces[k], pieces[k + half], range(like.count)) for k in range(half)]
+        # Each round interleaves within the halves of a register, which x86 does in one instruction.
+        low = [base + k // 2 + k % 2 * like.count for base in (0, half) for k in range(half)]
+        for _ in range(half.bit_length() - 1):
+            vectors = [
+                shuffle(builder, vectors[k], vectors[k + half // 2], [lane + skip for lane in low])
+                for k in range(half // 2)
+                for skip in (0, half // 2)
+            ]
+        return context.make_tuple(builder, result, vectors)
 
-    return like(array, types.intp, types.intp, like), generate
+    return result(array, types.intp, types.intp, like), generate
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(
-            arguments[2], _address(context, builder, signature, arguments, arguments[2].type), align=1
-        )
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        values, start, lanes = arguments
+        builder.store(lanes, address(context, builder, array, values, start, lanes.type), align=1)
 
     return types.void(array, types.intp, vector), generate
 
@@ -106,9 +96,8 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 def multiply_add(typing: Any, weight: Any, vector: Any, total: Any) -> Any:
     """`weight * vector + total`."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        weights = broadcast(builder, arguments[0], vector.count)
-        return _call(builder, f"llvm.fmuladd.{_suffix(vector)}", weights.type, [weights, *arguments[1:]])
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return fused_multiply_add(builder, broadcast(builder, arguments[0], vector.count), *arguments[1:])
 
     return vector(vector.dtype, vector, total), generate
 
@@ -117,8 +106,8 @@ def multiply_add(typing: Any, weight: Any, vector: Any, total: Any) -> Any:
 def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c` on doubles, in one instruction where the machine has one."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _call(builder, "llvm.fmuladd.f64", ir.DoubleType(), list(arguments))
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return fused_multiply_add(builder, *arguments)
 
     return types.float64(types.float64, types.float64, types.float64), generate
 
@@ -127,16 +116,16 @@ def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start loading `array[index]`. An index past the end is harmless."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments, ir.IntType(8))
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _INT32(0), _INT32(3), _INT32(1)])
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        target = address(context, builder, array, arguments[0], arguments[1], ir.IntType(8))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), [target, INT32(0), INT32(3), INT32(1)])
 
     return types.void(array, types.intp), generate
 
 
 @intrinsic
 def float_bits(typing: Any, value: Any) -> Any:
-    return types.int32(types.float32), lambda _, builder, __, arguments: builder.bitcast(arguments[0], _INT32)
+    return types.int32(types.float32), lambda _, builder, __, arguments: builder.bitcast(arguments[0], INT32)
 
 
 @intrinsic

@@ -11,15 +11,19 @@ import numpy as np
 from .._faults import MalformedSparse
 from .._generator import Hashing
 from .._matrix import Dense, Matrix, Sparse, spans
-from . import scatter_kernels as kernels
-from .buffers import add_up, affordable_copies, aligned_zeros
+from . import dense_kernels, sparse_kernels
+from .batches import new_scratch
+from .buffers import accumulator, add_up, affordable_copies, aligned_zeros
 from .generator import hashed, layer_table
 from .jit import flat_lines, frozen, readable_in_place
-from .lanes import NARROW_LANES
+from .lanes import NARROW_LANES, STRIPE_BYTES
 from .threads import Range, run, split, task_count
+from .vector_hash import constant_table
 
 _CONVERTED_ENTRIES = 2**16  # values in another dtype are widened this many at a time, in cache
 _LONG_ROW_BYTES = 4096
+_STRIPE_ROWS = 2**13  # enough to repay bringing a stripe's sums into L1
+_GROUP_BYTES = 2**18  # of sums, for the stripes that share a hash
 
 
 class Scatter:
@@ -41,10 +45,6 @@ class Scatter:
             return self._by_columns(X)
         return self._by_buckets(len(X.values), self._add_entries)
 
-    def _scratch(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        size = kernels.SCRATCH
-        return np.empty(size, np.int64), np.empty(size, self.dtype), np.empty(2 * size, np.int64)
-
     def _parts(self) -> int:
         """Into how many parts with an accumulator of their own to cut X."""
         size = self.height * self.X.shape[1] * self.dtype.itemsize
@@ -54,12 +54,16 @@ class Scatter:
         """Parts of X get private accumulators; threads left over share those, a range of buckets each."""
         parts = split(length, self._parts())
         shards = split(self.height, self.tasks // len(parts))
-        outs = [aligned_zeros((self.height, self.X.shape[1]), self.dtype) for _ in parts]
-        tasks = [
-            (part, shard, out.ravel()) for part, out in zip(parts, outs, strict=True) for shard in shards
-        ]
-        run(lambda task: add(*task), tasks)
-        return add_up(outs)
+        sums = [accumulator((self.height, self.X.shape[1]), self.dtype) for _ in parts]
+
+        def add_shard(task: tuple[int, Range]) -> None:
+            number, shard = task
+            out, clear = sums[number]
+            clear(*shard)
+            add(parts[number], shard, out.ravel())
+
+        run(add_shard, list(itertools.product(range(len(parts)), shards)))
+        return add_up([out for out, _ in sums])
 
     def _runs(self, part: Range, short: bool = False) -> Iterator[tuple[int, int, np.ndarray]]:
         """A part's sparse values in the working dtype: whole if they already are, else in small runs."""
@@ -70,37 +74,40 @@ class Scatter:
 
     def _add_entries(self, part: Range, shard: Range, out: np.ndarray) -> None:
         X: Any = self.X
-        target = (*shard, self._scratch(), out)
+        target = (*shard, new_scratch(self.dtype), out)
         for start, stop, values in self._runs(part):
             columns = frozen(X.columns[start:stop])
             if X.layout == "csr":
                 rows = (frozen(X.rows), *X.owners(start, stop), start)
-                valid = kernels.scatter_csr(*self.hashing, *rows, columns, values, X.shape[1], *target)
+                valid = sparse_kernels.scatter_csr(*self.hashing, *rows, columns, values, X.shape[1], *target)
             else:
                 entries = (frozen(X.rows[start:stop]), columns, values)
-                valid = kernels.scatter_coo(*self.hashing, *entries, *X.shape, *target)
+                valid = sparse_kernels.scatter_coo(*self.hashing, *entries, *X.shape, *target)
             if not valid:
                 raise MalformedSparse
 
     def _by_columns(self, X: Sparse) -> np.ndarray:
         """Equal shares of the entries. Only a column that begins in an earlier share needs a spare."""
-        out = np.zeros((X.shape[1], self.height), self.dtype)
-        pointers = frozen(X.columns)
+        out, clear = accumulator((X.shape[1], self.height), self.dtype)
+        pointers, bucket_type = frozen(X.columns), np.dtype(np.uint32 if self.height <= 2**32 else np.uint64)
 
         def add(part: Range, target: np.ndarray, origin: int) -> None:
-            scratch = self._scratch()
+            rings = [aligned_zeros((sparse_kernels.RING,), dtype) for dtype in (bucket_type, self.dtype)]
             for start, stop, values in self._runs(part, short=self.S.layers > 1):
                 left = X.owners(start, stop)[0]
                 values = values if self.S.layers == 1 else frozen(values * self.hashing[1])
                 entries = pointers, left, start, frozen(X.rows[start:stop]), values, X.shape[0], self.height
                 for key, first, size in self.hashing[0].reshape(-1, 3):
-                    if not kernels.scatter_csc(
-                        key, size, *entries, scratch, target[left - origin :].ravel()[first:]
+                    table = constant_table(int(key), int(size), X.shape[0], X.rows.dtype)
+                    if not sparse_kernels.scatter_csc(
+                        key, size, table, *entries, *rings, target[left - origin :].ravel()[first:]
                     ):
                         raise MalformedSparse
 
         def add_share(part: Range) -> tuple[int, np.ndarray] | None:
-            column = X.owners(*part)[0]
+            column, end = X.owners(*part)
+            # A share clears the columns that begin in it, and the empty ones before them.
+            clear(X.owners(0, part[0])[1] if part[0] else 0, end if part[1] < len(X.values) else len(out))
             if pointers[column] == part[0]:
                 add(part, out, 0)
                 return None
@@ -117,10 +124,10 @@ class Scatter:
     def _add_rows(self, part: Range, shard: Range, out: np.ndarray) -> None:
         block, d = Dense(self.X.values[part[0] : part[1]]), self.X.shape[1]
         in_place = readable_in_place(block.values, self.dtype)
-        scratch = self._scratch()
+        scratch = new_scratch(self.dtype)
         for top, left, piece in [(0, 0, block)] if in_place else block.pieces(_CONVERTED_ENTRIES):
             source = (part[0] + top, *piece.shape, *flat_lines(piece.values, self.dtype))
-            kernels.scatter_rows(*self.hashing, *source, *shard, scratch, out[left:], d)
+            dense_kernels.scatter_rows(*self.hashing, *source, *shard, scratch, out[left:], d)
 
     def _rows_are_long(self) -> bool:
         row_bytes = self.X.shape[1] * self.dtype.itemsize
@@ -137,7 +144,7 @@ class Scatter:
 
         def add(shard: Range) -> None:
             part = slice(*np.searchsorted(buckets, shard))
-            kernels.scatter_sorted_rows(buckets[part], rows[part], signs[part], *source, d, out.ravel())
+            dense_kernels.scatter_sorted_rows(buckets[part], rows[part], signs[part], *source, d, out.ravel())
 
         run(add, split(self.height, self.tasks))
         return out
@@ -145,6 +152,8 @@ class Scatter:
     def _by_stripes(self) -> np.ndarray:
         """Threads take stripes of columns, and parts of the rows as well where stripes are few."""
         n, d = self.X.shape
+        stripe = STRIPE_BYTES // self.dtype.itemsize
+        group = stripe * min(8, max(2, _GROUP_BYTES // (STRIPE_BYTES * self.height)))
         few_stripes = d < 4 * NARROW_LANES * self.tasks
         parts = split(n, self._parts() if few_stripes else 1)
         groups = split(d, self.tasks // len(parts), NARROW_LANES)
@@ -152,8 +161,9 @@ class Scatter:
 
         def add(task: tuple[tuple[Range, np.ndarray], Range]) -> None:
             ((first, last), out), (left, right) = task
-            lines, scratch = self.X.values.T[left:right, first:last], self._scratch()
-            sums = aligned_zeros((self.height * NARROW_LANES * (len(lines) >= NARROW_LANES),), self.dtype)
+            lines = self.X.values.T[left:right, first:last]
+            scratch = new_scratch(self.dtype, min(last - first, _STRIPE_ROWS))
+            sums = aligned_zeros((self.height * min(group, len(lines) - len(lines) % stripe),), self.dtype)
             width, depth = lines.shape
             if not readable_in_place(lines, self.dtype):  # deep enough to repay emptying the sums
                 depth = min(depth, max(_CONVERTED_ENTRIES // NARROW_LANES, 4 * self.height))
@@ -162,8 +172,8 @@ class Scatter:
                 spans(len(lines), width), spans(last - first, depth)
             ):
                 source = first + i, i_end - i, j_end - j, *flat_lines(lines[j:j_end, i:i_end], self.dtype)
-                kernels.scatter_stripes(
-                    *self.hashing, *source, scratch, sums, out[left + j : left + j_end].ravel()
+                dense_kernels.scatter_stripes(
+                    *self.hashing, *source, scratch, group, sums, out[left + j : left + j_end].ravel()
                 )
 
         run(add, list(itertools.product(zip(parts, outs, strict=True), groups)))

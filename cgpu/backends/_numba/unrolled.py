@@ -1,0 +1,81 @@
+"""Short runs of sparse entries, added by straight-line code.
+
+A loop over a row of ten entries spends a third of its instructions on counting.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
+
+from .codegen import INT32, address, fused_multiply_add
+from .vector_hash import STEP
+
+LONGEST_RUN = 16
+
+
+@intrinsic
+def add_run(
+    typing: Any, out: Any, line: Any, d: Any, weight: Any, columns: Any, values: Any, start: Any, stop: Any
+) -> Any:
+    """`out[line + columns[k]] += weight * values[k]` from `start` to `stop`; False at a column outside d.
+
+    One jump enters the code at the right length, which is at most LONGEST_RUN.
+    """
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        sums, row, extent, factor, indices, entries, first, last = arguments
+        sums = address(context, builder, out, sums, row)
+        indices = address(context, builder, columns, indices, last)
+        entries = address(context, builder, values, entries, last)
+        steps = [builder.append_basic_block() for _ in range(LONGEST_RUN + 1)]
+        done, exits = builder.append_basic_block(), []
+
+        jump = builder.switch(builder.sub(last, first), steps[0])
+        for remaining in range(1, LONGEST_RUN + 1):
+            jump.add_case(remaining, steps[remaining])
+            builder.position_at_end(steps[remaining])
+            back = first.type(-remaining)
+            column = builder.sext(builder.load(builder.gep(indices, [back])), extent.type)
+            inside = builder.append_basic_block()
+            builder.cbranch(builder.icmp_unsigned("<", column, extent), inside, done).set_weights([1000, 1])
+            exits.append(steps[remaining])
+            builder.position_at_end(inside)
+            cell, value = builder.gep(sums, [column]), builder.load(builder.gep(entries, [back]))
+            builder.store(fused_multiply_add(builder, factor, value, builder.load(cell)), cell)
+            builder.branch(steps[remaining - 1])
+        builder.position_at_end(steps[0])
+        builder.branch(done)
+
+        builder.position_at_end(done)
+        valid = builder.phi(context.get_value_type(types.boolean))
+        for block in (steps[0], *exits):
+            valid.add_incoming(valid.type(block is steps[0]), block)
+        return valid
+
+    integer = types.intp
+    return types.boolean(out, integer, integer, out.dtype, columns, values, integer, integer), generate
+
+
+@intrinsic
+def add_step(typing: Any, out: Any, cells: Any, weights: Any, start: Any) -> Any:
+    """`out[cells[k]] += weights[k]` for the STEP entries from `start`. Narrow cells are loaded in pairs."""
+    width = cells.dtype.bitwidth
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        word = arguments[3].type
+        words = address(context, builder, cells, arguments[1], arguments[3], word)
+        terms = address(context, builder, weights, arguments[2], arguments[3])
+        for k in range(STEP):
+            place, shift = divmod(k * width, 64)
+            if not shift:
+                packed = builder.load(builder.gep(words, [INT32(place)]), align=1)
+            index = builder.and_(builder.lshr(packed, word(shift)), word(2**width - 1))
+            cell = address(context, builder, out, arguments[0], index)
+            builder.store(
+                builder.fadd(builder.load(cell), builder.load(builder.gep(terms, [INT32(k)]))), cell
+            )
+
+    return types.void(out, cells, weights, types.intp), generate
