@@ -1,57 +1,16 @@
 """Looks for cliffs: cgpu beside its two peers over many shapes. python -m bench.sweep [--quick]"""
 
 import itertools
+import statistics
 import sys
 import time
 from functools import partial
 
-import numpy as np
+from bench.cases import with_cgpu, with_dense_gaussian, with_scipy
+from bench.shapes import MOST_CELLS, grid, scattered
+from bench.timing import median_seconds, timed
 
-from bench.cases import Case, random_csr, with_cgpu, with_dense_gaussian, with_scipy
-from bench.timing import median_seconds
-
-LAYOUTS = ("C", "F", "csr", "csc", "coo")
-SHAPES = [
-    (100, 10),
-    (3000, 100),
-    (100_000, 10),
-    (2_000_000, 1),
-    (30_000, 300),
-    (3000, 3000),
-    (100, 100_000),
-    (20_000, 100_000),
-]
-MOST_ENTRIES, MOST_CELLS = 10**7, 6 * 10**7
-
-
-def matrices(n, d, dtype):
-    rng = np.random.default_rng(0)
-    if n * d <= MOST_ENTRIES:
-        X = rng.standard_normal((n, d), dtype)
-        yield from (("C", X), ("F", np.asfortranarray(X)))
-    for density, power_law in ((0.0005, False), (0.01, True), (0.2, False)):
-        if 50 <= n * d * density <= MOST_ENTRIES / 3:
-            shares = rng.pareto(1.1, n) if power_law else np.ones(n)
-            X = random_csr(np.minimum(rng.poisson(shares / shares.mean() * d * density), d), d, dtype)
-            yield from (
-                (f"{form} {density}{' power law' * power_law}", X.asformat(form)) for form in LAYOUTS[2:]
-            )
-
-
-def cases(stride):
-    """Every combination takes hours, so dtypes alternate, and a large B goes with the middle m."""
-    for number, (n, d) in enumerate(SHAPES[::stride]):
-        for dtype, sizes in [
-            (np.float64, (8, 2048) if number % 2 else (128,)),
-            (np.float32, (128,) if number % 2 else (8, 2048)),
-        ]:
-            for (name, X), m in itertools.product(matrices(n, d, dtype), sizes):
-                for buckets in [5 * m, *([2 * d * d] if m == 128 and 2 * d * d > 5 * m else [])]:
-                    if m * d <= MOST_CELLS:
-                        yield (
-                            f"{n} x {d} {name} {dtype.__name__} m={m} B={buckets}",
-                            Case(X, m, buckets=buckets),
-                        )
+CLOSE = 3  # a first call this near to cgpu's time is measured properly
 
 
 def peers(case):
@@ -63,19 +22,42 @@ def peers(case):
         yield "dense Gaussian", with_dense_gaussian
 
 
+def in_turns(ours, theirs):
+    """The peer's time over cgpu's: the median of five turns, since the machine's speed drifts."""
+    ratios = []
+    for _ in range(5):
+        peer = median_seconds(theirs, 9, 0.2)
+        time.sleep(0.12)  # lets the peer's BLAS threads stop spinning
+        ratios.append(peer / median_seconds(ours, 9, 0.2))
+    return statistics.median(ratios)
+
+
+def comparisons(name, case):
+    ours = partial(with_cgpu, case)
+    ours()  # compiles
+    seconds = median_seconds(ours, 7, 0.3)
+    for label, peer in peers(case) if seconds > 1e-3 else ():
+        ratio = timed(partial(peer, case))[1] / seconds
+        if ratio < CLOSE:
+            ratio = in_turns(ours, partial(peer, case))
+        time.sleep(0.12)
+        yield ratio, seconds, label, name, case.X.shape[0] > 10 * case.buckets
+
+
 def main(quick):
-    results = []
-    for name, case in itertools.islice(cases(3 if quick else 1), 25 if quick else None):
-        ours = median_seconds(partial(with_cgpu, case), 7, 0.3)
-        if ours > 1e-3:
-            results += [
-                (median_seconds(partial(peer, case), 5, 0.2) / ours, ours, label, name)
-                for label, peer in peers(case)
-            ]
-            time.sleep(0.1)  # lets the peers' BLAS threads stop spinning
-    print(f"{len(results)} comparisons above a millisecond; the worst:")
-    for ratio, ours, label, name in sorted(results)[:25]:
-        print(f"{ratio:5.2f}x {label:15}{1e3 * ours:8.1f} ms  {name}")
+    cases = scattered(12) if quick else itertools.chain(grid(), scattered(500))
+    results = sorted(result for case in cases for result in comparisons(*case))
+    for title, tall in (("n above 10 B", True), ("n up to 10 B", False)):
+        group = [result[:-1] for result in results if result[-1] == tall]
+        if group:
+            ratios = [result[0] for result in group]
+            lost, far = (sum(ratio < limit for ratio in ratios) for limit in (1, 0.8))
+            print(
+                f"{title}: {len(group)} comparisons, median {statistics.median(ratios):.1f}x, {lost} "
+                f"lost, {far} below 0.8x"
+            )
+        for ratio, seconds, label, name in group[:30]:
+            print(f"{ratio:5.2f}x {label:15}{1e3 * seconds:8.1f} ms  {name}")
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ Recipe = Hashing | Projection
 # Costs in units of one multiply-add of a dense product.
 _NORMAL_COST = 16  # making one entry of G
 _CELL_COST = 40  # clearing, filling and reading one cell of S @ X
-_READ_COST = 12  # fetching one entry of a dense X
+_COPY_COST = 10  # BLAS's copy of one entry of a dense X, which scattering it does not need
 _ENTRY_COST = 40  # staging one nonzero for the fused product, beyond what scattering it takes
 
 _WORKSPACE_CELLS = 2**23
@@ -30,7 +30,7 @@ def _scatter_pays(backend: Backend, m: int, buckets: int, X: Matrix) -> bool:
     n, d = X.shape
     through_buckets = buckets * (m * _NORMAL_COST + d * (m + _CELL_COST))
     if isinstance(X, Dense):
-        return through_buckets + _READ_COST * n * d < n * (m * _NORMAL_COST + d * (m + _READ_COST))
+        return through_buckets < n * (m * _NORMAL_COST + d * (m + _COPY_COST))
     stored = len(X.values)
     direct = min(buckets, n, stored) * m * _NORMAL_COST + stored * (m * backend.sparse_penalty + _ENTRY_COST)
     return through_buckets < direct

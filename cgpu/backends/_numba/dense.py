@@ -20,6 +20,10 @@ _OUTPUT_ENTRIES = 2**17
 TileMaker = Callable[[range, Range], np.ndarray]
 
 
+def _nanoseconds(X: Dense, width: int, dtype: np.dtype) -> float:
+    return X.values.size * dtype.itemsize * (0.08 + 0.008 * width)
+
+
 def _share(X: Dense, width: int, dtype: np.dtype, tasks: int, depth: int, tile_of: TileMaker) -> np.ndarray:
     """Sum `X[rows].T @ tile_of(rows, lanes)` over blocks of `depth` rows."""
     n, d = X.shape
@@ -63,7 +67,7 @@ def multiply_dense(X: Dense, table: np.ndarray, deterministic: bool) -> np.ndarr
         return table[rows.start : rows.stop, lanes[0] : lanes[1]]
 
     width = table.shape[1]
-    tasks = task_count(X.values.size * (0.3 + 0.04 * width), deterministic)
+    tasks = task_count(_nanoseconds(X, width, table.dtype), deterministic)
     depth = max(1024, _BLOCK_ENTRIES // X.shape[1])
     if X.values.dtype != table.dtype:  # converted blocks should be long where X is contiguous
         depth = max(64, _CONVERTED_ENTRIES // X.shape[1]) if X.row_major else 256
@@ -78,4 +82,11 @@ def project_dense(T: Projection, X: Dense, deterministic: bool) -> np.ndarray:
 
     # A tile that fits L2 serves a narrow X best; a wide X wants deep products, and few sums of them.
     depth = max(min(8 * d, 2048), _TILE_BYTES // (T.rows * dtype.itemsize), 32)
-    return _share(X, T.rows, dtype, task_count(n * T.rows * (0.8 + 0.04 * d), deterministic), depth, tile_of)
+    return _share(
+        X,
+        T.rows,
+        dtype,
+        task_count(n * T.rows * 1.5 + _nanoseconds(X, T.rows, dtype), deterministic),
+        depth,
+        tile_of,
+    )

@@ -18,6 +18,7 @@ from .lanes import WIDE_BYTES
 from .threads import Range, run, split, task_count
 
 _LARGEST_TILE_ROWS = 2**16  # beyond this, making a row of Gᵀ again is as quick as fetching it
+_TILE_BYTES = 2**18
 _SHORT_CHUNK = 2**12
 _USUAL_CHUNK = 2**17
 _LONG_CHUNK = 2**20
@@ -58,11 +59,13 @@ def multiply_sparse(X: Sparse, table: np.ndarray, deterministic: bool) -> np.nda
     return _share(X, aligned_zeros((X.shape[1], table.shape[1]), table.dtype), tasks, 0, add)
 
 
-def _choose_tiles(T: Projection, chunk: Chunk) -> tuple[int, TileMaker]:
-    """The shortest tiles that serve a chunk: a row for each row, bucket or entry. Points the slots at them."""
+def _choose_tiles(T: Projection, chunk: Chunk, width: int) -> tuple[int, TileMaker]:
+    """The cheapest tiles that serve a chunk: a row for each row, bucket or entry. Points the slots at them."""
     rows, S = chunk.slots, T.hashing
     low, high = index_range(frozen(rows))
-    if high - low < min(len(rows), S.buckets if S else len(rows)):
+    shortest = high - low < min(len(rows), S.buckets if S else len(rows))
+    # Even a taller tile pays, if it stays in cache and spares a hash of every entry.
+    if shortest or (high - low) * width < min(len(rows), _TILE_BYTES // chunk.weights.itemsize):
         chunk.slots = rows - low if low else rows
         return high + 1 - low, lambda *tile: operator_tile(T, range(low, high + 1), *tile)
     if S:
@@ -70,17 +73,19 @@ def _choose_tiles(T: Projection, chunk: Chunk) -> tuple[int, TileMaker]:
     if S and S.buckets <= len(rows):
         chunk.slots, columns = rows, np.arange(S.buckets, dtype=np.int64)
     else:
-        chunk.slots, columns = np.arange(len(rows), dtype=np.int64), rows.astype(np.int64)
+        chunk.slots, columns = np.arange(len(rows), dtype=np.int32), rows.astype(np.int64, copy=False)
     return len(columns), lambda *tile: normal_tile(T, columns, *tile)
 
 
 def _add_projected(T: Projection, chunk: Chunk, lanes: Range, out: np.ndarray) -> None:
-    height, make_tile = _choose_tiles(T, chunk)
+    height, make_tile = _choose_tiles(T, chunk, lanes[1] - lanes[0])
     if (lanes[1] - lanes[0]) * out.itemsize > WIDE_BYTES:
         chunk.group_if_dense()
     # Grouped entries want tiles that fit L2; loose ones, and short groups, want long runs of the output.
     long_groups = chunk.left is not None and len(chunk.slots) >= 4 * len(chunk.columns)
-    width = max(1, (2**18 if long_groups else 2**22) // (height * WIDE_BYTES)) * WIDE_BYTES // out.itemsize
+    width = (
+        max(1, (_TILE_BYTES if long_groups else 2**22) // (height * WIDE_BYTES)) * WIDE_BYTES // out.itemsize
+    )
     buffer = aligned_zeros((height, min(width, lanes[1] - lanes[0] + 1)), out.dtype).ravel()
     for tile in spans(lanes[1], width, lanes[0]):
         chunk.add(make_tile(*tile, buffer), tile, out)

@@ -10,6 +10,8 @@ from typing import Any
 from .jit import kernel, u64
 from .lanes import NARROW_LANES, WIDE_BYTES, load, multiply_add, narrow_zeros, prefetch, store, wide_zeros
 
+_CACHED_CELLS = 2**20
+
 
 @kernel
 def index_range(indices: Any) -> tuple[int, int]:
@@ -106,6 +108,14 @@ def add_entries(
     """Entries in any order."""
     like = narrow_zeros(out)
     whole = width - width % NARROW_LANES
+    if width == whole and width <= 2 * NARROW_LANES and len(out) <= _CACHED_CELLS:
+        for j in range(0, width, NARROW_LANES):  # outermost, since so short a loop is slow to start
+            for k in range(len(columns)):
+                source, target = slots[k] * pitch + j, columns[k] * out_pitch + j
+                store(
+                    out, target, multiply_add(weights[k], load(table, source, like), load(out, target, like))
+                )
+        return
     for k in range(len(columns)):
         prefetch(out, columns[u64(min(k + 16, len(columns) - 1))] * out_pitch)
         source, target, weight = slots[k] * pitch, columns[k] * out_pitch, weights[k]

@@ -153,20 +153,21 @@ def _fill_normals(
 
 
 @kernel
-def hash_entries(key: Any, size: Any, rows: Any, values: Any, buckets: Any, weights: Any) -> None:
+def hash_entries(key: Any, size: Any, rows: Any, values: Any, words: Any, buckets: Any, weights: Any) -> None:
     for start in range(0, len(rows), _BATCH_WORDS):
         stop = min(start + _BATCH_WORDS, len(rows))
-        index_words(key, rows[start:stop], buckets[start:stop])
+        index_words(key, rows[start:stop], words)
         for k in range(start, stop):
-            bits = u64(buckets[u64(k)])
+            bits = words[u64(k - start)]
             buckets[u64(k)], weights[u64(k)] = bucket_of(bits, size), signed(bits, values[u64(k)])
 
 
 def hashed(S: Hashing, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The bucket of each row in a one-layer S, and each value with its row's sign."""
     key, _, size = S.layer(0)
-    buckets, weights = np.empty(len(rows), np.int64), np.empty_like(values)
-    hash_entries(advanced(key, S.offset), u64(size), frozen(rows), frozen(values), buckets, weights)
+    buckets, weights = np.empty(len(rows), np.int32 if size <= 2**31 else np.int64), np.empty_like(values)
+    words = np.empty(_BATCH_WORDS, np.uint64)
+    hash_entries(advanced(key, S.offset), u64(size), frozen(rows), frozen(values), words, buckets, weights)
     return buckets, weights
 
 
@@ -186,6 +187,6 @@ def operator_tile(T: Projection, rows: range, top: int, bottom: int, buffer: np.
     if not T.hashing:
         return normal_tile(T, columns, top, bottom, buffer)[:, : bottom - top]
     columns, signs = hashed(T.hashing, columns, np.ones(len(columns), buffer.dtype))
-    tile = normal_tile(T, columns, top, bottom, buffer)
+    tile = normal_tile(T, columns.astype(np.int64), top, bottom, buffer)
     tile *= signs[:, None]
     return tile[:, : bottom - top]

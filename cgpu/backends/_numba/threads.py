@@ -20,7 +20,7 @@ Range = tuple[int, int]
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_WORK_PER_THREAD = 150_000  # in nanoseconds, roughly: waking a thread for less is a loss
+_WORK_PER_THREAD = 400_000  # in nanoseconds, roughly: waking a thread for less is a loss
 _DETERMINISTIC_TASKS = 8
 
 
