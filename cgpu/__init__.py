@@ -2,8 +2,9 @@
 
 from . import _dask, linalg, nmf  # noqa: F401  (_dask registers the lazy products, without importing Dask)
 from ._accumulator import Accumulator
+from ._bounds import buckets_for, margin_bounds, tv_bound
 from ._files import load
-from ._guarantees import buckets_for, certify, margin_bounds, tv_bound
+from ._guarantees import certify
 from ._kronecker import Kronecker
 from ._operators import CountGauss, CountSketch, Gaussian, sketch
 from ._version import __version__

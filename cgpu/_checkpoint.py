@@ -12,7 +12,7 @@ from ._accumulator import Accumulator
 from ._record import load_record, save_record
 
 _LEAST_INTERVAL = 0.5  # seconds
-_WORK_PER_SAVE = 20  # saving takes at most about one part in this many of the time
+_WORK_PER_SAVE = 20  # in a long run, saving takes about one part in this many of the time
 
 
 def fingerprint(path: Path) -> str:
@@ -51,7 +51,7 @@ class Checkpoint:
         self.path = path
         self._job: dict[str, Any] = {"input": identity, "settings": settings}
         self.spool = spool_of(path)
-        self._due = 0.0
+        self._began = self._due = time.monotonic()
 
     def restore(self, seed: int | None, backend: str | None) -> tuple[Accumulator, Position] | None:
         if not self.path.exists():
@@ -81,7 +81,9 @@ class Checkpoint:
         header = {**accumulator._header(), "job": {**self._job, "position": asdict(position)}}
         save_record(self.path, header, accumulator._sums)
         now = time.monotonic()
-        self._due = now + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (now - start)) if position.parts else now
+        # Early on, slow saves come more often, so that even a short run keeps about half of its work.
+        interval = max(_LEAST_INTERVAL, min(_WORK_PER_SAVE * (now - start), now - self._began))
+        self._due = now + interval if position.parts else now
 
     def remove(self, with_spool: bool) -> None:
         self.path.unlink(missing_ok=True)  # first, since it is useless without the spool

@@ -126,9 +126,8 @@ class FileSketch:
 
     def _take(self, part: Part, block: Matrix, spool: BinaryIO) -> None:
         position, accumulator = self.position, self.accumulator
-        origin = {"rows": (position.rows, 0), "columns": (0, position.columns), "any": part.origin}[
-            self.source.order
-        ]
+        origins = {"rows": (position.rows, 0), "columns": (0, position.columns), "any": part.origin}
+        origin = origins[self.source.order]
         oriented, (top, left) = (block.T, origin[::-1]) if self.axis else (block, origin)
         with located(block, str(self.request.file), origin):
             if self.spools:

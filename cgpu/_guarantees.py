@@ -1,17 +1,15 @@
-"""How close to Gaussian a sketch is: in advance, and for the operator and data at hand. See docs/guarantees.md."""
+"""How close to Gaussian one operator is on the data at hand. See docs/guarantees.md."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ._arguments import check_count, check_fraction
 from ._operators import CountGauss, Gaussian, Sketch
 from ._passes import Passes, block_height
 from .backends._faults import check_structure
@@ -19,52 +17,6 @@ from .backends._generator import Hashing
 from .backends._matrix import Sparse, spans, to_host
 
 _LOST = 1e-12  # an eigenvalue of M this small is a lost direction
-
-
-def buckets_for(m: int, d: int, delta: float) -> int:
-    """⌈m(d² + d)/δ²⌉ buckets put an m-row CountGauss of any rank-d matrix within δ of a true Gaussian.
-
-    Examples
-    --------
-    >>> buckets_for(16, 10, 0.1)
-    176000
-    """
-    m, d = check_count("m", m), check_count("d", d)
-    return math.ceil(m * (d * d + d) / Fraction(str(check_fraction("delta", delta))) ** 2)
-
-
-def tv_bound(m: int, d: int, buckets: int) -> float:
-    """√(m(d² + d)/B), at most 1: a bound on the total variation distance from a true Gaussian.
-
-    Examples
-    --------
-    >>> tv_bound(16, 10, 176000)
-    0.1
-    """
-    m, d = check_count("m", m), check_count("d", d)
-    return math.sqrt(min(1, m * (d * d + d) / check_count("buckets", buckets, most=2**1000)))
-
-
-def margin_bounds(margin: float, epsilon: float) -> tuple[float, float]:
-    """The least and the greatest margin that a hard-margin SVM can have after projection.
-
-    Parameters
-    ----------
-    margin : float
-        γ, before projection.
-    epsilon : float
-        ``certify(T, X.T).embedding_distortion``, at most 1/2, for X with samples as rows.
-
-    Examples
-    --------
-    >>> margin_bounds(1.0, 0.5)
-    (0.0, 1.4142135623730951)
-    """
-    if not 0 <= epsilon <= 0.5:
-        raise ValueError(f"the bound needs epsilon from 0 to 1/2, not {epsilon}; use more components")
-    if not margin >= 0:
-        raise ValueError(f"margin must not be negative, but is {margin}")
-    return margin * math.sqrt(1 - 2 * epsilon), margin * math.sqrt(1 + 2 * epsilon)
 
 
 @dataclass(frozen=True)
@@ -133,9 +85,8 @@ def _bucket_sums(S: Hashing, X: Passes, numbers: np.ndarray | range) -> Iterator
         sums = np.zeros((S.buckets, X.shape[1]))
         for top, bottom in spans(len(numbers), height):
             places, buckets, signs = _entries(S, numbers[top:bottom])
-            sums += sp.coo_array((signs, (buckets, places)), shape=(S.buckets, bottom - top)) @ X.rows(
-                slice(top, bottom)
-            )
+            block = sp.coo_array((signs, (buckets, places)), shape=(S.buckets, bottom - top))
+            sums += block @ X.rows(slice(top, bottom))
         yield sums
         return
     places, buckets, signs = _entries(S, numbers)

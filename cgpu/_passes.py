@@ -38,11 +38,8 @@ class Passes:
                 f"only products and cgpu.nmf take Dask arrays; call {name}.compute() if it fits in memory"
             )
         self.matrix, self.name = as_matrix(X, name)[0], name
-        self.shape, self.dtype, self.sparse = (
-            self.matrix.shape,
-            self.matrix.dtype,
-            isinstance(self.matrix, Sparse),
-        )
+        self.shape, self.dtype = self.matrix.shape, self.matrix.dtype
+        self.sparse = isinstance(self.matrix, Sparse)
         check_real_matrix(self.shape, self.dtype, name)
         self.backend = choose_backend(backend, self.matrix)
 
@@ -109,9 +106,8 @@ class Passes:
             selector[indices, np.arange(len(indices))] = 1
             return self.times(selector)
         with self.backend.running(self.matrix):
-            return to_host(self.matrix.values[:, self.backend.xp.asarray(indices)]).astype(
-                self.dtype, copy=False
-            )
+            chosen = self.matrix.values[:, self.backend.xp.asarray(indices)]
+            return to_host(chosen).astype(self.dtype, copy=False)
 
     @functools.cached_property
     def _host_rows(self) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from ._kronecker import Kronecker
 from .backends._matrix import to_host
 from .nmf import Factorization
-from .nmf._factorize import passes_over
+from .nmf._selection import passes_over
 from .nmf._weights import errors_by_prefix
 
 try:

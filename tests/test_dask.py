@@ -119,9 +119,11 @@ def test_nmf_with_other_methods(split, selection, compression):
 
 def test_workers_report_only_their_local_extremes(monkeypatch):
     wide = np.tile(separable(3, 0, (50, 300))[0], 2)
-    reported, report = [], cgpu._dask._local_extremes
+    reported, report = [], cgpu._dask.passes._local_extremes
     monkeypatch.setattr(
-        cgpu._dask, "_local_extremes", lambda *arguments: reported.append(report(*arguments)) or reported[-1]
+        cgpu._dask.passes,
+        "_local_extremes",
+        lambda *arguments: reported.append(report(*arguments)) or reported[-1],
     )
     found = find_anchors(da.from_array(wide, (50, 200)), 3, "votes", projections=8, seed=0)
     np.testing.assert_array_equal(found, find_anchors(wide, 3, "votes", projections=8, seed=0))

@@ -28,10 +28,10 @@ except RuntimeError as error:
 # From the bottom up, as in docs/contributing.md.
 LAYERS = [
     {"_version", "_arguments", "_atomic", "backends"},
-    {"_products", "_operators"},
+    {"_products", "_linear_map", "_operators"},
     {"_passes", "_range_finder"},
     {"_file_sketch", "_checkpoint", "_accumulator", "_record", "_files", "_dask", "_kronecker"},
-    {"nmf", "linalg", "_guarantees"},
+    {"nmf", "linalg", "_bounds", "_guarantees"},
     {"estimators"},
     {"_cli", "plots", "__init__", "__main__"},
 ]

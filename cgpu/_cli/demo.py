@@ -23,11 +23,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    n, m, seed = (
-        check_count("--rows", arguments.rows),
-        check_count("m", arguments.m),
-        resolve_seed(arguments.seed),
-    )
+    n, m = check_count("--rows", arguments.rows), check_count("m", arguments.m)
+    seed = resolve_seed(arguments.seed)
     require_memory((n, 2 * _PER_ROW), np.dtype(float), "the demo's matrix", "use fewer --rows")
     rng = np.random.default_rng(seed)
     columns = rng.integers(0, _COLUMNS, n * _PER_ROW)

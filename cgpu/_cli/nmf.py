@@ -12,7 +12,7 @@ from .._atomic import atomic_write
 from .._kronecker import Kronecker
 from ..nmf import factorize
 from ..nmf._cloud import COMPRESSIONS
-from ..nmf._factorize import SELECTIONS
+from ..nmf._selection import SELECTIONS
 from .common import add_file_flags, add_run_flags, check_outputs, load_file
 
 _PICTURES = (".png", ".svg", ".pdf")

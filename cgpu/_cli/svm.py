@@ -64,9 +64,8 @@ def run(arguments: argparse.Namespace) -> None:
     from ..estimators._comparison import cross_validate
 
     seed, folds = resolve_seed(arguments.seed), check_count("--folds", arguments.folds, least=2)
-    make_operator(
-        arguments.kind, arguments.m, 0, arguments.buckets, seed
-    )  # refuses bad sizes before any work
+    # Refuse bad sizes before any work.
+    make_operator(arguments.kind, arguments.m, 0, arguments.buckets, seed)
     if not 0 < arguments.C < np.inf:
         raise ValueError(f"-C must be positive and finite, not {arguments.C}")
     X, y = _read(arguments)

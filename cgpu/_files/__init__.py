@@ -29,6 +29,7 @@ _READERS_THAT_USE: dict[str, tuple[Reader, ...]] = {
     **dict.fromkeys(["index_base", "width"], (svmlight.read_svmlight,)),
 }
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_HDF5_OFFSETS = (0, 512, 1024, 2048)  # a user block may come first
 _BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".h5ad"}
 _DAMAGE = (
     EOFError,
@@ -47,9 +48,7 @@ def _binary_reader(path: Path, start: bytes) -> Reader | None:
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with open_bytes(path) as (stream, _), zipfile.ZipFile(stream) as archive:
             return read_zarr if ZARR_METADATA & set(archive.namelist()) else read_npz
-    if any(
-        start.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048)
-    ):  # after a user block
+    if any(start.startswith(_HDF5_SIGNATURE, offset) for offset in _HDF5_OFFSETS):
         return read_hdf5
     if (start.startswith(b"MATLAB") and start[126:128] in (b"IM", b"MI")) or (
         path.suffix.lower() == ".mat" and start[:4].count(0) > 1

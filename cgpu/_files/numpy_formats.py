@@ -104,10 +104,8 @@ def read_npz(path: Path, options: Options) -> Source:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as content:
-                    headers[member.filename[:-4]], sizes[member.filename[:-4]] = (
-                        _read_header(content),
-                        member.file_size,
-                    )
+                    name = member.filename.removesuffix(".npy")
+                    headers[name], sizes[name] = _read_header(content), member.file_size
     if not headers:
         raise FileError("is a zip file with no NumPy array in it; unpack it, or export a spreadsheet as CSV")
     if {"format", "shape", "data"} <= headers.keys() and options.key is None:

@@ -176,14 +176,9 @@ class _LayoutFinder:
 
     def _refuse_two_or_one(self) -> None:
         """One name above lines such as 1,5."""
-        suspect = (self.options.delimiter, self.delimiter, len(self.header), self.cells, self.first) == (
-            None,
-            ",",
-            1,
-            2,
-            0,
-        )
-        if suspect and not re.search(r"\d\.\d", self.chunk.text):
+        guessed_comma = self.options.delimiter is None and self.delimiter == ","
+        one_name_over_two = len(self.header) == 1 and self.cells == 2 and self.first == 0
+        if guessed_comma and one_name_over_two and not re.search(r"\d\.\d", self.chunk.text):
             raise FileError(
                 f"line {self.data[0][0]} may be two columns, or one with a decimal comma; settle it with "
                 "--delimiter , or --delimiter ';' (delimiter=)"

@@ -41,9 +41,8 @@ def moments_by_products(backend: Backend, X: Matrix, entries: int = _PIECE_ENTRI
     for _, left, piece in X.pieces(entries) if isinstance(X, Dense) else [(0, 0, X)]:
         values, ones = piece.values.astype(np.float64, copy=False), xp.ones((piece.shape[0], 1))
         for sums, term in zip(out, (xp.abs, xp.square, lambda x: xp.square(xp.minimum(x, 0))), strict=True):
-            sums[left : left + piece.shape[1]] += backend.multiply(replace(piece, values=term(values)), ones)[
-                :, 0
-            ]
+            total = backend.multiply(replace(piece, values=term(values)), ones)
+            sums[left : left + piece.shape[1]] += total[:, 0]
     return out
 
 
@@ -106,9 +105,8 @@ class NumpyBackend:
                 values *= signs
             used_rows, rows = np.unique(rows, return_inverse=True)
             used_columns, columns = np.unique(columns, return_inverse=True)
-            out[used_columns] += sp.csr_array((values, (columns, rows))) @ T.gaussian.columns(
-                used_rows, X.dtype
-            )
+            table = T.gaussian.columns(used_rows, X.dtype)
+            out[used_columns] += sp.csr_array((values, (columns, rows))) @ table
         return out
 
     def multiply(self, X: Matrix, table: np.ndarray) -> np.ndarray:

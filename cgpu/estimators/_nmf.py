@@ -11,7 +11,7 @@ from .._passes import Passes
 from ..backends._inputs import as_matrix
 from ..backends._matrix import Array, to_host
 from ..nmf import factorize
-from ..nmf._factorize import check_signs
+from ..nmf._selection import check_signs
 from ..nmf._weights import fit_weights
 from ._common import seed_from, validated, weights_times
 

@@ -24,9 +24,8 @@ def sketches(A: Passes, rows: int, nonzeros: int, seed: int) -> Iterator[CountSk
     """Ever safer operators to try, and lastly None, which stands for a direct QR factorisation."""
     n, d = A.shape
     rows = min(max(rows, _LEAST_OVERSAMPLING * d, 256), n // 4)
-    for attempt in range(
-        2 if n * d * d >= _WORTH_SKETCHING and rows >= max(_LEAST_OVERSAMPLING * d, 64) else 0
-    ):
+    pays = n * d * d >= _WORTH_SKETCHING and rows >= max(_LEAST_OVERSAMPLING * d, 64)
+    for attempt in range(2 if pays else 0):
         yield CountSketch(min(rows << attempt, n // 2), n, 8 if attempt else nonzeros, word(seed, attempt))
     yield None
 

@@ -147,10 +147,8 @@ def lstsq(
     sizes = np.ldexp(1.0, np.frexp(np.abs(sides).max(axis=0))[1] - 1)
     sides = np.asfortranarray(sides / sizes)
     if passes.shape[0] < passes.shape[1]:
-        result, method = (
-            (_solve_wide_sparse if passes.sparse else _solve_wide_dense)(passes, sides, float(ridge)),
-            "direct",
-        )
+        solve = _solve_wide_sparse if passes.sparse else _solve_wide_dense
+        result, method = solve(passes, sides, float(ridge)), "direct"
     else:
         result, method = _solve_tall(passes, sides, float(ridge), approximate, seed)
     if not (result.converged or approximate):

@@ -26,11 +26,8 @@ def best_of_several(cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> np.nd
 
     fits = []
     for start in [*starts, None]:
-        fits.append(
-            complete(
-                xray(cloud.restricted(points, pool), k) if start is None else np.searchsorted(pool, start)
-            )
-        )
+        anchors = xray(cloud.restricted(points, pool), k) if start is None else np.searchsorted(pool, start)
+        fits.append(complete(anchors))
         if not search.outside(fits[-1]).any():
             return pool[search.pruned(fits[-1]).anchors]
     attempts = max(min(k, _ATTEMPTS_TIMES_K // k), int(_SWAP_WORK // (len(pool) * (k + 4) ** 2)))

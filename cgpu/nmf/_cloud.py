@@ -40,9 +40,8 @@ class Cloud:
         return self.points.columns(np.asarray(indices)).astype(np.float64, copy=False)
 
     def along(self, direction: np.ndarray) -> np.ndarray:
-        return self.points.inner(direction.astype(self.points.dtype)[:, None])[0].astype(
-            np.float64, copy=False
-        )
+        products = self.points.inner(direction.astype(self.points.dtype)[:, None])
+        return products[0].astype(np.float64, copy=False)
 
     @property
     def squares(self) -> np.ndarray:

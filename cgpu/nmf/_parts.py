@@ -43,9 +43,8 @@ def repeated_parts(compression: Compression) -> np.ndarray | None:
     points = np.column_stack(
         [cloud.compact(nonzero[firsts]), np.zeros(min(len(firsts), cloud.points.shape[0]))]
     )
-    lifted = np.vstack(
-        [points, np.full(points.shape[1], np.abs(points).max())]
-    )  # its cone is their convex hull
+    # The cone of the lifted points is the convex hull of the points.
+    lifted = np.vstack([points, np.full(points.shape[1], np.abs(points).max())])
     for place in range(len(firsts)):
         others, point = np.delete(lifted, place, axis=1), lifted[:, [place]]
         if np.linalg.norm(point - others @ nnls(others, point)) <= cloud.tolerance * np.linalg.norm(point):

@@ -28,14 +28,8 @@ class Search:
     def __init__(
         self, points: np.ndarray, weights: np.ndarray, eligible: np.ndarray, tolerance: float
     ) -> None:
-        self.points, self.targets, self.eligible, self.tolerance = (
-            points,
-            points * weights,
-            eligible,
-            tolerance,
-        )
-        self.squares = np.square(points).sum(axis=0)
-        self.weights = weights
+        self.points, self.weights, self.eligible, self.tolerance = points, weights, eligible, tolerance
+        self.targets, self.squares = points * weights, np.square(points).sum(axis=0)
 
     def fit(self, anchors: list[int], guess: np.ndarray | None = None) -> Fit:
         H = nnls(self.points[:, anchors], self.targets, guess)

@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 import warnings
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .._arguments import check_count, check_fraction
 from ._cloud import Compression
 
 _MOST_GUESSED = 32  # a flat scree would otherwise suggest hundreds of anchors, and take hours
@@ -100,39 +98,3 @@ def vote_and_count(compression: Compression, size: int, may_draw_more: bool) -> 
     if conclusive and _spans_everything(compression, ranking(votes)):
         return votes, int(found)
     return votes, count_before_drop(votes)
-
-
-def condition_number(solid_angles: Any) -> float:
-    """Damle and Sun's κ = 1 / (k·ln(1 / max(1 − 2ω))): large when some anchor is hard to hit.
-
-    Parameters
-    ----------
-    solid_angles : array-like of shape (k,)
-        The solid angle ω of each anchor's normal cone, in any unit. ``r.votes[r.anchors]`` estimates them.
-
-    Examples
-    --------
-    >>> round(condition_number([1, 1, 1, 1, 1]), 3)
-    0.392
-    """
-    angles = np.asarray(solid_angles, float)
-    if angles.ndim != 1 or not angles.size or not (np.isfinite(angles) & (angles > 0)).all():
-        raise ValueError(
-            "solid_angles must be one positive number for each anchor; draw more projections if one has no votes"
-        )
-    miss = 1 - 2 * angles.min() / angles.sum()
-    return 0.0 if miss <= 0 else -1 / (len(angles) * math.log1p(-2 * angles.min() / angles.sum()))
-
-
-def projections_for(k: int, kappa: float, delta: float) -> int:
-    """⌈κ·k·ln(k/δ)⌉: that many Gaussian projections find all k anchors with probability at least 1 − δ.
-
-    Examples
-    --------
-    >>> projections_for(20, 0.5, 0.01)
-    77
-    """
-    k, delta = check_count("k", k), check_fraction("delta", delta)
-    if not 0 <= kappa < math.inf:
-        raise ValueError(f"kappa must be finite and not negative, not {kappa}")
-    return max(1, math.ceil(kappa * k * math.log(k / delta)))

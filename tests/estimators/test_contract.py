@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from sklearn.datasets import make_blobs
@@ -6,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedSVC
+from tests.helpers import ROOT
 
 
 @pytest.mark.filterwarnings("ignore:n_components=.* is above", "ignore:found only", "ignore:Negative values")
@@ -27,3 +30,12 @@ def test_pipelines_in_a_parallel_search():
         pipeline, {"separablenmf__n_components": [3, 4]}, cv=3, n_jobs=2, error_score="raise"
     )
     assert np.min(search.fit(X, y).cv_results_["mean_test_score"]) > 0.95
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_models_pickled_by_an_earlier_release_give_the_same_answers():
+    X, models = pickle.loads((ROOT / "tests/fixtures/estimators-v1.pickle").read_bytes())
+    assert [type(model) for model, _ in models] == [CountGaussProjection, SeparableNMF, SketchedSVC]
+    for model, expected in models:
+        answer = model.decision_function(X) if isinstance(model, SketchedSVC) else model.transform(X)
+        np.testing.assert_allclose(answer, expected, atol=1e-10)

@@ -119,11 +119,8 @@ def gather(S: Hashing | None, X: Sparse, table: Array | Projection, deterministi
     if isinstance(table, Projection):
         width, dtype, source = table.rows, X.dtype, (None, normals_struct(table))
     else:
-        width, dtype, source = (
-            table.shape[1],
-            table.dtype,
-            (cupy.ascontiguousarray(table), normals_struct(None)),
-        )
+        width, dtype = table.shape[1], table.dtype
+        source = cupy.ascontiguousarray(table), normals_struct(None)
     view, index, blocks = _sparse_struct(X)
 
     def run(sink: Struct) -> None:

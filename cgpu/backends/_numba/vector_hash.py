@@ -183,10 +183,8 @@ def hash_step(
             vector = ir.VectorType(context.get_value_type(array_type.dtype), count)
             return address(context, builder, array_type, arguments[array], index, vector)
 
-        held, (entering, leaving, slot) = (
-            cgutils.unpack_tuple(builder, arguments[0]),
-            (arguments[k] for k in (3, 5, 8)),
-        )
+        held = cgutils.unpack_tuple(builder, arguments[0])
+        entering, leaving, slot = arguments[3], arguments[5], arguments[8]
         stages = _Stages(builder, vector_at(1, INT32(0), 4))
         indices = [builder.load(builder.gep(vector_at(2, entering, 4), [INT32(k)]), align=1) for k in (0, 1)]
         outside = stages.outside(builder.load(vector_at(2, entering), align=1))

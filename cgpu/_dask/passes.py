@@ -1,74 +1,20 @@
-"""Dask arrays. Each worker multiplies its own chunks; only the operator's few integers go out to it."""
+"""The algorithms' passes over a Dask array."""
 
 from __future__ import annotations
 
 import functools
 import itertools
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ._operators import LAZY_PRODUCTS, Sketch
-from ._passes import Passes, Picker, check_real_matrix, stacked_factor
-from .backends import resolve_backend
-from .backends._faults import located
-from .backends._inputs import as_matrix, is_on_device
-from .backends._matrix import Array, spans, working_dtype
-
-_FAN_IN = 4  # of the tree that adds up partial results
-
-
-def is_dask_array(X: Any) -> bool:
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(X, module.Array)
-
-
-def _check_array(X: Any, dimensions: tuple[int, ...]) -> None:
-    if X.ndim not in dimensions:
-        raise ValueError(f"X must be a matrix, but has shape {X.shape}; reshape it")
-    if X.dtype.kind not in "biufc":
-        raise TypeError(f"X must hold numbers, not {X.dtype}; convert it with astype(float)")
-    if np.isnan(X.shape).any():
-        raise ValueError("the sizes of X's chunks are unknown; call X.compute_chunk_sizes() first")
-
-
-def _starts(chunks: tuple[int, ...]) -> list[int]:
-    return [0, *itertools.accumulate(chunks[:-1])]
-
-
-def _sketch_chunk(
-    chunk: Any, top: np.ndarray, left: np.ndarray, T: Sketch, axis: int, options: dict[str, Any]
-) -> Array:
-    matrix, origin = as_matrix(chunk)[0], (int(top[0]), int(left[0]))
-    with located(matrix, "X", origin):
-        return T[:, origin[axis] : origin[axis] + matrix.shape[axis]].apply(matrix, axis, **options)[None]
-
-
-def lazy_product(T: Sketch, X: Any, axis: int, **options: Any) -> Any:
-    """`T.apply(X, axis)` as a Dask array, chunked as X is along its other axis."""
-    import dask.array as da
-
-    _check_array(X, (1, 2))
-    if X.ndim == 1:
-        return lazy_product(T, X[:, None], 0, **options)[:, 0]
-    T._check_shape(X.shape, axis)
-    dtype = working_dtype(X.dtype)
-    meta = (
-        sys.modules["cupy"].empty((0, 0, 0), dtype) if is_on_device(X._meta) else np.empty((0, 0, 0), dtype)
-    )
-    tops, lefts = (da.from_array(np.array(_starts(chunks)), chunks=1) for chunks in X.chunks)
-    summed, indices = ("j", "jim") if axis else ("i", "imj")
-    partials = da.blockwise(
-        functools.partial(_sketch_chunk, T=T, axis=axis, options=options), indices, X, "ij", tops, "i", lefts, "j",
-        new_axes={"m": T.shape[0]}, adjust_chunks={summed: 1, "ij"[1 - axis]: X.chunks[1 - axis]},
-        align_arrays=False, meta=meta, token="sketch",
-    )  # fmt: skip
-    return partials.sum(axis=0, split_every=_FAN_IN)
-
-
-LAZY_PRODUCTS.append((is_dask_array, lazy_product))
+from .._operators import Sketch
+from .._passes import Passes, Picker, check_real_matrix, stacked_factor
+from ..backends import resolve_backend
+from ..backends._faults import located
+from ..backends._matrix import spans, working_dtype
+from .arrays import FAN_IN, check_array, starts
 
 
 def _on_chunk(chunk: Any, origin: tuple[int, int], backend: str | None, method: str, *arguments: Any) -> Any:
@@ -95,7 +41,7 @@ class DaskPasses(Passes):
     def __init__(self, X: Any, backend: str | None = None) -> None:
         import dask
 
-        _check_array(X, (2,))
+        check_array(X, (2,))
         self.shape, self.dtype, self.name = X.shape, working_dtype(X.dtype), "X"
         self.sparse = hasattr(X._meta, "nnz")
         check_real_matrix(self.shape, self.dtype, self.name)
@@ -103,7 +49,7 @@ class DaskPasses(Passes):
         self._runs = [
             {
                 k: slice(start, start + size)
-                for k, (start, size) in enumerate(zip(_starts(sizes), sizes, strict=True))
+                for k, (start, size) in enumerate(zip(starts(sizes), sizes, strict=True))
                 if size
             }
             for sizes in X.chunks
@@ -115,9 +61,7 @@ class DaskPasses(Passes):
 
     def _tree(self, combine: Callable[..., Any], tasks: list[Any]) -> Any:
         while len(tasks) > 1:
-            tasks = [
-                self._dask.delayed(combine)(*tasks[low:high]) for low, high in spans(len(tasks), _FAN_IN)
-            ]
+            tasks = [self._dask.delayed(combine)(*tasks[low:high]) for low, high in spans(len(tasks), FAN_IN)]
         return tasks[0]
 
     def _summed(self, axis: int, method: str, arguments_for: Callable[[slice], tuple[Any, ...]]) -> list[Any]:
