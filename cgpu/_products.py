@@ -15,10 +15,10 @@ from .backends._protocol import Backend
 
 Recipe = Hashing | Projection
 
-# Costs in units of one multiply-add of a dense product.
+# Costs in units of one multiply-add of a dense float64 product.
 _NORMAL_COST = 16  # making one entry of G
 _CELL_COST = 40  # clearing, filling and reading one cell of S @ X
-_COPY_COST = 10  # BLAS's copy of one entry of a dense X, which scattering it does not need
+_COPY_COST = 10  # BLAS's copy of one entry of a C-ordered X, which scattering it does not need
 _ENTRY_COST = 40  # staging one nonzero for the fused product, beyond what scattering it takes
 
 _WORKSPACE_CELLS = 2**23
@@ -28,9 +28,11 @@ _LARGEST_ENTRY = 8  # of any operator
 def _scatter_pays(backend: Backend, m: int, buckets: int, X: Matrix) -> bool:
     """Whether `G @ (S @ X)` costs less than adding up columns of T directly."""
     n, d = X.shape
-    through_buckets = buckets * (m * _NORMAL_COST + d * (m + _CELL_COST))
     if isinstance(X, Dense):
-        return through_buckets < n * (m * _NORMAL_COST + d * (m + _COPY_COST))
+        products, copy = m * X.dtype.itemsize / 8, _COPY_COST * X.row_major
+        through_buckets = buckets * (m * _NORMAL_COST + d * (products + _CELL_COST))
+        return through_buckets < n * (m * _NORMAL_COST + d * (products + copy))
+    through_buckets = buckets * (m * _NORMAL_COST + d * (m + _CELL_COST))
     stored = len(X.values)
     direct = min(buckets, n, stored) * m * _NORMAL_COST + stored * (m * backend.sparse_penalty + _ENTRY_COST)
     return through_buckets < direct

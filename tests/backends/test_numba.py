@@ -1,5 +1,6 @@
 """What only the threaded backend can get wrong."""
 
+import contextlib
 import os
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,7 +11,7 @@ import threadpoolctl
 import cgpu
 from cgpu.backends._generator import Hashing
 from cgpu.backends._inputs import as_matrix
-from cgpu.backends._numba import scatter, threads
+from cgpu.backends._numba import dense, scatter, threads
 from tests.helpers import assert_close, random_sparse, run_python
 
 
@@ -121,3 +122,18 @@ def test_spare_accumulators_stay_bounded_at_64_threads(name, rng, monkeypatch):
     X = INPUTS[name](rng)
     job = scatter.Scatter(Hashing(0, 1280), as_matrix(X)[0], deterministic=False)
     assert job.tasks == 64 and (job._parts() - 1) * 1280 * X.shape[1] * 8 <= 2**22
+
+
+@pytest.mark.parametrize(
+    ("limit", "deterministic", "left_to_blas"), [(2, False, True), (1, False, False), (2, True, False)]
+)
+def test_a_short_dense_matrix_is_left_to_blas_only_within_the_limits(
+    limit, deterministic, left_to_blas, rng, monkeypatch
+):
+    held = []
+    monkeypatch.setattr(threads, "thread_limit", lambda: limit)
+    monkeypatch.setattr(threads, "_blas_threads", lambda: [2])
+    monkeypatch.setattr(dense, "serial_blas", lambda: contextlib.nullcontext(held.append(True)))
+    X, T = rng.standard_normal((50, 300)), cgpu.CountGauss(33, 50, seed=1)
+    assert_close(T.apply(X, backend="numba", deterministic=deterministic), T.toarray() @ X)
+    assert bool(held) != left_to_blas

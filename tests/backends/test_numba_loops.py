@@ -1,4 +1,4 @@
-"""The edges of the unrolled and pipelined loops. Values are small integers, so sums are exact in any order."""
+"""The edges of the unrolled and pipelined loops. Values are small integers, so S @ X is exact in any order."""
 
 import itertools
 
@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 import cgpu
 from cgpu.backends._numba import buffers, threads
+from tests.helpers import assert_close
 
 DTYPES = [np.float32, np.float64]
 
@@ -95,3 +96,19 @@ def test_reused_memory_is_cleared(layout, count, monkeypatch):
     monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
     X = with_lengths([0, 0, 300, 0, 100, 0, 0, 1000, 200, 400, 0], 50, layout)
     assert_as_reference(cgpu.CountSketch(11, X.shape[0], seed=1), X)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_dense_rows_of_every_width(dtype, rng):
+    X = rng.integers(-9, 9, (40, 100)).astype(dtype)
+    for d in range(2, 100):
+        assert_as_reference(cgpu.CountSketch(7, 40, seed=1), X[:, :d])
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+@pytest.mark.parametrize("lengths", [[0, 0, 1, 0, 2] * 8, [0, 5, 0, 0, 30] * 8, [0, 300, 0, 200]], ids=max)
+def test_sketches_of_every_height(layout, lengths):
+    X = with_lengths(lengths, 400, "csr").asformat(layout)
+    for m, buckets in itertools.product(range(1, 70), (25, 2**40)):
+        T = cgpu.CountGauss(m, len(lengths), buckets, seed=1)
+        assert_close(T.apply(X, backend="numba"), T.toarray() @ X)

@@ -13,12 +13,12 @@ from .jit import flat_lines, frozen
 from .lanes import NARROW_LANES
 from .threads import Range
 
-_SHORTEST_GROUPS = 3  # entries to a column; fewer are quicker one by one
+_SHORTEST_GROUPS = 3  # entries to a column or row; fewer are quicker one by one
 
 
 def _expanded(pointers: np.ndarray, first: int) -> np.ndarray:
     count = int(pointers[-1])
-    owners = np.empty(count + NARROW_LANES, np.int32 if first + len(pointers) < 2**31 else np.int64)
+    owners = np.zeros(count + 1, np.int32 if first + len(pointers) < 2**31 else np.int64)
     kernels.expand_pointers(frozen(pointers), first, owners)
     return owners[:count]
 
@@ -79,3 +79,29 @@ class Chunk:
             kernels.add_entries(*entries, *source, *target)
         else:
             kernels.add_runs(*entries, *source, *target, np.empty(NARROW_LANES, out.dtype))
+
+
+@dataclass
+class RowChunk:
+    """A run of a CSR as it is stored. It cannot be grouped by column, but costs nothing to stage."""
+
+    slots: np.ndarray
+    weights: np.ndarray
+    """Both for each row."""
+    piece: Sparse
+
+    def add(self, table: np.ndarray, lanes: Range, out: np.ndarray) -> None:
+        piece = self.piece
+        entries = frozen(piece.rows), frozen(piece.columns), frozen(piece.values, out.dtype), piece.shape[1]
+        source = frozen(self.slots), frozen(self.weights), *flat_lines(table, out.dtype), lanes[1] - lanes[0]
+        if not kernels.add_rows(*entries, *source, out.ravel()[lanes[0] :], out.shape[1]):
+            raise MalformedSparse
+
+
+def read_ungrouped(X: Sparse, start: int, stop: int, dtype: np.dtype) -> Chunk | RowChunk:
+    """Entries `start` to `stop`, for a caller that will not sort them by column."""
+    if X.layout == "csr":
+        top, _, piece = X.piece(start, stop)
+        if stop - start >= _SHORTEST_GROUPS * (height := piece.shape[0]):
+            return RowChunk(np.arange(top, top + height, dtype=np.int64), np.ones(height, dtype), piece)
+    return Chunk.read(X, start, stop, dtype)

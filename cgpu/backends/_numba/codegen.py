@@ -38,3 +38,9 @@ def shuffle(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
 def broadcast(builder: Any, value: Any, count: int) -> Any:
     empty = ir.VectorType(value.type, count)(ir.Undefined)
     return shuffle(builder, builder.insert_element(empty, value, INT32(0)), empty, [0] * count)
+
+
+def start_loading(builder: Any, pointer: Any) -> None:
+    """Prefetch for reading, into every level of cache. Any address is harmless."""
+    target = builder.bitcast(pointer, ir.IntType(8).as_pointer())
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), [target, INT32(0), INT32(3), INT32(1)])

@@ -10,18 +10,24 @@ from .._generator import Projection
 from .._matrix import Dense, spans
 from .buffers import add_up, affordable_copies
 from .generator import operator_tile
-from .threads import Range, run, serial_blas, split, task_count
+from .threads import Range, blas_is_within_limit, run, serial_blas, split, task_count
 
 _TILE_BYTES = 2**19
 _BLOCK_ENTRIES = 2**20
 _CONVERTED_ENTRIES = 2**16
 _OUTPUT_ENTRIES = 2**17
+_LEAST_BLAS_COLUMNS = 256  # with fewer, making the tile is too much of the work to leave to one thread
 
 TileMaker = Callable[[range, Range], np.ndarray]
 
 
 def _nanoseconds(X: Dense, width: int, dtype: np.dtype) -> float:
     return X.values.size * dtype.itemsize * (0.08 + 0.008 * width)
+
+
+def _suits_blas(X: Dense, dtype: np.dtype) -> bool:
+    """NumPy hands BLAS only operands with a unit stride, and is very slow on the others."""
+    return X.values.dtype == dtype and dtype.itemsize in X.values.strides and min(X.values.strides) > 0
 
 
 def _share(X: Dense, width: int, dtype: np.dtype, tasks: int, depth: int, tile_of: TileMaker) -> np.ndarray:
@@ -33,8 +39,7 @@ def _share(X: Dense, width: int, dtype: np.dtype, tasks: int, depth: int, tile_o
     column_groups = split(d, left_over if by_columns else 1, 8)
     lane_groups = split(width, 1 if by_columns else left_over, 8)
     outs = [np.empty((d, width), dtype) for _ in parts]
-    # NumPy hands BLAS only operands with a unit stride, and is very slow on the others.
-    in_place = X.values.dtype == dtype and dtype.itemsize in X.values.strides and min(X.values.strides) > 0
+    in_place = _suits_blas(X, dtype)
 
     def add(task: tuple[Range, np.ndarray, Range, Range]) -> None:
         part, out, columns, lanes = task
@@ -82,11 +87,9 @@ def project_dense(T: Projection, X: Dense, deterministic: bool) -> np.ndarray:
 
     # A tile that fits L2 serves a narrow X best; a wide X wants deep products, and few sums of them.
     depth = max(min(8 * d, 2048), _TILE_BYTES // (T.rows * dtype.itemsize), 32)
-    return _share(
-        X,
-        T.rows,
-        dtype,
-        task_count(n * T.rows * 1.5 + _nanoseconds(X, T.rows, dtype), deterministic),
-        depth,
-        tile_of,
-    )
+    # Where T is one tile and X is the user's own, no kernel follows, and BLAS's threads start sooner than ours.
+    one_product = T.hashing and n <= depth and d >= _LEAST_BLAS_COLUMNS and _suits_blas(X, dtype)
+    if one_product and not deterministic and blas_is_within_limit():
+        return X.values.T @ tile_of(range(n), (0, T.rows))
+    tasks = task_count(1.5 * n * T.rows + _nanoseconds(X, T.rows, dtype), deterministic)
+    return _share(X, T.rows, dtype, tasks, depth, tile_of)

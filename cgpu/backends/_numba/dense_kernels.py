@@ -17,9 +17,9 @@ from .lanes import (
     store,
     stripe_zeros,
 )
+from .unrolled import add_streamed_row
 
 _ROWS_SIDE_BY_SIDE = 4
-_BYTES_AHEAD = 1024
 
 
 @kernel
@@ -29,8 +29,6 @@ def scatter_rows(
 ) -> None:  # fmt: skip
     """Dense, row by row. Row 0 of `values` is row `top` of X; `out` is (buckets, out_pitch)."""
     buckets, weights, members = scratch
-    like = narrow_zeros(out)
-    whole = d - d % NARROW_LANES
     # With several layers a batch is read several times, so it has to stay in cache.
     # Its halves must not lie a power of two apart, or they compete for the same sets of the cache.
     batch = BATCH - 2 if len(layers) == 3 else max(1, min(BATCH, 8192 // d))
@@ -42,15 +40,9 @@ def scatter_rows(
             for member in range(chosen):
                 # Alternating between the halves of the batch gives memory two streams to serve.
                 k = members[u64((member >> 1) + (member & 1) * ((chosen + 1) >> 1))]
-                source, target, sign = (start + k) * pitch, buckets[u64(k)] * out_pitch, weights[u64(k)]
-                for j in range(0, whole, NARROW_LANES):
-                    prefetch(values, source + j + _BYTES_AHEAD // out.itemsize)
-                    total = multiply_add(sign, load(values, source + j, like), load(out, target + j, like))
-                    store(out, target + j, total)
-                j = whole
-                while j < d:
-                    out[u64(target + j)] += sign * values[u64(source + j)]
-                    j += 1
+                add_streamed_row(
+                    out, buckets[u64(k)] * out_pitch, weights[u64(k)], values, (start + k) * pitch, d
+                )
 
 
 @kernel

@@ -10,7 +10,7 @@ import numpy as np
 from .._generator import Projection
 from .._matrix import Sparse, spans
 from .buffers import add_up, affordable_copies, aligned_zeros
-from .chunks import Chunk
+from .chunks import Chunk, RowChunk, read_ungrouped
 from .gather_kernels import index_range
 from .generator import hashed, normal_tile, operator_tile
 from .jit import frozen
@@ -53,13 +53,13 @@ def multiply_sparse(X: Sparse, table: np.ndarray, deterministic: bool) -> np.nda
 
     def add(X: Sparse, part: Range, lanes: Range, out: np.ndarray) -> None:
         for start, stop in spans(part[1], _USUAL_CHUNK, part[0]):
-            Chunk.read(X, start, stop, table.dtype).add(table[:, lanes[0] : lanes[1]], lanes, out)
+            read_ungrouped(X, start, stop, table.dtype).add(table[:, lanes[0] : lanes[1]], lanes, out)
 
     tasks = task_count(len(X.values) * (2 + 0.15 * table.shape[1]), deterministic)
     return _share(X, aligned_zeros((X.shape[1], table.shape[1]), table.dtype), tasks, 0, add)
 
 
-def _choose_tiles(T: Projection, chunk: Chunk, width: int) -> tuple[int, TileMaker]:
+def _choose_tiles(T: Projection, chunk: Chunk | RowChunk, width: int) -> tuple[int, TileMaker]:
     """The cheapest tiles that serve a chunk: a row for each row, bucket or entry. Points the slots at them."""
     rows, S = chunk.slots, T.hashing
     low, high = index_range(frozen(rows))
@@ -77,12 +77,15 @@ def _choose_tiles(T: Projection, chunk: Chunk, width: int) -> tuple[int, TileMak
     return len(columns), lambda *tile: normal_tile(T, columns, *tile)
 
 
-def _add_projected(T: Projection, chunk: Chunk, lanes: Range, out: np.ndarray) -> None:
+def _add_projected(T: Projection, X: Sparse, entries: Range, lanes: Range, out: np.ndarray) -> None:
+    is_wide = (lanes[1] - lanes[0]) * out.itemsize > WIDE_BYTES
+    chunk = (Chunk.read if is_wide else read_ungrouped)(X, *entries, X.dtype)
     height, make_tile = _choose_tiles(T, chunk, lanes[1] - lanes[0])
-    if (lanes[1] - lanes[0]) * out.itemsize > WIDE_BYTES:
+    long_groups = False
+    if isinstance(chunk, Chunk) and is_wide:
         chunk.group_if_dense()
+        long_groups = chunk.left is not None and len(chunk.slots) >= 4 * len(chunk.columns)
     # Grouped entries want tiles that fit L2; loose ones, and short groups, want long runs of the output.
-    long_groups = chunk.left is not None and len(chunk.slots) >= 4 * len(chunk.columns)
     width = (
         max(1, (_TILE_BYTES if long_groups else 2**22) // (height * WIDE_BYTES)) * WIDE_BYTES // out.itemsize
     )
@@ -97,11 +100,13 @@ def project_sparse(T: Projection, X: Sparse, deterministic: bool) -> np.ndarray:
     if distinct <= _LARGEST_TILE_ROWS:
         step = min(max(_USUAL_CHUNK, 256 * distinct), _LONG_CHUNK)
     else:
-        step = _SHORT_CHUNK * (min(16, max(1, stored // n)) if X.layout == "csr" else 1)
+        # A tile has a row for each entry at worst, so narrow ones can be taller. CSR's entries share rows.
+        sharing = stored // n if X.layout == "csr" else 1
+        step = _SHORT_CHUNK * min(16, max(1, sharing, 8 * WIDE_BYTES // (T.rows * X.dtype.itemsize)))
 
     def add(X: Sparse, part: Range, lanes: Range, out: np.ndarray) -> None:
         for start, stop in split(part[1] - part[0], -(-(part[1] - part[0]) // step)):
-            _add_projected(T, Chunk.read(X, part[0] + start, part[0] + stop, X.dtype), lanes, out)
+            _add_projected(T, X, (part[0] + start, part[0] + stop), lanes, out)
 
     out = aligned_zeros((d, T.rows), X.dtype)
     work = stored * (3 + 0.12 * T.rows) + T.rows * (min(distinct, stored) + min(d, 64 * stored))

@@ -1,16 +1,19 @@
 """Sparse times dense: for each entry, `out[column] += weight * table[slot]`, over `width` lanes.
 
-`table` and `out` are flat, with their row pitches given. Indices have been checked by `index_range`.
+`table` and `out` are flat, with their row pitches given. The caller checks the indices, except for `add_rows`.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
-from .jit import kernel, u64
-from .lanes import NARROW_LANES, WIDE_BYTES, load, multiply_add, narrow_zeros, prefetch, store, wide_zeros
+import numpy as np
 
-_CACHED_CELLS = 2**20
+from .jit import helper, kernel, u64
+from .lanes import NARROW_LANES, WIDE_BYTES, load, multiply_add, narrow_zeros, prefetch, store, wide_zeros
+from .unrolled import add_cached_row
+
+_LONG_RUN = 24  # entries to a row; on shorter ones, a loop for each row loses more to its branches
 
 
 @kernel
@@ -31,15 +34,17 @@ def ascending(pointers: Any) -> bool:
 
 @kernel
 def expand_pointers(pointers: Any, top: int, rows: Any) -> None:
-    """Each entry's row (or column). It writes whole vectors, so `rows` needs NARROW_LANES of room past its end."""
-    for row in range(len(pointers) - 1):
-        start = pointers[u64(row)] + 0
-        while True:  # even for an empty row, which spares a branch that could not be predicted
-            for k in range(NARROW_LANES):
-                rows[u64(start + k)] = top + row
-            start += NARROW_LANES
-            if start >= pointers[u64(row + 1)]:
-                break
+    """Each entry's row (or column). `rows` comes in as zeros, one longer than the entries."""
+    if len(rows) > _LONG_RUN * len(pointers):
+        for row in range(len(pointers) - 1):
+            for k in range(pointers[u64(row)], pointers[u64(row + 1)]):
+                rows[u64(k)] = top + row
+        return
+    for row in range(len(pointers) - 1):  # where several start together, the last is the one with entries
+        rows[u64(pointers[u64(row)])] = top + row
+    latest = rows[0]
+    for k in range(len(rows)):
+        rows[k] = latest = max(latest, rows[k])
 
 
 @kernel
@@ -101,31 +106,60 @@ def add_runs(
             j += 1
 
 
+@helper
+def _add_each(
+    columns: Any, slots: Any, weights: Any, table: Any, pitch: int, width: Any, out: Any, out_pitch: int
+) -> None:
+    last = len(columns) - 1
+    for k in range(len(columns)):
+        if width > 2 * NARROW_LANES:
+            prefetch(out, columns[u64(min(k + 16, last))] * out_pitch)
+        add_cached_row(out, columns[k] * out_pitch, weights[k], table, slots[k] * pitch, width)
+
+
 @kernel
 def add_entries(
     columns: Any, slots: Any, weights: Any, table: Any, pitch: int, width: int, out: Any, out_pitch: int
 ) -> None:
-    """Entries in any order."""
-    like = narrow_zeros(out)
-    whole = width - width % NARROW_LANES
-    if width == whole and width <= 2 * NARROW_LANES and len(out) <= _CACHED_CELLS:
-        for j in range(0, width, NARROW_LANES):  # outermost, since so short a loop is slow to start
-            for k in range(len(columns)):
-                source, target = slots[k] * pitch + j, columns[k] * out_pitch + j
-                store(
-                    out, target, multiply_add(weights[k], load(table, source, like), load(out, target, like))
-                )
-        return
-    for k in range(len(columns)):
-        prefetch(out, columns[u64(min(k + 16, len(columns) - 1))] * out_pitch)
-        source, target, weight = slots[k] * pitch, columns[k] * out_pitch, weights[k]
-        for j in range(0, whole, NARROW_LANES):
-            store(
-                out,
-                target + j,
-                multiply_add(weight, load(table, source + j, like), load(out, target + j, like)),
-            )
-        j = whole
-        while j < width:
-            out[u64(target + j)] += weight * table[u64(source + j)]
-            j += 1
+    """Entries in any order. At the usual narrow widths, testing the width would cost more than the sum."""
+    if width == 8:
+        _add_each(columns, slots, weights, table, pitch, np.intp(8), out, out_pitch)
+    elif width == 16:
+        _add_each(columns, slots, weights, table, pitch, np.intp(16), out, out_pitch)
+    else:
+        _add_each(columns, slots, weights, table, pitch, width, out, out_pitch)
+
+
+@helper
+def _add_each_row(
+    pointers: Any, columns: Any, values: Any, d: int, slots: Any, signs: Any, table: Any, pitch: int, width: Any,
+    out: Any, out_pitch: int,
+) -> bool:  # fmt: skip
+    last = len(columns) - 1
+    for row in range(len(slots)):
+        source, sign = slots[row] * pitch, signs[row]
+        for k in range(pointers[row], pointers[u64(row + 1)]):
+            if width > NARROW_LANES:
+                prefetch(out, columns[u64(min(k + 16, last))] * out_pitch)
+            column = columns[u64(k)] + 0
+            if u64(column) >= u64(d):
+                return False
+            add_cached_row(out, column * out_pitch, sign * values[u64(k)], table, source, width)
+    return True
+
+
+@kernel
+def add_rows(
+    pointers: Any, columns: Any, values: Any, d: int, slots: Any, signs: Any, table: Any, pitch: int, width: int,
+    out: Any, out_pitch: int,
+) -> bool:  # fmt: skip
+    """A CSR, with a slot and a sign for each row. This one checks its columns: False if one is out of range."""
+    if width == 8:
+        return _add_each_row(
+            pointers, columns, values, d, slots, signs, table, pitch, np.intp(8), out, out_pitch
+        )
+    if width == 16:
+        return _add_each_row(
+            pointers, columns, values, d, slots, signs, table, pitch, np.intp(16), out, out_pitch
+        )
+    return _add_each_row(pointers, columns, values, d, slots, signs, table, pitch, width, out, out_pitch)

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from .codegen import INT32, address, broadcast, call, fused_multiply_add, shuffle
+from .codegen import INT32, address, broadcast, fused_multiply_add, shuffle, start_loading
 
 WIDE_BYTES = 256  # eight AVX registers: enough independent sums to hide the latency of an FMA
 NARROW_LANES = 8
@@ -117,8 +117,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start loading `array[index]`. An index past the end is harmless."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        target = address(context, builder, array, arguments[0], arguments[1], ir.IntType(8))
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), [target, INT32(0), INT32(3), INT32(1)])
+        start_loading(builder, address(context, builder, array, arguments[0], arguments[1]))
 
     return types.void(array, types.intp), generate
 

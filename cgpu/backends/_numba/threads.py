@@ -109,6 +109,13 @@ def thread_limit() -> int:
     return max(1, min(limits))
 
 
+def blas_is_within_limit() -> bool:
+    """Whether BLAS, left to itself, would use no more threads than cgpu may."""
+    limit = thread_limit()
+    with _shared.lock:
+        return max(_blas_threads(), default=sys.maxsize) <= limit
+
+
 def task_count(work: float, deterministic: bool) -> int:
     """Into how many tasks to cut `work` nanoseconds. A deterministic cut ignores the machine."""
     worthwhile = int(work // _WORK_PER_THREAD)

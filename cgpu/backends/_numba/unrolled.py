@@ -1,4 +1,4 @@
-"""Short runs of sparse entries, added by straight-line code.
+"""Short runs of entries, added by straight-line code.
 
 A loop over a row of ten entries spends a third of its instructions on counting.
 """
@@ -7,13 +7,17 @@ from __future__ import annotations
 
 from typing import Any
 
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .codegen import INT32, address, fused_multiply_add
+from .codegen import INT32, address, broadcast, fused_multiply_add, start_loading
 from .vector_hash import STEP
 
 LONGEST_RUN = 16
+_BLOCK = 32
+_CACHE_LINE = 64
 
 
 @intrinsic
@@ -79,3 +83,47 @@ def add_step(typing: Any, out: Any, cells: Any, weights: Any, start: Any) -> Any
             )
 
     return types.void(out, cells, weights, types.intp), generate
+
+
+def _row_adder(bytes_ahead: int) -> Any:
+    @intrinsic
+    def add_row(typing: Any, out: Any, target: Any, weight: Any, values: Any, source: Any, width: Any) -> Any:
+        """`out[target:][:width] += weight * values[source:][:width]`, with a step for each low bit of `width`."""
+        itemsize = out.dtype.bitwidth // 8
+
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+            sums, target, factor, terms, source, count = arguments
+            sums, terms = (
+                address(context, builder, out, sums, target),
+                address(context, builder, values, terms, source),
+            )
+
+            def add(start: Any, lanes: int) -> None:
+                first = builder.gep(terms, [start])
+                for offset in range(0, lanes * itemsize if bytes_ahead else 0, _CACHE_LINE):
+                    start_loading(builder, builder.gep(first, [INT32((offset + bytes_ahead) // itemsize)]))
+                pointer = ir.VectorType(factor.type, lanes).as_pointer()
+                cells, row = (
+                    builder.bitcast(builder.gep(sums, [start]), pointer),
+                    builder.bitcast(first, pointer),
+                )
+                operands = (
+                    broadcast(builder, factor, lanes),
+                    builder.load(row, align=1),
+                    builder.load(cells, align=1),
+                )
+                builder.store(fused_multiply_add(builder, *operands), cells, align=1)
+
+            with cgutils.for_range(builder, builder.udiv(count, count.type(_BLOCK))) as loop:
+                add(builder.mul(loop.index, count.type(_BLOCK)), _BLOCK)
+            for lanes in (16, 8, 4, 2, 1):
+                with builder.if_then(cgutils.is_not_null(builder, builder.and_(count, count.type(lanes)))):
+                    add(builder.and_(count, count.type(-2 * lanes)), lanes)
+
+        integer = types.intp
+        return types.void(out, integer, out.dtype, values, integer, integer), generate
+
+    return add_row
+
+
+add_cached_row, add_streamed_row = _row_adder(0), _row_adder(1024)
