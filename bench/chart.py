@@ -18,7 +18,7 @@ NAMES = {
 
 def main():
     rows = re.findall(
-        r"^\| ([A-F]) \| [\d.]+ ms \|.*?\|.*?([\d.]+)x \|.*?([\d.]+)x \|",
+        r"^\| ([A-F]) \| [\d.]+ ms \|.*?\|.*?([\d.]+)x.*?\|.*?([\d.]+)x",
         (DOCS / "performance.md").read_text("utf-8"),
         re.M,
     )

@@ -2,11 +2,17 @@
 
 import tracemalloc
 from functools import partial
+from statistics import median
 
 import threadpoolctl
 
 from bench.cases import TABLE, buffers, with_cgpu
 from bench.timing import median_seconds
+
+
+def seconds(case, threads):
+    with threadpoolctl.threadpool_limits(threads):
+        return median_seconds(partial(with_cgpu, case), 15)
 
 
 def main():
@@ -15,16 +21,16 @@ def main():
     )
     for name, make in TABLE.items():
         case = make()
-        with threadpoolctl.threadpool_limits(1):
-            serial = median_seconds(partial(with_cgpu, case), 31)
-        with threadpoolctl.threadpool_limits(2):
-            full, tenth = (median_seconds(partial(with_cgpu, size), 31) for size in (case, make(0.1)))
+        tenth = make(0.1)
+        # In turns, since the machine's speed drifts.
+        turns = [(seconds(case, 1), seconds(case, 2), seconds(tenth, 2)) for _ in range(7)]
+        speedup, growth = (median(turn[k] / turn[k + 1] for turn in turns) for k in (0, 1))
         tracemalloc.start()  # the kernels allocate nothing, so NumPy's allocations are all that there is
         result = with_cgpu(case)
         extra = tracemalloc.get_traced_memory()[1] - result.nbytes
         tracemalloc.stop()
         share = extra / sum(array.nbytes for array in buffers(case.X))
-        print(f"| {name} | {extra / 1e6:.1f} MB, {share:.1%} | {full / tenth:.1f}x | {serial / full:.2f}x |")
+        print(f"| {name} | {extra / 1e6:.1f} MB, {share:.1%} | {growth:.1f}x | {speedup:.2f}x |")
 
 
 if __name__ == "__main__":
