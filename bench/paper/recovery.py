@@ -1,6 +1,7 @@
 """Exact recovery, and scree plots under noise"""
 
 import math
+import warnings
 
 import numpy as np
 
@@ -44,6 +45,7 @@ def exact(run):
 
 
 def noisy(run):
+    warnings.filterwarnings("ignore", "the votes show no clear drop")  # which the table shows
     figure, both = panels(2, sharey=True)
     rows = []
     for axes, kind in zip(both, KINDS, strict=True):
