@@ -9,9 +9,11 @@ from collections import defaultdict
 from pathlib import Path
 from statistics import median
 
+from bench.steal import MOST_STOLEN, TRIES, calmest
+
 
 def measure(arguments):
-    """Median seconds, by row and contender."""
+    """By row: the greatest share of time stolen from a contender, and each contender's median seconds."""
     with tempfile.TemporaryDirectory() as folder:
         report = Path(folder, "report.json")
         command = [
@@ -25,10 +27,26 @@ def measure(arguments):
         done = subprocess.run([*command, *arguments], capture_output=True, text=True)
         if done.returncode:
             sys.exit(done.stdout + done.stderr)
-        rows = defaultdict(dict)
+        rows, stolen = defaultdict(dict), defaultdict(float)
         for entry in json.loads(report.read_text())["benchmarks"]:
-            rows[entry["group"]][entry["extra_info"]["contender"]] = entry["stats"]["median"]
-    return {name: row for name, row in rows.items() if "cgpu" in row}
+            name, notes = entry["group"], entry["extra_info"]
+            rows[name][notes["contender"]] = entry["stats"]["median"]
+            stolen[name] = max(stolen[name], notes.get("stolen", 0))
+    return {name: (stolen[name], row) for name, row in rows.items() if "cgpu" in row}
+
+
+def measure_runs(count, arguments):
+    """`count` runs of each row. Rows that the host disturbed are run again."""
+    attempts, finished = defaultdict(list), []
+    for _ in range(count * TRIES):
+        for name, attempt in measure([*arguments, *(f"--skip-row={name}" for name in finished)]).items():
+            attempts[name].append(attempt)
+        finished = [
+            name for name, row in attempts.items() if sum(share <= MOST_STOLEN for share, _ in row) >= count
+        ]
+        if len(finished) == len(attempts):
+            break
+    return {name: calmest(row, count, name) for name, row in attempts.items()}
 
 
 def cell(peer, runs):
@@ -45,12 +63,11 @@ def cell(peer, runs):
     )
 
 
-def print_table(tables):
-    peers = list(dict.fromkeys(name for row in tables[0].values() for name in row if name != "cgpu"))
+def print_table(rows):
+    peers = list(dict.fromkeys(name for runs in rows.values() for name in runs[0] if name != "cgpu"))
     print("| | cgpu |", " | ".join(peers), "|")
     print("|---" * (len(peers) + 2) + "|")
-    for name in tables[0]:
-        runs = [table[name] for table in tables]
+    for name, runs in rows.items():
         ours = median(run["cgpu"] for run in runs)
         print(f"| {name} | {1e3 * ours:.1f} ms |", " | ".join(cell(peer, runs) for peer in peers), "|")
 
@@ -59,4 +76,4 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("--runs", type=int, default=1)
     own, for_pytest = parser.parse_known_args()
-    print_table([measure(for_pytest) for _ in range(own.runs)])
+    print_table(measure_runs(own.runs, for_pytest))

@@ -7,12 +7,17 @@ from statistics import median
 import threadpoolctl
 
 from bench.cases import TABLE, buffers, with_cgpu
+from bench.steal import undisturbed
 from bench.timing import median_seconds
 
 
 def seconds(case, threads):
     with threadpoolctl.threadpool_limits(threads):
         return median_seconds(partial(with_cgpu, case), 15)
+
+
+def turn(case, tenth):
+    return seconds(case, 1), seconds(case, 2), seconds(tenth, 2)
 
 
 def main():
@@ -23,8 +28,8 @@ def main():
         case = make()
         tenth = make(0.1)
         # In turns, since the machine's speed drifts.
-        turns = [(seconds(case, 1), seconds(case, 2), seconds(tenth, 2)) for _ in range(7)]
-        speedup, growth = (median(turn[k] / turn[k + 1] for turn in turns) for k in (0, 1))
+        turns = [undisturbed(partial(turn, case, tenth), name) for _ in range(7)]
+        speedup, growth = (median(times[k] / times[k + 1] for times in turns) for k in (0, 1))
         tracemalloc.start()  # the kernels allocate nothing, so NumPy's allocations are all that there is
         result = with_cgpu(case)
         extra = tracemalloc.get_traced_memory()[1] - result.nbytes

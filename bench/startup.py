@@ -5,8 +5,10 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 from bench.cases import TABLE
+from bench.steal import undisturbed
 
 FIRST_CALL = """
 import sys, time
@@ -31,14 +33,17 @@ def first_call(row, cache):
     return tuple(map(float, done.stdout.split()))
 
 
+def cold_then_warm(row):
+    with tempfile.TemporaryDirectory() as cache:
+        cold = first_call(row, cache)[1]
+        imported, warm = zip(*(first_call(row, cache) for _ in range(3)), strict=True)
+    return statistics.median(imported), cold, statistics.median(warm)
+
+
 def main():
     print("| | import cgpu | first call, no cache | first call, warm cache |\n|---|---|---|---|")
     for row in TABLE:
-        with tempfile.TemporaryDirectory() as cache:
-            cold = first_call(row, cache)[1]
-            imported, warm = map(
-                statistics.median, zip(*(first_call(row, cache) for _ in range(3)), strict=True)
-            )
+        imported, cold, warm = undisturbed(partial(cold_then_warm, row), row)
         print(f"| {row} | {imported:.2f} s | {cold:.1f} s | {warm:.2f} s |", flush=True)
 
 

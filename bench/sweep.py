@@ -8,6 +8,7 @@ from functools import partial
 
 from bench.cases import with_cgpu, with_dense_gaussian, with_scipy
 from bench.shapes import MOST_CELLS, grid, scattered
+from bench.steal import undisturbed
 from bench.timing import median_seconds, timed
 
 CLOSE = 3  # a first call this near to cgpu's time is measured properly
@@ -44,9 +45,13 @@ def comparisons(name, case):
         yield ratio, seconds, label, name, case.X.shape[0] > 10 * case.buckets
 
 
+def compare(name, case):
+    return undisturbed(lambda: list(comparisons(name, case)), name)
+
+
 def main(quick):
     cases = scattered(12) if quick else itertools.chain(grid(), scattered(500))
-    results = sorted(result for case in cases for result in comparisons(*case))
+    results = sorted(result for case in cases for result in compare(*case))
     for title, tall in (("n above 10 B", True), ("n up to 10 B", False)):
         group = [result[:-1] for result in results if result[-1] == tall]
         if group:

@@ -5,6 +5,7 @@ import time
 import pytest
 
 from bench import cases
+from bench.steal import with_steal
 
 CONTENDERS = {
     "cgpu": cases.with_cgpu,
@@ -22,10 +23,12 @@ def test_table(benchmark, request, row, contender):
         pytest.skip("compared on text only")
     benchmark.group = name
     benchmark.extra_info["contender"] = contender
-    rounds = (
-        1 if request.config.getoption("--quick") else {"cgpu": 31, "floor": 31, "SciPy": 7}.get(contender, 3)
-    )
+    quick = request.config.getoption("--quick")
+    rounds = 1 if quick else {"cgpu": 31, "floor": 31, "SciPy": 7}.get(contender, 3)
     time.sleep(0.3)  # lets the BLAS threads of the last contender stop spinning
-    result = benchmark.pedantic(CONTENDERS[contender], (case,), rounds=rounds, warmup_rounds=1)
+    stolen, result = with_steal(
+        lambda: benchmark.pedantic(CONTENDERS[contender], (case,), rounds=rounds, warmup_rounds=1)
+    )
+    benchmark.extra_info["stolen"] = 0 if quick else stolen
     if contender != "floor":
         assert sorted(result.shape) == sorted((case.m, case.X.shape[1 - case.axis]))
