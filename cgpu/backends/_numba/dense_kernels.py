@@ -17,7 +17,7 @@ from .lanes import (
     store,
     stripe_zeros,
 )
-from .unrolled import add_streamed_row
+from .unrolled import add_streamed_rows
 
 _ROWS_SIDE_BY_SIDE = 4
 
@@ -37,12 +37,18 @@ def scatter_rows(
         for layer in range(len(layers) // 3):
             hash_range(layers, layer, top + start, count, weight, scratch)
             chosen = select(count, low, high, scratch)
-            for member in range(chosen):
-                # Alternating between the halves of the batch gives memory two streams to serve.
-                k = members[u64((member >> 1) + (member & 1) * ((chosen + 1) >> 1))]
-                add_streamed_row(
-                    out, buckets[u64(k)] * out_pitch, weights[u64(k)], values, (start + k) * pitch, d
-                )
+            half = chosen >> 1
+            for member in range(half):  # a row from each half of the batch
+                j, k = members[u64(member)], members[u64(half + member)]
+                targets = buckets[u64(j)] * out_pitch, buckets[u64(k)] * out_pitch
+                sources = (start + j) * pitch, (start + k) * pitch
+                add_streamed_rows(out, targets, (weights[u64(j)], weights[u64(k)]), values, sources, d)
+            if chosen & 1:
+                k = members[u64(chosen - 1)]
+                for j in range(d):
+                    out[u64(buckets[u64(k)] * out_pitch + j)] += (
+                        weights[u64(k)] * values[u64((start + k) * pitch + j)]
+                    )
 
 
 @kernel

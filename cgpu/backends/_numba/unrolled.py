@@ -18,6 +18,7 @@ from .vector_hash import STEP
 LONGEST_RUN = 16
 _BLOCK = 32
 _CACHE_LINE = 64
+_BYTES_AHEAD = 1024
 
 
 @intrinsic
@@ -85,45 +86,75 @@ def add_step(typing: Any, out: Any, cells: Any, weights: Any, start: Any) -> Any
     return types.void(out, cells, weights, types.intp), generate
 
 
-def _row_adder(bytes_ahead: int) -> Any:
-    @intrinsic
-    def add_row(typing: Any, out: Any, target: Any, weight: Any, values: Any, source: Any, width: Any) -> Any:
-        """`out[target:][:width] += weight * values[source:][:width]`, with a step for each low bit of `width`."""
-        itemsize = out.dtype.bitwidth // 8
+def _add_side_by_side(
+    builder: Any, rows: list[tuple[Any, Any, Any]], width: Any, itemsize: int, bytes_ahead: int
+) -> None:
+    """`sums[:width] += factor * terms[:width]` for each row, with a step for each low bit of `width`."""
 
-        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-            sums, target, factor, terms, source, count = arguments
-            sums, terms = (
+    def add_piece(sums: Any, factor: Any, terms: Any, lanes: int) -> None:
+        if bytes_ahead:
+            start_loading(builder, builder.gep(terms, [INT32(bytes_ahead // itemsize)]))
+        pointer = ir.VectorType(factor.type, lanes).as_pointer()
+        cells = builder.bitcast(sums, pointer)
+        operands = builder.load(builder.bitcast(terms, pointer), align=1), builder.load(cells, align=1)
+        builder.store(
+            fused_multiply_add(builder, broadcast(builder, factor, lanes), *operands), cells, align=1
+        )
+
+    def add(start: Any, lanes: int) -> None:
+        piece = min(lanes, _CACHE_LINE // itemsize) if bytes_ahead else lanes
+        for offset in range(0, lanes, piece):
+            place = [builder.add(start, start.type(offset))]
+            for sums, factor, terms in rows:
+                add_piece(builder.gep(sums, place), factor, builder.gep(terms, place), piece)
+
+    with cgutils.for_range(builder, builder.udiv(width, width.type(_BLOCK))) as loop:
+        add(builder.mul(loop.index, width.type(_BLOCK)), _BLOCK)
+    for lanes in (16, 8, 4, 2, 1):
+        with builder.if_then(cgutils.is_not_null(builder, builder.and_(width, width.type(lanes)))):
+            add(builder.and_(width, width.type(-2 * lanes)), lanes)
+
+
+@intrinsic
+def add_cached_row(
+    typing: Any, out: Any, target: Any, weight: Any, values: Any, source: Any, width: Any
+) -> Any:
+    """`out[target:][:width] += weight * values[source:][:width]`."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        sums, target, factor, terms, source, count = arguments
+        row = (
+            address(context, builder, out, sums, target),
+            factor,
+            address(context, builder, values, terms, source),
+        )
+        _add_side_by_side(builder, [row], count, out.dtype.bitwidth // 8, 0)
+
+    integer = types.intp
+    return types.void(out, integer, out.dtype, values, integer, integer), generate
+
+
+@intrinsic
+def add_streamed_rows(
+    typing: Any, out: Any, targets: Any, weights: Any, values: Any, sources: Any, width: Any
+) -> Any:
+    """`add_cached_row` for tuples of rows that lie in memory, a cache line of each in turn.
+
+    Memory serves several streams at once faster than it serves one. The targets may be the same.
+    """
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        sums, terms, count = arguments[0], arguments[3], arguments[5]
+        tuples = (cgutils.unpack_tuple(builder, arguments[k]) for k in (1, 2, 4))
+        rows = [
+            (
                 address(context, builder, out, sums, target),
+                factor,
                 address(context, builder, values, terms, source),
             )
+            for target, factor, source in zip(*tuples, strict=True)
+        ]
+        _add_side_by_side(builder, rows, count, out.dtype.bitwidth // 8, _BYTES_AHEAD)
 
-            def add(start: Any, lanes: int) -> None:
-                first = builder.gep(terms, [start])
-                for offset in range(0, lanes * itemsize if bytes_ahead else 0, _CACHE_LINE):
-                    start_loading(builder, builder.gep(first, [INT32((offset + bytes_ahead) // itemsize)]))
-                pointer = ir.VectorType(factor.type, lanes).as_pointer()
-                cells, row = (
-                    builder.bitcast(builder.gep(sums, [start]), pointer),
-                    builder.bitcast(first, pointer),
-                )
-                operands = (
-                    broadcast(builder, factor, lanes),
-                    builder.load(row, align=1),
-                    builder.load(cells, align=1),
-                )
-                builder.store(fused_multiply_add(builder, *operands), cells, align=1)
-
-            with cgutils.for_range(builder, builder.udiv(count, count.type(_BLOCK))) as loop:
-                add(builder.mul(loop.index, count.type(_BLOCK)), _BLOCK)
-            for lanes in (16, 8, 4, 2, 1):
-                with builder.if_then(cgutils.is_not_null(builder, builder.and_(count, count.type(lanes)))):
-                    add(builder.and_(count, count.type(-2 * lanes)), lanes)
-
-        integer = types.intp
-        return types.void(out, integer, out.dtype, values, integer, integer), generate
-
-    return add_row
-
-
-add_cached_row, add_streamed_row = _row_adder(0), _row_adder(1024)
+    integers, factors = (types.UniTuple(kind, len(targets)) for kind in (types.intp, out.dtype))
+    return types.void(out, integers, factors, values, integers, types.intp), generate
