@@ -105,6 +105,13 @@ def test_dense_rows_of_every_width(dtype, rng):
         assert_as_reference(cgpu.CountSketch(7, 40, seed=1), X[:, :d])
 
 
+@pytest.mark.parametrize("buckets", [1, 2, 97])
+@pytest.mark.parametrize("n", [1, 2, 3, 509, 510, 511, 1021])
+def test_pairs_of_dense_rows_may_share_a_bucket_or_leave_one_over(n, buckets, rng):
+    X = rng.integers(1, 9, (n, 63)).astype(float)
+    assert_as_reference(cgpu.CountSketch(buckets, n, seed=1), X)
+
+
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
 @pytest.mark.parametrize("lengths", [[0, 0, 1, 0, 2] * 8, [0, 5, 0, 0, 30] * 8, [0, 300, 0, 200]], ids=max)
 def test_sketches_of_every_height(layout, lengths):

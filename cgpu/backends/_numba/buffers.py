@@ -10,9 +10,8 @@ import numpy as np
 from .._matrix import Matrix
 
 _CACHE_LINE = 64
-_LARGEST_REUSED = (
-    2**25
-)  # by the C allocator; larger blocks come from the system, which clears them as they are used
+# The C allocator reuses blocks up to this size. Larger ones come from the system, which clears them on use.
+LARGEST_REUSED = 2**25
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -22,7 +21,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def accumulator(shape: tuple[int, int], dtype: np.dtype) -> tuple[np.ndarray, Callable[[int, int], None]]:
     """An array, and a function that each thread must call to clear its range of rows before it adds to them."""
-    if math.prod(shape) * dtype.itemsize > _LARGEST_REUSED:
+    if math.prod(shape) * dtype.itemsize > LARGEST_REUSED:
         return aligned_zeros(shape, dtype), lambda top, bottom: None
     out = _aligned(np.empty, shape, dtype)
     return out, lambda top, bottom: out[top:bottom].view(np.uint8).fill(0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._generator import Projection
 from .._matrix import Sparse, spans
-from .buffers import add_up, affordable_copies, aligned_zeros
+from .buffers import LARGEST_REUSED, add_up, affordable_copies, aligned_zeros
 from .chunks import Chunk, RowChunk, read_ungrouped
 from .gather_kernels import index_range
 from .generator import hashed, normal_tile, operator_tile
@@ -109,7 +109,9 @@ def project_sparse(T: Projection, X: Sparse, deterministic: bool) -> np.ndarray:
             _add_projected(T, X, (part[0] + start, part[0] + stop), lanes, out)
 
     out = aligned_zeros((d, T.rows), X.dtype)
-    work = stored * (3 + 0.12 * T.rows) + T.rows * (min(distinct, stored) + min(d, 64 * stored))
+    # A large output is cleared by the system as its pages are first touched, which threads can share.
+    touched = min(d, stored * (64 if out.nbytes > LARGEST_REUSED else 1))
+    work = stored * (3 + 0.12 * T.rows) + T.rows * (min(distinct, stored) + touched)
     tasks = task_count(work, deterministic)
     outgrows_cache = T.rows * out.itemsize > WIDE_BYTES and out.nbytes > 2**23
     if X.layout == "csc" or not outgrows_cache or (distinct > _LARGEST_TILE_ROWS and stored > 2 * n):
