@@ -1,11 +1,37 @@
 import ast
+import sys
+import types
 
+import numpy as np
+import pytest
+
+import cgpu
 from tests.helpers import ROOT, run_python
 
 
 def test_import_loads_nothing_heavy():
     heavy = "{'numba', 'cupy', 'sklearn', 'dask', 'matplotlib', 'pandas', 'h5py', 'zarr'}"
     assert run_python(f"import sys, cgpu, cgpu._cli; print({heavy} & set(sys.modules))") == "set()"
+
+
+class HostTensor:
+    """Another library's array, in main memory."""
+
+    def __array__(self, dtype=None, copy=None):
+        return np.eye(50)
+
+    def __dlpack_device__(self):
+        return 1, 0
+
+
+@pytest.mark.parametrize("name", ["dask.array", "cupy", "cupyx.scipy.sparse"])
+def test_products_work_while_another_thread_is_importing(monkeypatch, name):
+    """Until its import ends, a module is listed but lacks its names. Dask's workers meet this."""
+    T = cgpu.CountSketch(4, 50, seed=0)
+    expected = T.toarray()
+    monkeypatch.setitem(sys.modules, name, types.ModuleType(name))
+    for X in (np.eye(50), HostTensor()):
+        assert np.array_equal(T @ X, expected)
 
 
 def test_everything_works_without_numba():
@@ -27,7 +53,7 @@ except RuntimeError as error:
 
 # From the bottom up, as in docs/contributing.md.
 LAYERS = [
-    {"_version", "_arguments", "_atomic", "backends"},
+    {"_version", "_arguments", "_atomic", "_optional", "backends"},
     {"_products", "_linear_map", "_operators"},
     {"_passes", "_range_finder"},
     {"_file_sketch", "_checkpoint", "_accumulator", "_record", "_files", "_dask", "_kronecker"},

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import itertools
-import sys
 from typing import Any
 
 import numpy as np
+
+from .._optional import imported_name
 
 FAN_IN = 4  # of the tree that adds up partial results
 
 
 def is_dask_array(X: Any) -> bool:
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(X, module.Array)
+    return isinstance(X, imported_name("dask.array", "Array") or ())
 
 
 def check_array(X: Any, dimensions: tuple[int, ...]) -> None:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import numbers
-import sys
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._optional import imported_name
 from . import _cuda
 from ._faults import MalformedSparse, check_structure
 from ._matrix import Array, Dense, Matrix, Sparse
@@ -19,8 +19,8 @@ _DLPACK_CUDA = (2, 13)  # device memory and managed memory
 
 
 def _is_sparse(X: Any) -> bool:
-    device_sparse = sys.modules.get("cupyx.scipy.sparse")
-    return sp.issparse(X) or (device_sparse is not None and device_sparse.issparse(X))
+    is_device_sparse = imported_name("cupyx.scipy.sparse", "issparse")
+    return sp.issparse(X) or (is_device_sparse is not None and is_device_sparse(X))
 
 
 def is_on_device(X: Any) -> bool:
@@ -90,8 +90,7 @@ def _as_array(X: Any, name: str) -> Array:
     if isinstance(X, list | tuple) and any(np.ma.is_masked(row) for row in X):
         raise ValueError(f"{name} has masked values; choose theirs with filled()")
     if hasattr(X, "__dlpack_device__") and not isinstance(X, np.ndarray):
-        cupy = sys.modules.get("cupy")
-        if cupy is not None and isinstance(X, cupy.ndarray):
+        if isinstance(X, imported_name("cupy", "ndarray") or ()):
             return X
         if is_on_device(X):
             return _cuda.from_dlpack(X)

@@ -16,6 +16,8 @@ from typing import Any, TypeVar
 import numba
 from threadpoolctl import ThreadpoolController
 
+from ..._optional import imported_name
+
 Range = tuple[int, int]
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -96,7 +98,7 @@ def thread_limit() -> int:
     """NUMBA_NUM_THREADS if set, else the least of the usual limits; `numba.set_num_threads` lowers both."""
     limits = [numba.config.NUMBA_NUM_THREADS]
     # Asking numba before the user has would start its own thread pool, which may not survive a fork.
-    if getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False):
+    if imported_name("numba.np.ufunc.parallel", "_is_initialized"):
         limits.append(numba.get_num_threads())
     if "NUMBA_NUM_THREADS" not in os.environ:
         limits.append(_container_quota())
