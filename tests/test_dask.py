@@ -138,7 +138,9 @@ def test_cupy_chunks(cupy, sparse):
     lazy = chunked(X, ((71, 129), (15, 25)), form)
     with dask.config.set(scheduler="synchronous"):
         for axis in (0, 1):
-            product = cgpu.sketch(lazy, 7, axis, seed=1).compute()
+            pending = cgpu.sketch(lazy, 7, axis, seed=1)
+            assert type(pending._meta) is cupy.ndarray
+            product = pending.compute()
             assert type(product) is cupy.ndarray
             assert_close(product.get(), cgpu.sketch(X, 7, axis, seed=1))
         assert_same_factorization(lazy, X, 4)

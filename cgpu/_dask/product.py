@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import functools
-import sys
 from typing import Any
 
 import numpy as np
 
 from .._operators import Sketch
+from ..backends import _cuda
 from ..backends._faults import located
 from ..backends._inputs import as_matrix, is_on_device
 from ..backends._matrix import Array, working_dtype
@@ -31,10 +31,9 @@ def lazy_product(T: Sketch, X: Any, axis: int, **options: Any) -> Any:
     if X.ndim == 1:
         return lazy_product(T, X[:, None], 0, **options)[:, 0]
     T._check_shape(X.shape, axis)
-    dtype = working_dtype(X.dtype)
-    meta = (
-        sys.modules["cupy"].empty((0, 0, 0), dtype) if is_on_device(X._meta) else np.empty((0, 0, 0), dtype)
-    )
+    meta = np.empty((0, 0, 0), working_dtype(X.dtype))
+    if is_on_device(X._meta):
+        meta = _cuda.to_device(meta)
     tops, lefts = (da.from_array(np.array(starts(chunks)), chunks=1) for chunks in X.chunks)
     summed, indices = ("j", "jim") if axis else ("i", "imj")
     partials = da.blockwise(
