@@ -17,11 +17,9 @@ NAMES = {
 
 
 def main():
-    rows = re.findall(
-        r"^\| ([A-F]) \| [\d.]+ ms \|.*?\|.*?([\d.]+)x.*?\|.*?([\d.]+)x",
-        (DOCS / "performance.md").read_text("utf-8"),
-        re.M,
-    )
+    sections = (DOCS / "performance.md").read_text("utf-8").split("\n## ")
+    table = next(section for section in sections if section.startswith("The benchmark table"))
+    rows = re.findall(r"^\| ([A-F]) \| [\d.]+ ms \|.*?\|.*?([\d.]+)x.*?\|.*?([\d.]+)x", table, re.M)
     figure = Figure(figsize=(8, 2.6), layout="constrained")
     titles = ("SciPy's CountSketch, then a Gaussian", "a dense NumPy Gaussian")
     for column, (axes, title) in enumerate(zip(figure.subplots(1, 2, sharey=True), titles, strict=True), 1):
