@@ -63,7 +63,7 @@ class Checkpoint:
             raise ValueError(
                 f"the input has changed since {self.path} was saved; remove the checkpoint to start again"
             )
-        saved = {**header["job"]["settings"], "seed": header["operator"]["seed"]}
+        saved = {"nonzeros": 1, **header["job"]["settings"], "seed": header["operator"]["seed"]}
         for name, value in {**self._job["settings"], "seed": saved["seed"] if seed is None else seed}.items():
             if saved.get(name) != value:
                 raise ValueError(

@@ -42,6 +42,7 @@ class Request:
     axis: int
     kind: str
     buckets: int | None
+    nonzeros: int
     seed: int | None
     backend: str | None
     checkpoint: Path | None
@@ -71,7 +72,9 @@ class FileSketch:
 
     def __init__(self, request: Request) -> None:
         self.request = request
-        operator = make_operator(request.kind, request.m, LARGEST_SIZE, request.buckets, request.seed)
+        operator = make_operator(
+            request.kind, request.m, LARGEST_SIZE, request.buckets, request.seed, request.nonzeros
+        )
         resolve_backend(request.backend)
         self.identity = fingerprint(request.file)
         self.checkpoint, restored = None, None
@@ -81,6 +84,7 @@ class FileSketch:
                 "axis": request.axis,
                 "kind": request.kind,
                 "buckets": request.buckets,
+                "nonzeros": request.nonzeros,
             }
             self.checkpoint = Checkpoint(
                 request.checkpoint, self.identity, settings | asdict(request.options)

@@ -196,7 +196,9 @@ class Gaussian(_Normal):
 
     def __matmul__(self, X: Any) -> Any:
         if isinstance(X, CountSketch) and X.shape[0] == self.shape[1]:
-            whole = CountGauss(self.shape[0], LARGEST_SIZE, X.buckets, self.seed, self.normalize)
+            whole = CountGauss(
+                self.shape[0], LARGEST_SIZE, X.buckets, self.seed, self.normalize, nonzeros=X.nonzeros
+            )
             product = whole._block(X._start, X.shape[1])
             if (product.gaussian, product.countsketch) == (self, X):
                 return product
@@ -215,6 +217,9 @@ class CountGauss(_Normal):
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
     normalize : bool
         True gives entries of variance 1/m, so that E‖Tx‖² = ‖x‖². False gives variance 1.
+    nonzeros : int
+        Entries in each column of S, at most B. With one, two columns of T are equal up to sign with
+        probability 1/B; with 16 they in effect never are.
 
     Examples
     --------
@@ -225,11 +230,24 @@ class CountGauss(_Normal):
     """
 
     def __init__(
-        self, m: int, n: int, buckets: int | None = None, seed: Seed = None, normalize: bool = True
+        self,
+        m: int,
+        n: int,
+        buckets: int | None = None,
+        seed: Seed = None,
+        normalize: bool = True,
+        *,
+        nonzeros: int = 1,
     ) -> None:
         super().__init__(m, n, seed, normalize)
         self._buckets = check_count("buckets", 5 * self.shape[0] if buckets is None else buckets)
-        self._recipe = Projection(self.seed, self.shape[0], self._scale, Hashing(self.seed, self._buckets))
+        self._nonzeros = check_count("nonzeros", nonzeros)
+        if self._nonzeros > self._buckets:
+            raise ValueError(
+                f"nonzeros must be at most buckets = {self._buckets}, not {nonzeros}; lower it, or raise buckets"
+            )
+        hashing = Hashing(self.seed, self._buckets, self._nonzeros)
+        self._recipe = Projection(self.seed, self.shape[0], self._scale, hashing)
 
     @property
     def buckets(self) -> int:
@@ -237,9 +255,15 @@ class CountGauss(_Normal):
         return self._buckets
 
     @property
+    def nonzeros(self) -> int:
+        """The number of entries in each column of S."""
+        return self._nonzeros
+
+    @property
     def countsketch(self) -> CountSketch:
         """The (B, n) factor S."""
-        return CountSketch(self.buckets, LARGEST_SIZE, seed=self.seed)._block(self._start, self.shape[1])
+        whole = CountSketch(self.buckets, LARGEST_SIZE, self.nonzeros, self.seed)
+        return whole._block(self._start, self.shape[1])
 
     @property
     def gaussian(self) -> Gaussian:
@@ -247,7 +271,9 @@ class CountGauss(_Normal):
         return Gaussian(self.shape[0], self.buckets, self.seed, self.normalize)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"buckets": self.buckets, "seed": self.seed, "normalize": self.normalize}
+        # The default is left out, so that what is stored with it stays the same from release to release.
+        stacked = {"nonzeros": self.nonzeros} if self.nonzeros > 1 else {}
+        return {"buckets": self.buckets, "seed": self.seed, "normalize": self.normalize, **stacked}
 
 
 KINDS: dict[str, Any] = {"countgauss": CountGauss, "countsketch": CountSketch, "gaussian": Gaussian}
@@ -260,13 +286,17 @@ def from_description(description: dict[str, Any]) -> Sketch:
     return KINDS[kind](n=start + n, **arguments)[:, start:]
 
 
-def make_operator(kind: str, m: int, n: int, buckets: int | None, seed: Seed) -> Sketch:
+def make_operator(kind: str, m: int, n: int, buckets: int | None, seed: Seed, nonzeros: int = 1) -> Sketch:
     check_choice("kind", kind, KINDS)
-    if buckets is None:
-        return KINDS[kind](m, n, seed=seed)
-    if kind != "countgauss":
+    if kind == "countgauss":
+        return CountGauss(m, n, buckets, seed, nonzeros=nonzeros)
+    if buckets is not None:
         raise ValueError(f"buckets applies to kind 'countgauss', not {kind!r}; leave it out")
-    return CountGauss(m, n, buckets, seed)
+    if kind == "countsketch":
+        return CountSketch(m, n, nonzeros, seed)
+    if check_count("nonzeros", nonzeros) > 1:
+        raise ValueError("nonzeros does not apply to kind 'gaussian', which has no zeros; leave it out")
+    return Gaussian(m, n, seed)
 
 
 def sketch(
@@ -277,6 +307,8 @@ def sketch(
     buckets: int | None = None,
     seed: Seed = None,
     backend: str | None = None,
+    *,
+    nonzeros: int = 1,
 ) -> Array:
     """Reduce one axis of X to length m with a new operator.
 
@@ -287,7 +319,7 @@ def sketch(
     axis : {0, 1}
         0 gives shape (m, d), and 1 gives (n, m).
     kind : {"countgauss", "countsketch", "gaussian"}
-    buckets, seed
+    buckets, seed, nonzeros
         As for `CountGauss`. Pass a seed to sketch other data with the same operator.
     backend : {"numpy", "numba", "cuda"}, optional
 
@@ -300,8 +332,8 @@ def sketch(
     if find_lazy_product(X):
         n = X.shape[axis if X.ndim == 2 else 0] if X.ndim else 0
         n = 0 if np.isnan(n) else n  # unknown chunk sizes, which `apply` explains
-        return make_operator(kind, m, n, buckets, seed).apply(X, axis, backend)
+        return make_operator(kind, m, n, buckets, seed, nonzeros).apply(X, axis, backend)
     matrix, vector = as_matrix(X)
     axis = 0 if vector else axis
-    out = make_operator(kind, m, matrix.shape[axis], buckets, seed).apply(matrix, axis, backend)
+    out = make_operator(kind, m, matrix.shape[axis], buckets, seed, nonzeros).apply(matrix, axis, backend)
     return out[:, 0] if vector else out

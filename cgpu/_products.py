@@ -20,21 +20,33 @@ _NORMAL_COST = 16  # making one entry of G
 _CELL_COST = 40  # clearing, filling and reading one cell of S @ X
 _COPY_COST = 10  # BLAS's copy of one entry of a C-ordered X, which scattering it does not need
 _ENTRY_COST = 40  # staging one nonzero for the fused product, beyond what scattering it takes
+_LAYER_COST = 12  # adding one float64 to one more bucket
 
 _WORKSPACE_CELLS = 2**23
-_LARGEST_ENTRY = 8  # of any operator
+_LARGEST_ENTRY = 2**20  # a normal is below 8, and T adds up `nonzeros` of them over its square root
 
 
-def _scatter_pays(backend: Backend, m: int, buckets: int, X: Matrix) -> bool:
+def _columns_cost(backend: Backend, S: Hashing, count: int) -> float:
+    """Of making one row of `count` columns of `G @ S`."""
+    adding_up = count * S.layers * backend.sparse_penalty if S.layers > 1 else 0
+    return min(S.buckets, count * S.layers) * _NORMAL_COST + adding_up
+
+
+def _scatter_pays(backend: Backend, m: int, S: Hashing, X: Matrix) -> bool:
     """Whether `G @ (S @ X)` costs less than adding up columns of T directly."""
-    n, d = X.shape
+    (n, d), stored = X.shape, X.values.size
     if isinstance(X, Dense):
-        products, copy = m * X.dtype.itemsize / 8, _COPY_COST * X.row_major
-        through_buckets = buckets * (m * _NORMAL_COST + d * (products + _CELL_COST))
-        return through_buckets < n * (m * _NORMAL_COST + d * (products + copy))
-    through_buckets = buckets * (m * _NORMAL_COST + d * (m + _CELL_COST))
-    stored = len(X.values)
-    direct = min(buckets, n, stored) * m * _NORMAL_COST + stored * (m * backend.sparse_penalty + _ENTRY_COST)
+        size, copy = X.dtype.itemsize / 8, _COPY_COST * X.row_major
+        scattering = stored * (S.layers - 1) * _LAYER_COST * size
+        through_buckets = scattering + S.buckets * (m * _NORMAL_COST + d * (m * size + _CELL_COST))
+        return through_buckets < m * max(n * _NORMAL_COST, _columns_cost(backend, S, n)) + stored * (
+            m * size + copy
+        )
+    scattering = stored * (S.layers - 1) * _ENTRY_COST
+    through_buckets = scattering + S.buckets * (m * _NORMAL_COST + d * (m + _CELL_COST))
+    direct = m * _columns_cost(backend, S, min(n, stored)) + stored * (
+        m * backend.sparse_penalty + _ENTRY_COST
+    )
     return through_buckets < direct
 
 
@@ -42,7 +54,7 @@ def forward(backend: Backend, T: Recipe, X: Matrix) -> Array:
     """`T @ X` for a real, non-empty X."""
     if isinstance(T, Hashing):
         return backend.scatter(T, X)
-    if not T.hashing or not _scatter_pays(backend, T.rows, T.hashing.buckets, X):
+    if not T.hashing or not _scatter_pays(backend, T.rows, T.hashing, X):
         return backend.project(T, X).T
     d, width = X.shape[1], max(1024, _WORKSPACE_CELLS // T.hashing.buckets)
     if isinstance(X, Sparse) or d <= width:

@@ -21,24 +21,27 @@ gather(Hashing S, SparseMatrix<Value, Index> X, const Value* table, Normals G, i
 
     for (i64 number = blockIdx.x; number < X.segments; number += gridDim.x) {
         X.walk(X.locate(number, sink), sink, [&](bool present, i64 row, i64 column, Value value) {
-            const i64 bucket = S.place(0, row, value);
-            columns[thread] = present ? column : -1;
-            sources[thread] = table ? bucket * sink.width : G.column_key(bucket);
-            weights[thread] = value;
-            __syncthreads();
-            const int first = thread - lane, last = first + lanes - 1;
-            for (i64 i = lane; i < sink.width; i += lanes) {
-                Value sum = 0;
-                for (int k = first; k <= last; ++k) {
-                    if (columns[k] < 0) continue;
-                    sum += weights[k] * table_entry(sources[k], i);
-                    if (k == last || columns[k + 1] != columns[k]) {
-                        sink.add(columns[k], i, sum);
-                        sum = 0;
+            for (i64 layer = 0; layer < S.layers; ++layer) {
+                Value term = value;
+                const i64 bucket = S.place(layer, row, term);
+                columns[thread] = present ? column : -1;
+                sources[thread] = table ? bucket * sink.width : G.column_key(bucket);
+                weights[thread] = term;
+                __syncthreads();
+                const int first = thread - lane, last = first + lanes - 1;
+                for (i64 i = lane; i < sink.width; i += lanes) {
+                    Value sum = 0;
+                    for (int k = first; k <= last; ++k) {
+                        if (columns[k] < 0) continue;
+                        sum += weights[k] * table_entry(sources[k], i);
+                        if (k == last || columns[k + 1] != columns[k]) {
+                            sink.add(columns[k], i, sum);
+                            sum = 0;
+                        }
                     }
                 }
+                __syncthreads();
             }
-            __syncthreads();
         });
     }
 }

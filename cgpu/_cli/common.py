@@ -24,6 +24,16 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
 def add_operator_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--kind", choices=KINDS, default="countgauss")
     parser.add_argument("--buckets", type=int, metavar="B", help="rows of the CountSketch (default: 5m)")
+    add_nonzeros_flag(parser)
+
+
+def add_nonzeros_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--nonzeros",
+        type=int,
+        metavar="S",
+        help="entries in each column of the CountSketch; 16 keeps one-hot rows and short texts apart",
+    )
 
 
 def add_file_flags(parser: argparse.ArgumentParser) -> None:

@@ -31,8 +31,8 @@ def _checks() -> Iterator[Check]:
         "CSC": sp.csc_array,
         "COO": sp.coo_array,
     }
-    for route, buckets in (("scatter", 40), ("fused", 2**40)):
-        T = CountGauss(_M, _ROWS, buckets, seed=1)
+    for route, buckets, nonzeros in (("scatter", 40, 1), ("fused", 2**40, 1), ("stacked", 4000, 3)):
+        T = CountGauss(_M, _ROWS, buckets, seed=1, nonzeros=nonzeros)
         explicit = T._recipe.columns(np.arange(_ROWS), np.dtype(float)).T  # type: ignore[union-attr]
         for (name, form), dtype in itertools.product(forms.items(), ("float64", "float32")):
             yield f"{route}, {name}, {dtype}", T, form(X.astype(dtype)), False, explicit @ X

@@ -40,6 +40,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings = {
         name: getattr(arguments, name) for name in ("m", "axis", "kind", "buckets", "seed", "backend")
     }
+    settings["nonzeros"] = 1 if arguments.nonzeros is None else arguments.nonzeros
     job = FileSketch(
         Request(arguments.file, file_options(arguments), arguments.output, checkpoint=checkpoint, **settings)
     )

@@ -109,7 +109,7 @@ class Hashing:
 
 @dataclass(frozen=True)
 class Projection:
-    """`scale * G` from its column `offset` on or, given a one-layer `hashing`, `scale * G @ S`."""
+    """`scale * G` from its column `offset` on or, given a `hashing`, `scale * G @ S`."""
 
     seed: int
     rows: int
@@ -125,6 +125,11 @@ class Projection:
     def gaussian(self) -> Projection:
         return replace(self, hashing=None)
 
+    @property
+    def layers(self) -> int:
+        """How many columns of G add up to one of its own."""
+        return self.hashing.layers if self.hashing else 1
+
     def shifted(self, columns: int) -> Projection:
         if self.hashing:
             return replace(self, hashing=self.hashing.shifted(columns))
@@ -133,8 +138,12 @@ class Projection:
     def columns(self, indices: NDArray, dtype: np.dtype) -> NDArray:
         """The chosen columns, as rows."""
         if self.hashing:
-            buckets, signs = self.hashing.entries(indices)
-            return self.gaussian.columns(buckets, dtype) * signs.astype(dtype)[:, None]
+            total = np.zeros((len(indices), self.rows), dtype)
+            for layer in range(self.layers):
+                buckets, signs = self.hashing.entries(indices, layer)
+                used, slots = np.unique(buckets, return_inverse=True)
+                total += self.gaussian.columns(used, dtype)[slots] * signs.astype(dtype)[:, None]
+            return total
         keys = words(self.key, indices.astype(np.uint64) + np.uint64(self.offset))
         pairs = np.arange((self.rows + 1) // 2, dtype=np.uint64)
         out = np.empty((len(keys), self.rows), dtype)

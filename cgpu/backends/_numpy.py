@@ -98,14 +98,15 @@ class NumpyBackend:
                 table = self.columns(T.shifted(top), bottom - top, X.dtype)
                 out += self.multiply(Dense(X.values[top:bottom]), table)
             return out
-        table_fits = T.hashing is not None and T.hashing.buckets <= min(step, len(X.values))
+        S = T.hashing if T.layers == 1 else None  # with one layer, rows that share a bucket share a column
+        table_fits = S is not None and S.buckets <= min(step, len(X.values))
         for rows, columns, values in _triplets(X, 4 * _PIECE_ENTRIES if table_fits else step):
-            if T.hashing:
-                rows, signs = T.hashing.entries(rows)
+            if S:
+                rows, signs = S.entries(rows)
                 values *= signs
             used_rows, rows = np.unique(rows, return_inverse=True)
             used_columns, columns = np.unique(columns, return_inverse=True)
-            table = T.gaussian.columns(used_rows, X.dtype)
+            table = (T.gaussian if S else T).columns(used_rows, X.dtype)
             out[used_columns] += sp.csr_array((values, (columns, rows))) @ table
         return out
 

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cgpu
+from cgpu.backends._numpy import explicit_countsketch
 from tests.helpers import assert_close, dense, random_sparse
 
 N, D = 300, 21
@@ -19,6 +20,8 @@ OPERATORS = {
     "few buckets": lambda n: cgpu.CountGauss(9, n, buckets=13, seed=1),
     "default": lambda n: cgpu.CountGauss(37, n, seed=2),
     "huge B": lambda n: cgpu.CountGauss(70, n, buckets=2**45, seed=3, normalize=False),
+    "stacked, few buckets": lambda n: cgpu.CountGauss(9, n, buckets=14, seed=7, nonzeros=4),
+    "stacked, many buckets": lambda n: cgpu.CountGauss(67, n + 2, buckets=700, seed=8, nonzeros=3)[:, 2:],
     "countsketch": lambda n: cgpu.CountSketch(17, n, seed=4),
     "stacked": lambda n: cgpu.CountSketch(23, n + 5, nonzeros=3, seed=5)[:, 5:],
     "gaussian": lambda n: cgpu.Gaussian(6, n + 7, seed=6)[:, 7:],
@@ -203,6 +206,21 @@ def test_every_backend_makes_the_same_entries_to_the_bit(place, dtype):
 def test_deterministic_mode_is_as_accurate(place, make, name):
     X, T = INPUTS[name](), make(N)
     assert_close(place.apply(T, X, deterministic=True), explicit(T) @ dense(X))
+
+
+@pytest.mark.parametrize(
+    ("m", "buckets", "nonzeros"), [(1, 5, 5), (33, 50, 16), (130, 4001, 7), (6, 2**50, 2)]
+)
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "dense"])
+def test_several_nonzeros_give_the_product_of_the_factors(place, m, buckets, nonzeros, layout):
+    T = cgpu.CountGauss(m, 90, buckets, seed=1, nonzeros=nonzeros)
+    S, product = explicit_countsketch(T.countsketch._recipe, 90), np.zeros(T.shape)
+    for entry, bucket in enumerate(S.indices):
+        product[:, entry // nonzeros] += S.data[entry] * explicit(T.gaussian[:, bucket : bucket + 1])[:, 0]
+    assert_close(explicit(T), product)
+    for count in (20, 900):
+        X = random_sparse(90, 30, count, "csr" if layout == "dense" else layout)
+        assert_close(place.apply(T, X.toarray() if layout == "dense" else X), product @ X)
 
 
 def test_random_shapes_and_blocks(place):

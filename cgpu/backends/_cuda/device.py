@@ -53,7 +53,8 @@ class DeviceBackend:
                 X, T.rows, lambda top, bottom: self.columns(T.shifted(top), bottom - top, X.dtype)
             )
         most_rows = min(len(X.values), self._workspace_cells // T.rows)
-        if T.hashing and T.hashing.buckets <= min(n, most_rows):
+        # With several layers, a table of T's own columns spares each entry all but one of them.
+        if T.hashing and T.hashing.buckets <= min(n, most_rows) and (T.layers == 1 or n > most_rows):
             table = self.columns(T.gaussian, T.hashing.buckets, X.dtype)
             return sums.gather(T.hashing, X, table, self.deterministic)
         if n <= most_rows:

@@ -135,4 +135,5 @@ def gather(S: Hashing | None, X: Sparse, table: Array | Projection, deterministi
             sink,
         )
 
-    return _accumulate((X.shape[1], width), dtype, len(X.values), deterministic, run)
+    terms = len(X.values) * (S.layers if S else 1)
+    return _accumulate((X.shape[1], width), dtype, terms, deterministic, run)

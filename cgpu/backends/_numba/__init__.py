@@ -14,11 +14,11 @@ from . import residual
 from .dense import multiply_dense, project_dense
 from .gather import multiply_sparse, project_sparse
 from .gather_kernels import ascending
-from .generator import operator_tile
 from .jit import frozen, kernel
 from .moments import dense_moments
 from .scatter import Scatter
 from .threads import run, split, task_count
+from .tiles import operator_tile
 
 
 @kernel
@@ -63,7 +63,7 @@ class NumbaBackend(NumpyBackend):
 
     def columns(self, T: Projection, count: int, dtype: np.dtype) -> np.ndarray:
         out = np.empty((count, T.rows + T.rows % 2), dtype)
-        parts = split(count, task_count(0.7 * out.size, self.deterministic))
+        parts = split(count, task_count(0.7 * out.size * T.layers**0.5, self.deterministic))
         run(lambda part: operator_tile(T, range(*part), 0, T.rows, out[part[0] : part[1]].ravel()), parts)
         return out[:, : T.rows]
 

@@ -9,8 +9,8 @@ import numpy as np
 from .._generator import Projection
 from .._matrix import Dense, spans
 from .buffers import add_up, affordable_copies
-from .generator import operator_tile
 from .threads import Range, blas_is_within_limit, run, serial_blas, split, task_count
+from .tiles import operator_tile
 
 _TILE_BYTES = 2**19
 _BLOCK_ENTRIES = 2**20
@@ -86,7 +86,8 @@ def project_dense(T: Projection, X: Dense, deterministic: bool) -> np.ndarray:
         return operator_tile(T, rows, *lanes, np.empty(len(rows) * (lanes[1] - lanes[0] + 1), dtype))
 
     # A tile that fits L2 serves a narrow X best; a wide X wants deep products, and few sums of them.
-    depth = max(min(8 * d, 2048), _TILE_BYTES // (T.rows * dtype.itemsize), 32)
+    # With several layers each tile draws most of G, so tiles should be few.
+    depth = max(min(8 * d, 2048), _TILE_BYTES // (T.rows * dtype.itemsize), 32 if T.layers == 1 else 2048)
     # Where T is one tile and X is the user's own, no kernel follows, and BLAS's threads start sooner than ours.
     one_product = T.hashing and n <= depth and d >= _LEAST_BLAS_COLUMNS and _suits_blas(X, dtype)
     if one_product and not deterministic and blas_is_within_limit():

@@ -12,10 +12,11 @@ from .._matrix import Sparse, spans
 from .buffers import LARGEST_REUSED, add_up, affordable_copies, aligned_zeros
 from .chunks import Chunk, RowChunk, read_ungrouped
 from .gather_kernels import index_range
-from .generator import hashed, normal_tile, operator_tile
+from .generator import hashed, normal_tile
 from .jit import frozen
 from .lanes import WIDE_BYTES
 from .threads import Range, run, split, task_count
+from .tiles import operator_tile
 
 _LARGEST_TILE_ROWS = 2**16  # beyond this, making a row of Gᵀ again is as quick as fetching it
 _TILE_BYTES = 2**18
@@ -62,6 +63,9 @@ def multiply_sparse(X: Sparse, table: np.ndarray, deterministic: bool) -> np.nda
 def _choose_tiles(T: Projection, chunk: Chunk | RowChunk, width: int) -> tuple[int, TileMaker]:
     """The cheapest tiles that serve a chunk: a row for each row, bucket or entry. Points the slots at them."""
     rows, S = chunk.slots, T.hashing
+    if T.layers > 1:  # a column of T costs more than the sort that keeps it from being made twice
+        used, chunk.slots = np.unique(rows.astype(np.int64, copy=False), return_inverse=True)
+        return len(used), lambda *tile: operator_tile(T, used, *tile)
     low, high = index_range(frozen(rows))
     shortest = high - low < min(len(rows), S.buckets if S else len(rows))
     # Even a taller tile pays, if it stays in cache and spares a hash of every entry.
@@ -96,8 +100,8 @@ def _add_projected(T: Projection, X: Sparse, entries: Range, lanes: Range, out: 
 
 def project_sparse(T: Projection, X: Sparse, deterministic: bool) -> np.ndarray:
     (n, d), stored = X.shape, len(X.values)
-    distinct = min(n, T.hashing.buckets if T.hashing else n)
-    if distinct <= _LARGEST_TILE_ROWS:
+    distinct = min(n, T.hashing.buckets) if T.hashing and T.layers == 1 else n
+    if distinct <= _LARGEST_TILE_ROWS or T.layers > 1:
         step = min(max(_USUAL_CHUNK, 256 * distinct), _LONG_CHUNK)
     else:
         # A tile has a row for each entry at worst, so narrow ones can be taller. CSR's entries share rows.
@@ -111,7 +115,7 @@ def project_sparse(T: Projection, X: Sparse, deterministic: bool) -> np.ndarray:
     out = aligned_zeros((d, T.rows), X.dtype)
     # A large output is cleared by the system as its pages are first touched, which threads can share.
     touched = min(d, stored * (64 if out.nbytes > LARGEST_REUSED else 1))
-    work = stored * (3 + 0.12 * T.rows) + T.rows * (min(distinct, stored) + touched)
+    work = stored * (3 + 0.12 * T.rows) + T.rows * (min(distinct, stored) * T.layers + touched)
     tasks = task_count(work, deterministic)
     outgrows_cache = T.rows * out.itemsize > WIDE_BYTES and out.nbytes > 2**23
     if X.layout == "csc" or not outgrows_cache or (distinct > _LARGEST_TILE_ROWS and stored > 2 * n):

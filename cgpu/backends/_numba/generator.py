@@ -162,9 +162,9 @@ def hash_entries(key: Any, size: Any, rows: Any, values: Any, words: Any, bucket
             buckets[u64(k)], weights[u64(k)] = bucket_of(bits, size), signed(bits, values[u64(k)])
 
 
-def hashed(S: Hashing, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bucket of each row in a one-layer S, and each value with its row's sign."""
-    key, _, size = S.layer(0)
+def hashed(S: Hashing, rows: np.ndarray, values: np.ndarray, layer: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The bucket of each row within one layer of S, and each value with its row's sign."""
+    key, _, size = S.layer(layer)
     buckets, weights = np.empty(len(rows), np.int32 if size <= 2**31 else np.int64), np.empty_like(values)
     words = np.empty(_BATCH_WORDS, np.uint64)
     hash_entries(advanced(key, S.offset), u64(size), frozen(rows), frozen(values), words, buckets, weights)
@@ -179,14 +179,3 @@ def normal_tile(T: Projection, columns: np.ndarray, top: int, bottom: int, buffe
         advanced(T.key, T.offset), columns, top // 2, pairs, buffer.dtype.type(T.scale), *scratch, buffer
     )
     return buffer[: len(columns) * 2 * pairs].reshape(len(columns), 2 * pairs)
-
-
-def operator_tile(T: Projection, rows: range, top: int, bottom: int, buffer: np.ndarray) -> np.ndarray:
-    """`T[top:bottom, rows].T`, in the flat `buffer`."""
-    columns = np.arange(rows.start, rows.stop, dtype=np.int64)
-    if not T.hashing:
-        return normal_tile(T, columns, top, bottom, buffer)[:, : bottom - top]
-    columns, signs = hashed(T.hashing, columns, np.ones(len(columns), buffer.dtype))
-    tile = normal_tile(T, columns.astype(np.int64), top, bottom, buffer)
-    tile *= signs[:, None]
-    return tile[:, : bottom - top]
