@@ -9,11 +9,11 @@ from typing import Any, Self
 import numpy as np
 
 from ._arguments import check_count
+from ._inputs import as_matrix
 from ._operators import CountGauss, Sketch, from_description
 from ._record import load_record, save_record
 from .backends._faults import check_structure, explain_failure, located
 from .backends._generator import Hashing
-from .backends._inputs import as_matrix
 from .backends._matrix import Dense, Matrix, on_host, to_host
 from .backends._memory import require_memory
 

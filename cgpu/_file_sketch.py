@@ -24,10 +24,10 @@ from ._atomic import atomic_write, sync, writing
 from ._checkpoint import Checkpoint, Position, fingerprint
 from ._files import open_source, reading
 from ._files.source import Options, Part, note
+from ._inputs import as_matrix
 from ._operators import make_operator
 from .backends import resolve_backend
 from .backends._faults import located
-from .backends._inputs import as_matrix
 from .backends._matrix import Dense, Matrix, Sparse, spans
 
 _SPOOLED_CELLS = 2**22

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ._inputs import as_matrix
 from ._operators import Gaussian, Sketch
 from ._passes import Passes
-from .backends._inputs import as_matrix
 from .backends._matrix import Sparse, to_host
 from .backends._memory import require_memory
 

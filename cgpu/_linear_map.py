@@ -9,9 +9,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ._arguments import check_axis
+from ._inputs import as_matrix
 from ._products import cannot_overflow, checked_product
 from .backends import choose_backend
-from .backends._inputs import as_matrix
 from .backends._matrix import Array, Matrix
 from .backends._protocol import Backend
 
@@ -21,6 +21,12 @@ LAZY_PRODUCTS: list[tuple[Callable[[Any], bool], Callable[..., Any]]] = []
 
 def find_lazy_product(X: Any) -> Callable[..., Any] | None:
     return next((product for accepts, product in LAZY_PRODUCTS if accepts(X)), None)
+
+
+def _vetted(X: Any) -> Any:
+    if not isinstance(X, np.ndarray):  # arrays reach `apply` as they are
+        as_matrix(X)
+    return X
 
 
 class LinearMap(LinearOperator):
@@ -97,6 +103,19 @@ class LinearMap(LinearOperator):
     def dot(self, X: Any) -> Any:
         """``self @ X``, or a scaled operator if X is a number."""
         return LinearOperator.dot(self, X) if np.isscalar(X) else self @ X
+
+    # SciPy's spellings would convert X with NumPy, which takes a polars frame's dates for numbers.
+    def matvec(self, x: Any) -> Array:
+        return super().matvec(_vetted(x))
+
+    def rmatvec(self, x: Any) -> Array:
+        return super().rmatvec(_vetted(x))
+
+    def matmat(self, X: Any) -> Array:
+        return super().matmat(_vetted(X))
+
+    def rmatmat(self, X: Any) -> Array:
+        return super().rmatmat(_vetted(X))
 
     def _matmat(self, X: Any) -> Array:
         return self.apply(X)

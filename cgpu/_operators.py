@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 
 from ._arguments import LARGEST_SIZE, Seed, check_axis, check_choice, check_count, resolve_seed
+from ._inputs import as_matrix
 from ._linear_map import LinearMap, find_lazy_product
 from ._products import Recipe, adjoint, forward
 from .backends import choose_backend
 from .backends._generator import Hashing, Projection
-from .backends._inputs import as_matrix
 from .backends._matrix import Array, Dense, Matrix
 from .backends._memory import require_memory
 from .backends._numpy import explicit_countsketch

@@ -7,16 +7,17 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
+from ._inputs import as_matrix
 from ._operators import CountSketch, Sketch
 from ._products import checked_product
 from .backends import choose_backend
 from .backends._faults import check_structure
-from .backends._inputs import as_matrix
 from .backends._matrix import Array, Matrix, Sparse, on_host, spans, to_host
 from .backends._memory import require_memory
 
@@ -87,6 +88,11 @@ class Passes:
     @property
     def T(self) -> Passes:
         return Passes(self.matrix.T, self.backend.name, f"{self.name}.T")
+
+    @property
+    def precise(self) -> Passes:
+        """The same passes, summing in float64."""
+        return Passes(replace(self.matrix, precise=True), self.backend.name, self.name)
 
     def row_parts(self, height: int) -> Iterator[Passes]:
         """Passes over consecutive runs of rows. A sparse matrix on a device stays whole."""

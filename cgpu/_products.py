@@ -61,7 +61,7 @@ def forward(backend: Backend, T: Recipe, X: Matrix) -> Array:
         return backend.project(T.gaussian, Dense(backend.scatter(T.hashing, X))).T
     out = backend.xp.empty((d, T.rows), X.dtype).T
     for left, right in spans(d, width):
-        out[:, left:right] = forward(backend, T, Dense(X.values[:, left:right]))
+        out[:, left:right] = forward(backend, T, X[:, left:right])
     return out
 
 

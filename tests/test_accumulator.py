@@ -110,3 +110,16 @@ def test_a_full_disk_keeps_the_earlier_file(tmp_path, monkeypatch, nameless_file
     with pytest.raises(OSError, match="could not write .*saved: No space left"):
         Accumulator(OPERATORS[0], 2).save(tmp_path / "saved")
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"saved": b"earlier"}
+
+
+def test_several_nonzeros_are_saved_and_told_apart(tmp_path, rng):
+    X, T = rng.random((300, 4)), cgpu.CountGauss(6, 300, seed=1, nonzeros=5)
+    accumulator = cgpu.Accumulator(T, 4)
+    accumulator.add(X[:299])
+    accumulator.save(tmp_path / "saved")
+    loaded = cgpu.Accumulator.load(tmp_path / "saved")
+    loaded.add(X[299], 299)
+    assert loaded.operator == T
+    assert_close(loaded.result(), T.toarray() @ X)
+    with pytest.raises(ValueError, match="cannot merge"):
+        loaded.merge(cgpu.Accumulator(cgpu.CountGauss(6, 300, seed=1), 4))

@@ -125,8 +125,8 @@ def test_workers_report_only_their_local_extremes(monkeypatch):
         "_local_extremes",
         lambda *arguments: reported.append(report(*arguments)) or reported[-1],
     )
-    found = find_anchors(da.from_array(wide, (50, 200)), 3, "votes", projections=8, seed=0)
-    np.testing.assert_array_equal(found, find_anchors(wide, 3, "votes", projections=8, seed=0))
+    found = find_anchors(da.from_array(wide, (50, 200)), 3, "votes", "gaussian", projections=8, seed=0)
+    np.testing.assert_array_equal(found, find_anchors(wide, 3, "votes", "gaussian", projections=8, seed=0))
     assert len(reported) == 3 and all(len(columns) <= 16 for columns, _ in reported)
 
 

@@ -127,3 +127,15 @@ def test_sketch(kind, operator, rng):
 def test_bad_arguments(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_nonzeros():
+    T = CountGauss(8, 300, seed=1, nonzeros=6)[:, 20:]
+    assert T.countsketch == CountSketch(40, 300, 6, seed=1)[:, 20:] and T.gaussian @ T.countsketch == T
+    assert pickle.loads(pickle.dumps(T)) == T == eval(repr(T)) != CountGauss(8, 300, seed=1)[:, 20:]
+    assert_close(cgpu.sketch(np.eye(300), 8, seed=1, nonzeros=6)[:, 20:], T.toarray())
+    assert np.count_nonzero(cgpu.sketch(np.eye(30), 8, kind="countsketch", nonzeros=3)) == 90
+    with pytest.raises(ValueError, match="at most buckets = 40, not 41"):
+        CountGauss(8, 300, nonzeros=41)
+    with pytest.raises(ValueError, match="does not apply to kind 'gaussian'"):
+        cgpu.sketch(np.eye(3), 2, kind="gaussian", nonzeros=2)

@@ -36,6 +36,10 @@ def add_nonzeros_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def given_nonzeros(arguments: argparse.Namespace) -> int:
+    return 1 if arguments.nonzeros is None else arguments.nonzeros
+
+
 def add_file_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file", type=Path, metavar="FILE", help="the matrix; its format is recognised by content"

@@ -13,7 +13,7 @@ from .._kronecker import Kronecker
 from ..nmf import factorize
 from ..nmf._cloud import COMPRESSIONS
 from ..nmf._selection import SELECTIONS
-from .common import add_file_flags, add_run_flags, check_outputs, load_file
+from .common import add_file_flags, add_nonzeros_flag, add_run_flags, check_outputs, load_file
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -26,6 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--compression", choices=[name or "none" for name in COMPRESSIONS], default="countgauss"
     )
     parser.add_argument("--projections", type=int, metavar="M", help="rows of the sketch (default: from k)")
+    add_nonzeros_flag(parser)
     parser.add_argument("--transpose", action="store_true", help="take the anchors among the rows")
     parser.add_argument("--shift", type=float, metavar="C", help="add C to every entry first, such as 273.15")
     parser.add_argument("--kronecker", action="store_true", help="factorise X ⊗ X, without forming it")
@@ -61,6 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.projections,
         arguments.seed,
         arguments.backend,
+        nonzeros=arguments.nonzeros,
     )
     print(f"{len(result.anchors)} anchors among {len(result.votes)} columns, seed {result.seed}")
     print("anchors (from 0):", *result.anchors)

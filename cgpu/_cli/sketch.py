@@ -7,7 +7,14 @@ from pathlib import Path
 
 from .._checkpoint import spool_of
 from .._file_sketch import FileSketch, Request
-from .common import add_file_flags, add_operator_flags, add_run_flags, check_outputs, file_options
+from .common import (
+    add_file_flags,
+    add_operator_flags,
+    add_run_flags,
+    check_outputs,
+    file_options,
+    given_nonzeros,
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings = {
         name: getattr(arguments, name) for name in ("m", "axis", "kind", "buckets", "seed", "backend")
     }
-    settings["nonzeros"] = 1 if arguments.nonzeros is None else arguments.nonzeros
+    settings["nonzeros"] = given_nonzeros(arguments)
     job = FileSketch(
         Request(arguments.file, file_options(arguments), arguments.output, checkpoint=checkpoint, **settings)
     )

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from .._arguments import check_count, resolve_seed
 from .._files import load, open_source, reading
 from .._operators import make_operator
-from .common import add_file_flags, add_operator_flags, add_run_flags, file_options
+from .common import add_file_flags, add_operator_flags, add_run_flags, file_options, given_nonzeros
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -65,7 +65,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     seed, folds = resolve_seed(arguments.seed), check_count("--folds", arguments.folds, least=2)
     # Refuse bad sizes before any work.
-    make_operator(arguments.kind, arguments.m, 0, arguments.buckets, seed)
+    make_operator(arguments.kind, arguments.m, 0, arguments.buckets, seed, given_nonzeros(arguments))
     if not 0 < arguments.C < np.inf:
         raise ValueError(f"-C must be positive and finite, not {arguments.C}")
     X, y = _read(arguments)
@@ -80,7 +80,7 @@ def run(arguments: argparse.Namespace) -> None:
             )
         chosen = np.flatnonzero(np.isin(y, arguments.classes))
         X, y = X[chosen], y[chosen]
-    settings = arguments.m, arguments.C, folds, seed, arguments.backend, arguments.buckets
+    settings = arguments.m, arguments.C, folds, seed, arguments.backend, arguments.buckets, arguments.nonzeros
     projected = cross_validate(X, y, arguments.kind, *settings)
     print(
         f"{X.shape[0]} samples, {len(np.unique(y))} classes, C = {arguments.C:g}, means of {folds} folds, seed {seed}"

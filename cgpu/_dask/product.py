@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._inputs import as_matrix
 from .._operators import Sketch
 from ..backends import _cuda
 from ..backends._faults import located
-from ..backends._inputs import as_matrix, is_on_device
-from ..backends._matrix import Array, working_dtype
+from ..backends._matrix import Array, on_host, working_dtype
 from .arrays import FAN_IN, check_array, starts
 
 
@@ -32,7 +32,7 @@ def lazy_product(T: Sketch, X: Any, axis: int, **options: Any) -> Any:
         return lazy_product(T, X[:, None], 0, **options)[:, 0]
     T._check_shape(X.shape, axis)
     meta = np.empty((0, 0, 0), working_dtype(X.dtype))
-    if is_on_device(X._meta):
+    if not on_host(as_matrix(X._meta)[0]):
         meta = _cuda.to_device(meta)
     tops, lefts = (da.from_array(np.array(starts(chunks)), chunks=1) for chunks in X.chunks)
     summed, indices = ("j", "jim") if axis else ("i", "imj")

@@ -6,7 +6,6 @@ That covers AnnData's .h5ad and .zarr, 10x Genomics' .h5, and MATLAB 7.3.
 from __future__ import annotations
 
 import contextlib
-import importlib
 import json
 import os
 import re
@@ -21,6 +20,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._optional import require
 from ..backends._faults import check_structure
 from ..backends._matrix import Sparse, spans
 from ..backends._memory import require_memory
@@ -34,15 +34,6 @@ Opener = Callable[[], AbstractContextManager[Any]]
 ZARR_METADATA = {"zarr.json", ".zarray", ".zgroup", ".zmetadata"}
 
 _DEEPEST = 16  # HDF5 groups can contain themselves
-
-
-def _require(package: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(package)
-    except ImportError as error:
-        raise ImportError(
-            f"this file needs {package}; install cgpu with its extra, as in pip install '.[{extra}]'"
-        ) from error
 
 
 def _text(value: Any) -> str:
@@ -195,7 +186,7 @@ def _container_source(opener: Opener, key: str | None) -> Source:
 
 
 def read_hdf5(path: Path, options: Options) -> Source:
-    h5py = _require("h5py", "hdf5")
+    h5py = require("h5py", "hdf5", "this file")
 
     @contextlib.contextmanager
     def opener() -> Iterator[Any]:
@@ -206,7 +197,7 @@ def read_hdf5(path: Path, options: Options) -> Source:
 
 
 def read_zarr(path: Path, options: Options) -> Source:
-    zarr = _require("zarr", "zarr")
+    zarr = require("zarr", "zarr", "this file")
     _refuse_pickled_chunks(path)
 
     @contextlib.contextmanager

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._inputs import as_matrix
 from ..backends._faults import check_structure
-from ..backends._inputs import as_matrix
 from ..backends._matrix import Sparse, spans
 from ..backends._memory import format_bytes, require_memory
 from . import source

@@ -6,8 +6,8 @@ import functools
 import importlib
 import os
 
-from . import _cuda
-from ._matrix import Matrix, on_host
+from . import _cuda, _numpy
+from ._matrix import Matrix, Sparse, on_host
 from ._numpy import NumpyBackend
 from ._protocol import Backend
 
@@ -65,3 +65,12 @@ def choose_backend(name: str | None, X: Matrix, deterministic: bool = False) -> 
 
         return NumbaBackend(deterministic)
     return NumpyBackend(deterministic)
+
+
+def without_repeats(X: Sparse) -> Sparse:
+    """X with at most one entry in each cell, where X is."""
+    if on_host(X):
+        return _numpy.without_repeats(X)
+    from ._cuda import repeats
+
+    return repeats.without_repeats(X)

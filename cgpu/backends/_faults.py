@@ -51,7 +51,7 @@ def check_structure(X: Sparse) -> None:
         for worst in (int(used.min()), int(used.max())):
             if not 0 <= worst < extent:
                 raise MalformedSparse(
-                    f"sparse {name} index {worst} (stored entry {int(np.argmax(used == worst))}) is out of "
+                    f"sparse {name} index {worst} (stored entry {int((used == worst).argmax())}) is out of "
                     f"range for shape {X.shape}; {_REBUILD}"
                 )
 

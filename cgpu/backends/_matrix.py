@@ -15,11 +15,11 @@ Layout: TypeAlias = Literal["csr", "csc", "coo"]
 _TRANSPOSED: dict[Layout, Layout] = {"csr": "csc", "csc": "csr", "coo": "coo"}
 
 
-def working_dtype(stored: np.dtype) -> np.dtype:
+def working_dtype(stored: np.dtype, precise: bool = False) -> np.dtype:
     """The dtype in which values are summed and returned."""
     if stored.kind == "c":
-        return np.dtype(np.complex64 if stored.itemsize == 8 else np.complex128)
-    return np.dtype(np.float32 if stored.kind == "f" and stored.itemsize <= 4 else np.float64)
+        return np.dtype(np.complex64 if stored.itemsize == 8 and not precise else np.complex128)
+    return np.dtype(np.float32 if stored.kind == "f" and stored.itemsize <= 4 and not precise else np.float64)
 
 
 def spans(length: int, step: int, start: int = 0) -> Iterator[tuple[int, int]]:
@@ -33,6 +33,8 @@ class Dense:
     """A 2-D array with any strides and any numeric dtype."""
 
     values: Array
+    precise: bool = False
+    """Sum it in double precision, whatever its dtype."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -40,11 +42,14 @@ class Dense:
 
     @property
     def dtype(self) -> np.dtype:
-        return working_dtype(self.values.dtype)
+        return working_dtype(self.values.dtype, self.precise)
 
     @property
     def T(self) -> Dense:
-        return Dense(self.values.T)
+        return Dense(self.values.T, self.precise)
+
+    def __getitem__(self, window: slice | tuple[slice, slice]) -> Dense:
+        return Dense(self.values[window], self.precise)
 
     @property
     def row_major(self) -> bool:
@@ -53,7 +58,7 @@ class Dense:
         return d > 1 and (n == 1 or abs(across) <= abs(down))
 
     def map_arrays(self, function: Callable[[Array], Array]) -> Dense:
-        return Dense(function(self.values))
+        return Dense(function(self.values), self.precise)
 
     def pieces(self, entries: int, max_columns: int | None = None) -> Iterator[tuple[int, int, Dense]]:
         """Blocks of about `entries` entries, each with its first row and column."""
@@ -63,7 +68,7 @@ class Dense:
             width = min(width, max(64, entries // max(n, 1)))
         for left, right in spans(d, width):
             for top, bottom in spans(n, entries // width):
-                yield top, left, Dense(self.values[top:bottom, left:right])
+                yield top, left, self[top:bottom, left:right]
 
 
 @dataclass(frozen=True)
@@ -75,14 +80,17 @@ class Sparse:
     values: Array
     rows: Array
     columns: Array
+    precise: bool = False
 
     @property
     def dtype(self) -> np.dtype:
-        return working_dtype(self.values.dtype)
+        return working_dtype(self.values.dtype, self.precise)
 
     @property
     def T(self) -> Sparse:
-        return Sparse(_TRANSPOSED[self.layout], self.shape[::-1], self.values, self.columns, self.rows)
+        return Sparse(
+            _TRANSPOSED[self.layout], self.shape[::-1], self.values, self.columns, self.rows, self.precise
+        )
 
     @property
     def pointers(self) -> Array:
@@ -105,13 +113,13 @@ class Sparse:
             return top, left, piece.T
         values, columns = self.values[start:stop], self.columns[start:stop]
         if self.layout == "coo":
-            return 0, 0, Sparse("coo", self.shape, values, self.rows[start:stop], columns)
+            return 0, 0, Sparse("coo", self.shape, values, self.rows[start:stop], columns, self.precise)
         top, bottom = self.owners(start, stop)
         pointers = self.rows[top : bottom + 1]
         if start or pointers[-1] != stop:
             pointers = pointers - start
             pointers[0], pointers[-1] = 0, stop - start
-        return top, 0, Sparse("csr", (bottom - top, self.shape[1]), values, pointers, columns)
+        return top, 0, Sparse("csr", (bottom - top, self.shape[1]), values, pointers, columns, self.precise)
 
     def pieces(self, entries: int) -> Iterator[tuple[int, int, Sparse]]:
         return (self.piece(start, stop) for start, stop in spans(len(self.values), entries))
@@ -123,9 +131,9 @@ class Sparse:
         owners = np.repeat(np.arange(len(self.pointers) - 1), np.diff(self.pointers))
         return (owners, self.columns) if self.layout == "csr" else (self.rows, owners)
 
-    def to_scipy(self) -> Any:
-        """A SciPy array in the working dtype, on the same buffers where it can be. Host only."""
-        values = self.values.astype(self.dtype, copy=False)
+    def to_scipy(self, dtype: np.dtype | None = None) -> Any:
+        """A SciPy array, by default in the working dtype, on the same buffers where it can be. Host only."""
+        values = self.values.astype(dtype or self.dtype, copy=False)
         if self.layout == "coo":
             return sp.coo_array((values, (self.rows, self.columns)), shape=self.shape)
         if self.layout == "csr":

@@ -55,14 +55,21 @@ def normal_residual_by_products(
     return backend.multiply(X, residual), (residual * residual).sum(axis=0)
 
 
-def _without_duplicates(X: Sparse) -> Sparse:
+def without_repeats(X: Sparse) -> Sparse:
+    """X with at most one entry in each cell, added up in the stored dtype, as `toarray` does."""
     check_structure(X)
-    merged = X.to_scipy()
+    merged = X.to_scipy(X.values.dtype if X.values.dtype.kind in "biu" else None)
     if X.layout != "coo" and merged.has_canonical_format:
         return X
-    merged = merged.tocsc(copy=True)
+    if X.layout == "coo" and min(X.shape) <= 4 * len(X.values):  # pointers are affordable, and spare a sort
+        merged = merged.tocsc() if X.shape[1] <= X.shape[0] else merged.tocsr()
+    else:
+        merged = merged.copy()
     merged.sum_duplicates()
-    return Sparse("csc", X.shape, merged.data, merged.indices, merged.indptr)
+    if merged.format == "coo":
+        return Sparse("coo", X.shape, merged.data, merged.row, merged.col)
+    structure = (merged.indptr, merged.indices) if merged.format == "csr" else (merged.indices, merged.indptr)
+    return Sparse(merged.format, X.shape, merged.data, *structure)
 
 
 class NumpyBackend:
@@ -96,7 +103,7 @@ class NumpyBackend:
         if isinstance(X, Dense):
             for top, bottom in spans(X.shape[0], step):
                 table = self.columns(T.shifted(top), bottom - top, X.dtype)
-                out += self.multiply(Dense(X.values[top:bottom]), table)
+                out += self.multiply(X[top:bottom], table)
             return out
         S = T.hashing if T.layers == 1 else None  # with one layer, rows that share a bucket share a column
         table_fits = S is not None and S.buckets <= min(step, len(X.values))
@@ -136,7 +143,7 @@ class NumpyBackend:
         return T.columns(np.arange(count), dtype)
 
     def moments(self, X: Matrix) -> np.ndarray:
-        return moments_by_products(self, _without_duplicates(X) if isinstance(X, Sparse) else X)
+        return moments_by_products(self, without_repeats(X) if isinstance(X, Sparse) else X)
 
     def normal_residual(
         self, X: Matrix, x: np.ndarray, b: np.ndarray | None

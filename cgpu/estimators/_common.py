@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, validate_data
 
 from .._arguments import resolve_seed
+from .._inputs import as_matrix
 from .._passes import Passes
-from ..backends._inputs import as_matrix, is_on_device
-from ..backends._matrix import Array
+from ..backends._matrix import Array, Matrix
+
+
+class Estimator(BaseEstimator):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """One that an earlier release pickled gains the defaults of the parameters added since."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
+        super().__setstate__(defaults | state)
 
 
 def seed_from(random_state: Any) -> int:
@@ -19,28 +30,28 @@ def seed_from(random_state: Any) -> int:
     return resolve_seed(check_random_state(None) if random_state is None else random_state)
 
 
+def samples(X: Any) -> Matrix:
+    """X as `cgpu.sketch` takes it, refused in scikit-learn's words if it is a vector, complex or empty."""
+    matrix, vector = as_matrix(X)
+    if vector or matrix.dtype.kind == "c" or 0 in matrix.shape:
+        shape = matrix.shape[:1] if vector else matrix.shape
+        check_array(np.broadcast_to(np.zeros((), matrix.dtype), shape), ensure_all_finite=False)
+    return matrix
+
+
+def validated(estimator: Any, X: Any, reset: bool) -> Matrix:
+    """`samples(X)`, with the number and the names of its features recorded or checked."""
+    matrix = samples(X)
+    described = X if hasattr(X, "columns") and hasattr(X, "shape") else sp.coo_array(matrix.shape)
+    validate_data(estimator, described, reset=reset, skip_check_array=True)
+    return matrix
+
+
 def weights_times(X: Any, matrix: np.ndarray, backend: str | None) -> Array:
     """`X @ matrix` where X lives, for `inverse_transform`."""
-    passes = Passes(X if is_on_device(X) else check_array(X, accept_sparse=True), backend)
+    passes = Passes(samples(X), backend)
     if passes.shape[1] != len(matrix):
         raise ValueError(
             f"X has {passes.shape[1]} columns, but there are {len(matrix)} components; pass transformed data"
         )
     return passes.beside(passes.times(matrix))
-
-
-def validated(estimator: Any, X: Any, reset: bool) -> Any:
-    """X as cgpu takes it, with `n_features_in_` set or checked. Device arrays stay where they are."""
-    if not is_on_device(X):
-        # After `fit` a product always follows, and reveals NaN without a pass of its own.
-        formats = ["csr", "csc", "coo"]
-        return validate_data(
-            estimator, X, reset=reset, accept_sparse=formats, dtype="numeric", ensure_all_finite=reset
-        )
-    matrix, vector = as_matrix(X)
-    if vector or matrix.dtype.kind == "c" or 0 in matrix.shape:
-        raise ValueError(
-            f"X must be a real matrix with samples as rows, not {matrix.dtype} of shape {X.shape}"
-        )
-    validate_data(estimator, np.broadcast_to(0.0, matrix.shape), reset=reset, skip_check_array=True)
-    return matrix

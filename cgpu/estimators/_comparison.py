@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.model_selection import StratifiedKFold
 
-from .._operators import sketch
+from .._safe_operators import operator_for
 from ..backends._generator import word
 from ._linear_svm import train
 
@@ -33,7 +33,7 @@ def _without_empty_columns(X: Any) -> Any:
 
 def cross_validate(
     X: Any, y: np.ndarray, kind: str | None, m: int, C: float, folds: int, seed: int, backend: str | None = None,
-    buckets: int | None = None,
+    buckets: int | None = None, nonzeros: int | None = None,
 ) -> Outcome:  # fmt: skip
     """`kind=None` trains on X as it is. The folds depend on the seed alone."""
     classes, labels, counts = np.unique(y, return_inverse=True, return_counts=True)
@@ -45,8 +45,12 @@ def cross_validate(
     X = sp.csr_array(X) if sp.issparse(X) else X
     if not (kind or sp.issparse(X)) and 4 * np.count_nonzero(X) < X.size:
         X = sp.csr_array(X.astype(np.float64))  # the solvers are far quicker on it, which is only fair
+
+    def projected(kind: str, seed: int) -> np.ndarray:
+        return operator_for(kind, m, X.shape[1], buckets, nonzeros, seed).apply(X, 1, backend)
+
     if kind:
-        sketch(X, m, 1, kind, buckets, seed, backend)  # compiles, the first time
+        projected(kind, seed)  # compiles, the first time
     elif sp.issparse(X):
         X = _without_empty_columns(X)
     rows = []
@@ -54,15 +58,15 @@ def cross_validate(
         StratifiedKFold(folds, shuffle=True, random_state=seed % 2**32).split(labels, labels)
     ):
         start = time.perf_counter()
-        Z = sketch(X, m, 1, kind, buckets, word(seed, fold), backend) if kind else X
-        projected = time.perf_counter()
+        Z = projected(kind, word(seed, fold)) if kind else X
+        sketched = time.perf_counter()
         planes = train(Z[seen], labels[seen], np.ones(len(seen)), C)
         trained = time.perf_counter()
         rows.append(
             (
                 np.mean(planes.classify(Z[unseen]) != labels[unseen]),
                 planes.margins.mean(),
-                projected - start,
+                sketched - start,
                 trained - start,
             )
         )

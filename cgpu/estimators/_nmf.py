@@ -3,27 +3,26 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import check_count
 from .._passes import Passes
-from ..backends._inputs import as_matrix
 from ..backends._matrix import Array, to_host
 from ..nmf import factorize
 from ..nmf._selection import check_signs
 from ..nmf._weights import fit_weights
-from ._common import seed_from, validated, weights_times
+from ._common import Estimator, seed_from, validated, weights_times
 
 
-class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """NMF whose components are samples: ``X ≈ transform(X) @ components_``.
 
     Parameters
     ----------
     n_components : int, optional
         By default it is read from the votes.
-    selection, compression, projections, backend
+    selection, compression, projections, nonzeros, backend
         As for `cgpu.nmf.factorize`, which this applies to ``X.T``.
     random_state : int, RandomState, Generator or None
 
@@ -53,6 +52,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         selection: str = "auto",
         compression: str | None = "countgauss",
         projections: int | None = None,
+        nonzeros: int | None = None,
         backend: str | None = None,
         random_state: Any = None,
     ) -> None:
@@ -60,12 +60,13 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.selection = selection
         self.compression = compression
         self.projections = projections
+        self.nonzeros = nonzeros
         self.backend = backend
         self.random_state = random_state
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Find the anchors among the rows of X, and return the weights of every row."""
-        columns = as_matrix(validated(self, X, reset=True))[0].T
+        columns = validated(self, X, reset=True).T
         if (
             self.n_components is not None
             and check_count("n_components", self.n_components) > columns.shape[1]
@@ -81,6 +82,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             self.compression,
             self.projections,
             seed_from(self.random_state),
+            nonzeros=self.nonzeros,
         )
         self.anchors_, self.votes_, self.relative_error_ = result.anchors, result.votes, result.relative_error
         self.components_ = np.ascontiguousarray(to_host(result.W).T)
@@ -96,7 +98,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def transform(self, X: Any) -> Array:
         """The nonnegative weights with which the components fit each row best."""
         check_is_fitted(self)
-        passes = Passes(as_matrix(validated(self, X, reset=False))[0].T, self.backend)
+        passes = Passes(validated(self, X, reset=False).T, self.backend)
         check_signs(passes)
         return passes.beside(fit_weights(passes, self.components_.T)[0].T)
 

@@ -6,18 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import check_count, check_fraction
-from .._operators import make_operator
-from ..backends._matrix import Array, working_dtype
-from ._common import seed_from, validated, weights_times
+from .._passes import Passes
+from .._safe_operators import operator_for
+from ..backends._matrix import Array, on_host
+from ._common import Estimator, seed_from, validated, weights_times
 
 
-class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """A drop-in for `sklearn.random_projection.GaussianRandomProjection` that stores no matrix.
 
     Parameters
@@ -31,6 +32,9 @@ class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         An int is the operator's seed.
     kind : {"countgauss", "countsketch", "gaussian"}
     buckets : int, optional
+    nonzeros : int, optional
+        As for `cgpu.CountGauss`. By default it is 1, except with "auto" or with at least as many components
+        as features: there the operator is one that cannot merge features. See docs/estimators.md.
     backend : {"numpy", "numba", "cuda"}, optional
 
     Attributes
@@ -57,6 +61,7 @@ class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         random_state: Any = None,
         kind: str = "countgauss",
         buckets: int | None = None,
+        nonzeros: int | None = None,
         backend: str | None = None,
     ) -> None:
         self.n_components = n_components
@@ -65,6 +70,7 @@ class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.random_state = random_state
         self.kind = kind
         self.buckets = buckets
+        self.nonzeros = nonzeros
         self.backend = backend
 
     def _choose_size(self, samples: int, features: int) -> int:
@@ -86,12 +92,13 @@ class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def fit(self, X: Any, y: Any = None) -> Self:
         """Draw the operator. Only X's shape and dtype matter."""
         X = validated(self, X, reset=True)
+        if on_host(X):
+            Passes(X, "numpy" if self.backend == "cuda" else self.backend).check_entries()
         size = self._choose_size(*X.shape)
-        self.operator_ = make_operator(
-            self.kind, size, X.shape[1], self.buckets, seed_from(self.random_state)
-        )
+        eps, seed = self.eps if self.n_components == "auto" else None, seed_from(self.random_state)
+        self.operator_ = operator_for(self.kind, size, X.shape[1], self.buckets, self.nonzeros, seed, eps)
         self.n_components_ = self._n_features_out = size
-        self._dtype = working_dtype(X.dtype).name
+        self._dtype = X.dtype.name
         self.__dict__.pop("inverse_components_", None)
         if self.compute_inverse_components:
             self.inverse_components_ = self._pseudoinverse()

@@ -3,24 +3,32 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import ClassifierMixin
 from sklearn.utils import check_consistent_length, column_or_1d, compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from .._arguments import check_count
-from .._operators import make_operator
-from ..backends._inputs import as_matrix, is_on_device
+from .._inputs import as_host_vector, as_labels
+from .._safe_operators import operator_for
 from ..backends._matrix import to_host
-from ._common import seed_from, validated
+from ._common import Estimator, seed_from, validated
 from ._linear_svm import Hyperplanes, train
 
 
-def _on_host(vector: Any) -> Any:
-    return to_host(as_matrix(vector)[0].values)[:, 0] if is_on_device(vector) else vector
+def _checked_weights(weights: Any, name: str, labels: Any) -> np.ndarray:
+    """One finite weight, not negative, for each label. A single number serves for all."""
+    weights = as_host_vector([weights] * len(labels) if np.isscalar(weights) else weights, name)
+    if len(weights) != len(labels):
+        raise ValueError(f"{name} has {len(weights)} weights, but needs {len(labels)}; give one for each")
+    if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
+        raise ValueError(
+            f"{name}[{labels[bad[0]]!r}] is {weights[bad[0]]}; every weight must be finite and not negative"
+        )
+    return weights
 
 
-class SketchedSVC(ClassifierMixin, BaseEstimator):
+class SketchedSVC(ClassifierMixin, Estimator):
     """A linear SVM trained on projected data, one class against the rest.
 
     X on a GPU is projected there. Training, and all results, are on the host.
@@ -34,7 +42,7 @@ class SketchedSVC(ClassifierMixin, BaseEstimator):
         "auto" takes LIBSVM (hinge loss) for up to 1000 samples, and else LIBLINEAR (squared hinge loss).
     tol : float
     class_weight : dict or "balanced", optional
-    kind, buckets, backend, random_state
+    kind, buckets, nonzeros, backend, random_state
         As for `CountGaussProjection`.
 
     Attributes
@@ -64,6 +72,7 @@ class SketchedSVC(ClassifierMixin, BaseEstimator):
         class_weight: Any = None,
         kind: str = "countgauss",
         buckets: int | None = None,
+        nonzeros: int | None = None,
         backend: str | None = None,
         random_state: Any = None,
     ) -> None:
@@ -74,6 +83,7 @@ class SketchedSVC(ClassifierMixin, BaseEstimator):
         self.class_weight = class_weight
         self.kind = kind
         self.buckets = buckets
+        self.nonzeros = nonzeros
         self.backend = backend
         self.random_state = random_state
 
@@ -81,17 +91,14 @@ class SketchedSVC(ClassifierMixin, BaseEstimator):
         return to_host(self.operator_.apply(X, axis=1, backend=self.backend))
 
     def _weights(self, y: np.ndarray, sample_weight: Any) -> np.ndarray:
-        weights = (
-            np.ones(len(y)) if sample_weight is None else np.asarray(_on_host(sample_weight), np.float64)
-        )
-        if weights.shape not in ((), y.shape) or not (np.isfinite(weights) & (weights >= 0)).all():
-            raise ValueError(
-                f"sample_weight must be {len(y)} finite numbers, none negative; it has shape {weights.shape}"
-            )
+        weights = np.ones(len(y))
+        if sample_weight is not None:
+            weights = _checked_weights(sample_weight, "sample_weight", range(len(y)))
         if not weights.any():
             raise ValueError("every sample weight is zero; at least two classes need a weight")
-        weights = np.broadcast_to(weights, y.shape)
         classes, labels = np.unique(y, return_inverse=True)
+        if isinstance(self.class_weight, dict):
+            _checked_weights(list(self.class_weight.values()), "class_weight", list(self.class_weight))
         if self.class_weight != "balanced":
             return weights * compute_class_weight(self.class_weight, classes=classes, y=y)[labels]
         totals = np.bincount(labels, weights)
@@ -101,7 +108,7 @@ class SketchedSVC(ClassifierMixin, BaseEstimator):
         """Project X, and train on the result."""
         if y is None:
             raise ValueError("SketchedSVC requires y to be passed, but the target y is None")
-        X, y = validated(self, X, reset=True), column_or_1d(_on_host(y), warn=True)
+        X, y = validated(self, X, reset=True), column_or_1d(as_labels(y, "y"), warn=True)
         check_consistent_length(np.empty(X.shape[0], bool), y)
         check_classification_targets(y)
         weights = self._weights(y, sample_weight)
@@ -112,9 +119,8 @@ class SketchedSVC(ClassifierMixin, BaseEstimator):
                 f"y has {len(classes)} class with a positive weight; an SVM needs two or more classes"
             )
         size = check_count("n_components", self.n_components)
-        self.operator_ = make_operator(
-            self.kind, size, X.shape[1], self.buckets, seed_from(self.random_state)
-        )
+        seed = seed_from(self.random_state)
+        self.operator_ = operator_for(self.kind, size, X.shape[1], self.buckets, self.nonzeros, seed)
         planes = train(self._project(X)[used], labels, weights[used], self.C, self.solver, self.tol)
         self.classes_, self.solver_ = classes, planes.solver
         self._normals, self.intercept_ = planes.normals, planes.intercepts
@@ -139,6 +145,13 @@ class SketchedSVC(ClassifierMixin, BaseEstimator):
         """The class with the highest score."""
         labels = self._planes.classify(self._project(validated(self, X, reset=False)))
         return self.classes_[labels]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the samples that are classified correctly."""
+        y = as_labels(y, "y")
+        if sample_weight is not None:
+            sample_weight = _checked_weights(sample_weight, "sample_weight", range(len(y)))
+        return super().score(X, y, sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

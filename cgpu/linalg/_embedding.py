@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from .._operators import CountSketch, Gaussian
 from .._passes import Passes
 from ..backends._generator import word
+from ._accuracy import norms, rank_cutoff, rank_of
 
 _LEAST_OVERSAMPLING = 4
 _WORTH_SKETCHING = 2**23  # n·d²; a QR factorisation of less takes about a millisecond
-
-
-def rank_cutoff(dtype: np.dtype) -> float:
-    """Singular values below this share of the largest are rounding."""
-    return max(1e-13, 4 * float(np.finfo(dtype).eps))
 
 
 def sketches(A: Passes, rows: int, nonzeros: int, seed: int) -> Iterator[CountSketch | None]:
@@ -31,53 +26,35 @@ def sketches(A: Passes, rows: int, nonzeros: int, seed: int) -> Iterator[CountSk
 
 
 def reduce_system(A: Passes, b: np.ndarray, S: CountSketch | None) -> np.ndarray:
-    """The R of [SA, Sb], or of [A, b] itself."""
+    """The R of [SA, Sb], or of [A, b] itself. Sums in float32 would pass their own rounding off as rank."""
     if S is None:
         A.check_entries()
         return A.triangular_factor(beside=b)
     small_b = A.for_host_array(b).sketch(S) if b.size else None
-    return A.for_host_array(A.sketch(S)).triangular_factor(beside=small_b)
+    return A.for_host_array(A.precise.sketch(S)).triangular_factor(beside=small_b)
 
 
-def factor_of_transpose(A: Passes) -> np.ndarray:
-    """The square R of a wide A's transpose."""
-    A.check_entries()
-    return A.T.triangular_factor()
-
-
-@dataclass(frozen=True)
 class Preconditioner:
-    """From the SVD of the stand-in with unit columns. `A @ basis` has nearly orthonormal columns."""
+    """The SVD of a square or tall stand-in with unit columns. `A @ basis` has nearly orthonormal columns."""
 
-    basis: np.ndarray
-    """(d, rank), orthogonal to A's null space."""
-    left: np.ndarray
-    values: np.ndarray
-    scales: np.ndarray
-    null_space: np.ndarray
-    """Unit vectors of the scaled problem, in A's own coordinates."""
-    cutoff: float
-
-    @classmethod
-    def of(cls, R: np.ndarray, dtype: np.dtype, scale_columns: bool = True) -> Preconditioner:
-        d = R.shape[1]
-        largest = np.abs(R).max(axis=0)
-        scales = largest * np.linalg.norm(R / np.where(largest, largest, 1), axis=0)
-        if not scale_columns:
-            scales[:] = scales.max()
-        scales[scales == 0] = scales[scales > 0].min(initial=1.0)
-        U, values, Vt = np.linalg.svd(R / scales, full_matrices=len(R) < d)
-        cutoff = values[0] * rank_cutoff(dtype)
-        rank = int((values > cutoff).sum())
-        basis, null_space = Vt[:rank].T / values[:rank] / scales[:, None], Vt[rank:].T / scales[:, None]
-        if 0 < rank < d:
-            Q = np.linalg.qr(null_space)[0]
-            basis -= Q @ (Q.T @ basis)
-        return cls(basis, U[:, :rank], values[:rank], scales, null_space, cutoff)
+    def __init__(self, R: np.ndarray, dtype: np.dtype) -> None:
+        sizes = norms(R)
+        self._empty, self._dtype = sizes == 0, dtype
+        self.scales = np.where(self._empty, 1, sizes)
+        U, self.values, Vt = np.linalg.svd(R / self.scales, full_matrices=False)
+        self.rank = rank_of(self.values, dtype)
+        self.left = U[:, : self.rank]
+        self.directions = Vt.T / self.scales[:, None]
+        """All the right singular vectors, in A's own coordinates."""
+        self.basis = self.directions[:, : self.rank] / self.values[: self.rank]
+        self.basis[self._empty] = 0
 
     def lost_rank(self, A: Passes, seed: int) -> bool:
         """Whether the stand-in annihilates directions that A does not. Two random ones tell."""
-        if not (count := self.null_space.shape[1]):
+        if not (count := len(self.values) - self.rank):
             return False
-        probes = self.null_space @ Gaussian(count, 2, seed).toarray()
-        return bool(A.normal_residual(probes)[1].max() > (10 * self.cutoff) ** 2)
+        probes = self.directions[:, self.rank :] @ Gaussian(count, 2, seed).toarray()
+        product, squares = A.normal_residual(probes)
+        # A column that has cancelled in the stand-in has no scale there, by which its part could be called small.
+        cancelled = product[self._empty].any()
+        return bool(cancelled or squares.max() > (10 * rank_cutoff(self._dtype) * self.values[0]) ** 2)

@@ -60,9 +60,11 @@ class Cloud:
 class Compression:
     """One way of compressing one X: its cloud, and as many random projections of it as voting needs."""
 
-    def __init__(self, X: Passes, method: str | None, size: int, seed: int, may_add_buckets: bool) -> None:
-        self.may_add_buckets = may_add_buckets
+    def __init__(
+        self, X: Passes, method: str | None, size: int, seed: int, nonzeros: int | None, may_add_buckets: bool
+    ) -> None:
         self.X, self.method, self.size, self.seed = X, method, size, seed
+        self.nonzeros, self.may_add_buckets = nonzeros or 1, may_add_buckets and nonzeros is None
         self.scales = unit_scales(X.moments)
         self.tolerance = 2e-5 if X.dtype == np.float32 else 1e-7
 
@@ -70,13 +72,20 @@ class Compression:
     def is_random(self) -> bool:
         return self.method in KINDS
 
+    @property
+    def may_collide(self) -> bool:
+        return self.method == "countgauss" and not self._has_ample_buckets(self.size)
+
+    def _has_ample_buckets(self, size: int) -> bool:
+        """Two sparse anchors that share a bucket look alike. Where it costs little, none will."""
+        return self.may_add_buckets and size * self.X.shape[0] * self.X.shape[1] <= _SMALL_WORK
+
     def operator(self, size: int, draw: int, n: int) -> Sketch:
         seed = word(self.seed, draw) if draw else self.seed
         if self.method != "countgauss":
             return Gaussian(size, n, seed)
-        # Two sparse anchors that share a bucket look alike. Where it costs little, none will.
-        is_small = self.may_add_buckets and size * n * self.X.shape[1] <= _SMALL_WORK
-        return CountGauss(size, n, _AMPLE_BUCKETS if is_small else None, seed)
+        buckets = _AMPLE_BUCKETS if self._has_ample_buckets(size) else None
+        return CountGauss(size, n, buckets, seed, nonzeros=self.nonzeros)
 
     @functools.cached_property
     def cloud(self) -> Cloud:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import check_count, check_fraction
+from .._inputs import as_host_vector
 
 
 def condition_number(solid_angles: Any) -> float:
@@ -23,8 +24,8 @@ def condition_number(solid_angles: Any) -> float:
     >>> round(condition_number([1, 1, 1, 1, 1]), 3)
     0.392
     """
-    angles = np.asarray(solid_angles, float)
-    if angles.ndim != 1 or not angles.size or not (np.isfinite(angles) & (angles > 0)).all():
+    angles = as_host_vector(solid_angles, "solid_angles")
+    if not angles.size or not (np.isfinite(angles) & (angles > 0)).all():
         raise ValueError(
             "solid_angles must be one positive number for each anchor; draw more projections if one has no votes"
         )

@@ -10,7 +10,7 @@ import numpy as np
 from .._arguments import Seed
 from .._kronecker import Kronecker
 from ..backends._matrix import Array
-from ._selection import select
+from ._selection import Settings, select
 from ._smooth import median_factors
 from ._weights import fit_weights
 
@@ -51,9 +51,13 @@ def find_anchors(
     projections: int | None = None,
     seed: Seed = None,
     backend: str | None = None,
+    *,
+    nonzeros: int | None = None,
 ) -> np.ndarray:
     """The anchors that `factorize` would give for the same arguments, without fitting any weights."""
-    return select(X, k, selection, compression, projections, seed, backend, want_votes=False).anchors
+    return select(
+        X, Settings(k, selection, compression, projections, nonzeros), seed, backend, want_votes=False
+    ).anchors
 
 
 def factorize(
@@ -64,6 +68,8 @@ def factorize(
     projections: int | None = None,
     seed: Seed = None,
     backend: str | None = None,
+    *,
+    nonzeros: int | None = None,
 ) -> Factorization:
     """Separable nonnegative matrix factorisation: find k columns of X whose cone holds the rest.
 
@@ -79,6 +85,9 @@ def factorize(
         The rows of the sketch, and the number of directions that vote. By default it follows from k.
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
     backend : {"numpy", "numba", "cuda"}, optional
+    nonzeros : int, optional
+        For "countgauss", as for `cgpu.CountGauss`. A sketch that merges anchors is replaced by a Gaussian in
+        any case; 8 or more make that second pass unlikely.
 
     Returns
     -------
@@ -90,7 +99,9 @@ def factorize(
     >>> sorted(factorize(X, seed=0).anchors.tolist())
     [0, 2]
     """
-    chosen = select(X, k, selection, compression, projections, seed, backend, want_votes=True)
+    chosen = select(
+        X, Settings(k, selection, compression, projections, nonzeros), seed, backend, want_votes=True
+    )
     passes = chosen.X
     W = median_factors(passes, chosen.groups) if chosen.groups else passes.columns(chosen.anchors)
     H, error = fit_weights(passes, W)

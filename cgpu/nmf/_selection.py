@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,8 @@ from .._kronecker import Kronecker, KroneckerPasses
 from .._passes import Passes
 from ._auto import best_of_several
 from ._cloud import COMPRESSIONS, Compression
+from ._collisions import hides_columns
 from ._greedy import spa, xray
-from ._parts import repeated_parts
 from ._smooth import Group, smooth_groups
 from ._votes import ranking, vote, vote_and_count
 
@@ -80,49 +80,74 @@ def _run_selector(
     return (spa if selection == "spa" else xray)(compression.cloud, k), None
 
 
-def select(
-    X: Any, k: int | None, selection: str, method: str | None, projections: int | None, seed: Seed, backend: str | None,
-    want_votes: bool,
-) -> Selection:  # fmt: skip
-    check_choice("selection", selection, SELECTIONS)
-    check_choice("compression", method, COMPRESSIONS)
-    k = None if k is None else check_count("k", k)
-    projections = None if projections is None else check_count("projections", projections)
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `factorize` that decide the anchors."""
+
+    k: int | None
+    selection: str
+    compression: str | None
+    projections: int | None
+    nonzeros: int | None
+
+    def __post_init__(self) -> None:
+        check_choice("selection", self.selection, SELECTIONS)
+        check_choice("compression", self.compression, COMPRESSIONS)
+        for name in ("k", "projections", "nonzeros"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check_count(name, getattr(self, name)))
+        if self.nonzeros not in (None, 1) and self.compression != "countgauss":
+            raise ValueError(
+                f"nonzeros applies to compression 'countgauss', not {self.compression!r}; leave it out"
+            )
+
+
+def _attempt(X: Passes, settings: Settings, seed: int, want_votes: bool) -> tuple[Selection, str | None]:
+    """A selection, and what to warn of if it stands."""
+    k, selection, method = settings.k, settings.selection, settings.compression
+    size, may_draw_more = settings.projections or _vote_size(k), settings.projections is None
+
+    def compressed(k: int | None) -> Compression:
+        rows = settings.projections or _sketch_size(method, k)
+        return Compression(X, method, rows, seed, settings.nonzeros, may_draw_more)
+
+    compression, doubt, votes = compressed(k), None, np.zeros(0, np.intp)
+    if k is None:
+        votes, k, is_clear = vote_and_count(compression, size, may_draw_more)
+        if not is_clear:
+            doubt = f"the votes show no clear drop, so k = {k} is a guess; look at their scree, and give k"
+        if may_draw_more and _sketch_size(method, k) > compression.size:
+            compression = compressed(k)
+    elif want_votes or selection not in ("spa", "xray"):
+        keep_cloud = selection != "votes" or compression.may_collide
+        votes = vote(compression, size, k, may_draw_more and selection == "votes", keep_cloud)
+
+    anchors, groups = _run_selector(selection, compression, k, votes)
+    if compression.may_collide and hides_columns(compression, anchors):
+        return _attempt(X, replace(settings, compression="gaussian", nonzeros=None), seed, want_votes)
+    if settings.k and len(anchors) < k:
+        mend = "selection='auto' can go beyond the rank" if selection == "spa" else "lower k"
+        if settings.projections:
+            mend = "raise projections" + ", or use compression='gaussian'" * compression.may_collide
+        doubt = f"found only {len(anchors)} distinct anchors, not {k}; X may have no more ({mend})"
+    return Selection(X, anchors, votes, seed, groups), doubt
+
+
+def select(X: Any, settings: Settings, seed: Seed, backend: str | None, want_votes: bool) -> Selection:
     seed = resolve_seed(seed)
-    if isinstance(X, Kronecker) and selection == "smooth":
+    if isinstance(X, Kronecker) and settings.selection == "smooth":
         raise ValueError("selection='smooth' needs explicit columns, which a Kronecker lacks; use 'auto'")
     passes = passes_over(X, backend)
-    if k is not None and k > passes.shape[1]:
-        raise ValueError(f"k = {k} is more than the {passes.shape[1]} columns of X; lower k, or transpose X")
+    if settings.k is not None and settings.k > passes.shape[1]:
+        raise ValueError(
+            f"k = {settings.k} is more than the {passes.shape[1]} columns of X; lower k, or transpose X"
+        )
     check_signs(passes)
     if not passes.moments[1].any():
         raise ValueError(
             "X is all zeros, or too small to square in float64, so it has no anchors; check or rescale it"
         )
-
-    size, may_draw_more = projections or _vote_size(k), projections is None
-    compression = Compression(passes, method, projections or _sketch_size(method, k), seed, may_draw_more)
-    asked_for = k
-    if k is None:
-        votes, k = vote_and_count(compression, size, may_draw_more)
-        if may_draw_more and _sketch_size(method, k) > compression.size:
-            compression = Compression(passes, method, _sketch_size(method, k), seed, may_draw_more)
-    elif want_votes or selection not in ("spa", "xray"):
-        votes = vote(
-            compression, size, k, may_draw_more and selection == "votes", keep_cloud=selection != "votes"
-        )
-    else:
-        votes = np.zeros(0, np.intp)
-
-    parts = repeated_parts(compression) if selection in ("auto", "votes") else None
-    if parts is not None and (asked_for is None or asked_for >= len(parts)):
-        anchors, groups = parts, None
-    else:
-        anchors, groups = _run_selector(selection, compression, k, votes)
-    if asked_for and len(anchors) < asked_for:
-        mend = "selection='auto' can go beyond the rank" if selection == "spa" else "lower k"
-        mend = "raise projections" if projections else mend
-        warnings.warn(
-            f"found only {len(anchors)} distinct anchors, not {k}; X may have no more ({mend})", stacklevel=3
-        )
-    return Selection(passes, anchors, votes, seed, groups)
+    chosen, doubt = _attempt(passes, settings, seed, want_votes)
+    if doubt:
+        warnings.warn(doubt, stacklevel=3)
+    return chosen

@@ -20,6 +20,7 @@ from ._search import Search, sample_pool
 _MOST_COORDINATES = 256
 _SAMPLE = 1024
 _NEGLIGIBLE_WEIGHT = 1e-6
+_LEAST_MASS = 0.5  # of a median, as a share of the mean's
 _ALLOWED_RISE = 0.02  # of the residual, in exchange for a larger group
 
 
@@ -104,12 +105,21 @@ def smooth_groups(cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> list[Gr
 
 
 def median_factors(X: Passes, groups: list[Group]) -> np.ndarray:
-    """Each group's entrywise median in X itself, at the size of its typical column."""
+    """Each group's entrywise median in X itself, at the size of its typical column.
+
+    Sparse columns seldom share an entry, which leaves their median nearly empty. Such a group gives its mean.
+    """
     scales = unit_scales(X.moments)
     members = np.concatenate([group.members for group in groups])
     cuts = np.cumsum([len(group.members) for group in groups])[:-1]
     blocks = [
-        np.column_stack([np.median(part, axis=1) for part in np.split(block * scales[members], cuts, axis=1)])
+        np.column_stack([centre(part, axis=1) for centre in (np.median, np.mean) for part in parts])
         for block in X.row_blocks(block_height(X.shape[1]), members)
+        for parts in [np.split(block * scales[members], cuts, axis=1)]
     ]
-    return np.maximum(np.vstack(blocks), 0) / scales[[group.typical for group in groups]]
+    medians, means = np.split(np.maximum(np.vstack(blocks), 0), 2, axis=1)
+    typical = np.array([group.typical for group in groups])
+    W = np.where(medians.sum(axis=0) >= _LEAST_MASS * means.sum(axis=0), medians, means) / scales[typical]
+    if (empty := ~W.any(axis=0)).any():  # noise has cancelled all that is positive
+        W[:, empty] = np.maximum(X.columns(typical[empty]), 0)
+    return W

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from functools import partial
 
 import numpy as np
@@ -68,33 +67,32 @@ def _spans_everything(compression: Compression, columns: np.ndarray) -> bool:
     return bool((outside <= (10 * cloud.tolerance) ** 2 * cloud.squares).all())
 
 
-def count_before_drop(votes: np.ndarray) -> int:
-    """How many columns come before the steepest fall of the sorted votes. Warns if no fall is clear."""
+def _count_before_drop(votes: np.ndarray) -> tuple[int, bool]:
+    """How many columns come before the steepest fall of the sorted votes, and whether that fall is clear."""
     counts = np.append(votes[ranking(votes)], 0)
     # The offset keeps chance differences among small counts from looking steep.
     falls = -np.diff(np.log(counts + math.sqrt(counts[0])))
     falls[0] = 0 if len(falls) > 1 else 1  # one anchor alone would have had every vote
     k = int(falls.argmax()) + 1
     if counts[k - 1] - counts[k] >= 2 * math.sqrt(counts[k - 1] + counts[k]):
-        return k
-    k = int(falls[:_MOST_GUESSED].argmax()) + 1
-    warnings.warn(
-        f"the votes show no clear drop, so k = {k} is a guess; look at their scree, and give k", stacklevel=5
-    )
-    return k
+        return k, True
+    return int(falls[:_MOST_GUESSED].argmax()) + 1, False
 
 
-def vote_and_count(compression: Compression, size: int, may_draw_more: bool) -> tuple[np.ndarray, int]:
-    """Votes, and the number of anchors: all that have votes if X is separable, else those before the drop."""
+def vote_and_count(compression: Compression, size: int, may_draw_more: bool) -> tuple[np.ndarray, int, bool]:
+    """Votes, the number of anchors, and whether that is clear.
+
+    If X is separable the anchors are all columns with votes, and else those before the drop.
+    """
     votes = _draw_votes(compression, size, 0, keep_cloud=True)
     for draw, multiple in enumerate(_FURTHER_DRAWS if may_draw_more else (), 1):
         found = np.count_nonzero(votes)
         votes += _draw_votes(compression, multiple * size, draw, keep_cloud=True)
         if np.count_nonzero(votes) == found and _spans_everything(compression, ranking(votes)):
-            return votes, int(found)
+            return votes, int(found), True
     found = np.count_nonzero(votes)
     # A late newcomer proves no noise: with fewer columns than dimensions, spanning X proves separability.
     conclusive = not may_draw_more or found < min(compression.X.shape)
     if conclusive and _spans_everything(compression, ranking(votes)):
-        return votes, int(found)
-    return votes, count_before_drop(votes)
+        return votes, int(found), True
+    return votes, *_count_before_drop(votes)

@@ -66,7 +66,7 @@ def test_info(cli):
 
 def test_selftest_checks_every_backend(cli, cupy):
     status, out, _ = cli("selftest")
-    assert status == 0 and out.count("24 of 24 checks passed") == 4 and "sm_" in out
+    assert status == 0 and out.count("36 of 36 checks passed") == 4 and "sm_" in out
 
 
 def test_selftest_reports_a_wrong_backend(cli, monkeypatch):

@@ -130,6 +130,7 @@ def test_another_file_is_not_taken_for_a_checkpoint(cli, folder):
 def test_a_checkpoint_of_version_1_resumes(cli, folder, monkeypatch):
     monkeypatch.setattr(cgpu._file_sketch, "fingerprint", lambda path: "fixture")
     (folder / "state").write_bytes((ROOT / "tests/fixtures/checkpoint-v1.bin").read_bytes())
+    assert "saved with nonzeros = 1, not 2" in cli(*command(0, "--nonzeros", "2"))[2]
     assert cli(*command())[1].startswith("seed 7")
     assert_close(np.load("out.npy"), cgpu.sketch(X, 3, seed=7))
 
@@ -181,3 +182,9 @@ def test_a_progress_bar_shows_on_a_terminal_only(cli, folder):
     with open(ours, "rb", buffering=0) as terminal:
         assert b"%|" in terminal.read(9999)
     assert cli(*command())[2] == ""
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_nonzeros(cli, folder, axis):
+    assert cli(*command(axis, "--seed", "1", "--nonzeros", "4"))[0] == 0
+    assert_close(np.load("out.npy"), cgpu.sketch(X, 3, axis, seed=1, nonzeros=4))

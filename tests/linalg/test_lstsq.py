@@ -4,7 +4,7 @@ import scipy.sparse as sp
 
 import cgpu
 from bench.linalg import error_ratio, planted
-from cgpu.linalg import _embedding, _refinement, lstsq
+from cgpu.linalg import _accuracy, _embedding, _refinement, lstsq
 from tests.helpers import dense, random_sparse
 
 
@@ -87,7 +87,7 @@ def test_convergence_is_not_claimed_unless_reached(monkeypatch):
     monkeypatch.setattr(_refinement, "_MOST_STEPS", 1)
     fallback = lstsq(A, b, seed=0)
     assert fallback.method == "direct" and fallback.converged and np.linalg.norm(fallback.x - x) < 1e-10
-    monkeypatch.setattr(_refinement, "_ACCEPTED", 0)
+    monkeypatch.setattr(_accuracy, "_ACCEPTED", 0)
     with pytest.warns(UserWarning, match="did not reach"):
         assert not lstsq(A, b, seed=0).converged
 

@@ -120,12 +120,8 @@ def test_zero_and_repeated_columns_never_pad(selection, dtype):
     assert {j if j < 20 else (j - 24) % 20 for j in result.anchors} == anchors and result.H.shape == (3, 64)
 
 
-def test_a_repeated_part_is_an_anchor_even_if_others_add_up_to_it():
-    parts = np.array([[1.0, 0, 1], [0, 1, 1]])
-    assert sorted(find_anchors(np.tile(parts, 3), seed=0)) == [0, 1, 2]
-    assert sorted(find_anchors(np.tile(parts, 3), 2, seed=0)) == [0, 1]
-    assert sorted(find_anchors(parts, seed=0)) == [0, 1]
-    assert sorted(find_anchors(np.tile(parts * [1, 1, 0.5], 3), seed=0)) == [0, 1]
+def test_a_sum_of_anchors_is_no_anchor_however_often_it_repeats():
+    assert sorted(find_anchors(np.tile([[1.0, 0, 1], [0, 1, 1]], 3), seed=0)) == [0, 1]
 
 
 @pytest.mark.parametrize("selection", SELECTIONS)

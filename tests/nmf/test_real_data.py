@@ -11,8 +11,7 @@ def test_swimmer(data):
     X = scipy.io.loadmat(data / "Swimmer.mat")["X"].T
     for seed in range(3):
         result = factorize(shuffled(X, seed), seed=seed)
-        assert len(result.anchors) == 17 and result.relative_error < 1e-6
-    assert factorize(X, 16, seed=0).relative_error < 1e-6
+        assert len(result.anchors) == 16 and result.relative_error < 1e-6
 
 
 @pytest.mark.parametrize(("k", "limit"), [(6, 0.028), (12, 0.015)])

@@ -14,6 +14,7 @@ from .._matrix import Array, Dense, Matrix, Sparse, spans
 from .._numpy import moments_by_products, normal_residual_by_products
 from . import sums
 from .launch import blocks_for, hashing_struct, launch, normals_struct, values_struct
+from .repeats import without_repeats
 
 
 @contextlib.contextmanager
@@ -102,29 +103,7 @@ class DeviceBackend:
 
     def moments(self, X: Matrix) -> Array:
         return moments_by_products(
-            self, self._merged(X) if isinstance(X, Sparse) else X, self._workspace_cells
-        )
-
-    def _merged(self, X: Sparse) -> Sparse:
-        """X with its duplicates added up. CuPy's `sum_duplicates` would change the user's matrix."""
-        if X.layout == "csc":
-            return self._merged(X.T).T
-        rows, columns, values = X.rows, X.columns, X.values
-        if X.layout == "csr":
-            used = min(max(int(rows[-1]), 1), len(values))
-            rows = cupy.searchsorted(rows, cupy.arange(used, dtype=rows.dtype), side="right") - 1
-            columns, values = columns[:used], values[:used]
-        same_row = rows[1:] == rows[:-1]
-        if cupy.where(same_row, columns[1:] > columns[:-1], rows[1:] > rows[:-1]).all():
-            return X
-        order = cupy.lexsort(cupy.stack([columns, rows]).astype(np.int64))
-        rows, columns = rows[order], columns[order]
-        first = cupy.ones(len(order), bool)
-        first[1:] = (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
-        groups = cupy.cumsum(first) - 1
-        members = Sparse("coo", (1, int(groups[-1]) + 1), values[order], cupy.zeros_like(groups), groups)
-        return Sparse(
-            "coo", X.shape, self.multiply(members, cupy.ones((1, 1)))[:, 0], rows[first], columns[first]
+            self, without_repeats(X) if isinstance(X, Sparse) else X, self._workspace_cells
         )
 
     def normal_residual(self, X: Matrix, x: Array, b: Array | None) -> tuple[Array, Array]:

@@ -29,14 +29,15 @@ def _windows(X: Sparse, height: int, width: int) -> Iterator[tuple[int, int, Mat
     for members in np.split(order, cuts):
         top, left = int(down[members[0]]) * height, int(across[members[0]]) * width
         shape = min(height, X.shape[0] - top), min(width, X.shape[1] - left)
-        yield top, left, Sparse("coo", shape, X.values[members], rows[members] - top, columns[members] - left)
+        entries = X.values[members], rows[members] - top, columns[members] - left
+        yield top, left, Sparse("coo", shape, *entries, X.precise)
 
 
 def _pieces(X: Matrix, cells: int, height: int, width: int) -> Iterator[tuple[int, int, Matrix]]:
     """Pieces with at most `cells` entries, `height` rows and `width` columns."""
     if isinstance(X, Dense):
         for start, stop in spans(X.shape[0], height):
-            for top, left, block in Dense(X.values[start:stop]).pieces(cells, width):
+            for top, left, block in X[start:stop].pieces(cells, width):
                 yield start + top, left, block
         return
     check_structure(X)

@@ -159,7 +159,7 @@ class Foreign:
 
 
 def test_dlpack_arrays_are_not_copied(cupy):
-    from cgpu.backends._inputs import as_matrix
+    from cgpu._inputs import as_matrix
 
     X, T = matrix("F"), operators(400)[0]
     device_X = put(X)

@@ -1,0 +1,61 @@
+"""Arrow tables, arrays and tensors, and any other data frame that exports itself as Arrow. Nulls become NaN."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._optional import is_instance, require
+from .common import refused_column
+
+_SPARSE = ("SparseCSRMatrix", "SparseCSCMatrix", "SparseCOOTensor")
+
+
+def accepts(X: Any) -> bool:
+    exports_itself = any(
+        hasattr(X, name) for name in ("__arrow_c_stream__", "__arrow_c_array__", "__dataframe__")
+    )
+    return exports_itself or is_instance(X, "pyarrow", "Tensor", *_SPARSE)
+
+
+def _from_column(pa: Any, column: Any, label: str | None, name: str) -> np.ndarray:
+    """A vector, or a matrix for a column of lists of one length or of records."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if isinstance(column.type, pa.FixedShapeTensorType) and len(column.type.shape) == 1:
+        column = column.storage
+    kind = column.type
+    if pa.types.is_struct(kind):
+        return _joined(pa, column.flatten(), kind.names, len(column), name)
+    if pa.types.is_fixed_size_list(kind):
+        if column.null_count:
+            raise ValueError(f"{name} has null rows, the first at {column.is_null().index(True)}; drop them")
+        values = _from_column(pa, column.flatten(), label, name)
+        return values.reshape(len(column), kind.list_size, *values.shape[1:])
+    if pa.types.is_decimal(kind) or (pa.types.is_boolean(kind) and column.null_count):
+        column = column.cast(pa.float64())
+    elif not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)):
+        raise refused_column(name, label, kind, pa.types.is_temporal(kind))
+    return column.to_numpy(zero_copy_only=False)
+
+
+def _joined(pa: Any, columns: list[Any], labels: list[str], height: int, name: str) -> np.ndarray:
+    arrays = [_from_column(pa, column, label, name) for column, label in zip(columns, labels, strict=True)]
+    blocks = [array[:, None] if array.ndim == 1 else array for array in arrays] or [np.empty((height, 0))]
+    return blocks[0] if len(blocks) == 1 else np.concatenate([block.T for block in blocks]).T
+
+
+def convert(X: Any, name: str) -> Any:
+    pa = require("pyarrow", "arrow", f"{name}, a {type(X).__name__},")
+    if isinstance(X, pa.Tensor):
+        return X.to_numpy()
+    if is_instance(X, "pyarrow", *_SPARSE):
+        return X.to_scipy()
+    if isinstance(X, pa.Table | pa.RecordBatch):
+        return _joined(pa, X.columns, X.column_names, X.num_rows, name)
+    if hasattr(X, "__arrow_c_array__"):
+        return _from_column(pa, X if isinstance(X, pa.Array) else pa.array(X), None, name)
+    if hasattr(X, "__arrow_c_stream__"):
+        return _from_column(pa, pa.chunked_array(X), None, name)
+    return require("pyarrow.interchange", "arrow", name).from_dataframe(X)

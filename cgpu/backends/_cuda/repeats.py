@@ -1,0 +1,38 @@
+"""Adds up a sparse matrix's repeated entries on the device. CuPy's `sum_duplicates` would change the user's."""
+
+from __future__ import annotations
+
+import cupy
+import numpy as np
+
+from .._faults import check_structure
+from .._matrix import Sparse
+from . import sums
+
+
+def without_repeats(X: Sparse) -> Sparse:
+    """Booleans and integers are added in their own dtype, as `toarray` does."""
+    if X.layout == "csc":
+        return without_repeats(X.T).T
+    with X.values.device:
+        rows, columns, values = X.rows, X.columns, X.values
+        if X.layout == "csr":
+            used = min(max(int(rows[-1]), 1), len(values))
+            rows = cupy.searchsorted(rows, cupy.arange(used, dtype=rows.dtype), side="right") - 1
+            columns, values = columns[:used], values[:used]
+        same_row = rows[1:] == rows[:-1]
+        if cupy.where(same_row, columns[1:] > columns[:-1], rows[1:] > rows[:-1]).all():
+            return X
+        check_structure(X)  # the merged matrix would no longer show bad pointers
+        order = cupy.lexsort(cupy.stack([columns, rows]).astype(np.int64))
+        rows, columns, values = rows[order], columns[order], values[order]
+        last = cupy.ones(len(order), bool)
+        last[:-1] = (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
+        if values.dtype.kind == "f":
+            groups = cupy.cumsum(last) - last
+            members = Sparse("coo", (1, int(groups[-1]) + 1), values, cupy.zeros_like(groups), groups)
+            totals = sums.gather(None, members, cupy.ones((1, 1)), deterministic=True)[:, 0]
+        else:
+            running = cupy.cumsum(values.astype(np.int64))[last]
+            totals = cupy.diff(running, prepend=0).astype(values.dtype)
+        return Sparse("coo", X.shape, totals, rows[last], columns[last])

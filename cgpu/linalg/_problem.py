@@ -1,0 +1,38 @@
+"""A least-squares problem, with its right-hand sides brought to size 1."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._inputs import as_matrix
+from .._passes import Passes
+from ..backends._faults import explain_failure
+from ..backends._matrix import on_host
+from ._accuracy import norms
+
+
+class Problem:
+    """Minimise ‖Ax − b‖² + ridge·‖x‖². The user's b, and x, are ours times `sizes`."""
+
+    def __init__(self, A: Passes, b: Any, ridge: float) -> None:
+        matrix, self.is_vector = as_matrix(b, "b")
+        if matrix.shape[0] != A.shape[0]:
+            raise ValueError(f"A has {A.shape[0]} rows, but b has {matrix.shape[0]}; they must agree")
+        sides = Passes(matrix, "numpy" if on_host(matrix) else "cuda", "b").rows(slice(None))
+        if not np.isfinite(sides).all():
+            explain_failure(matrix, "b")
+        # This keeps squared norms from overflowing or vanishing. Powers of two scale exactly.
+        self.sizes = np.ldexp(1.0, np.frexp(np.abs(sides).max(axis=0))[1] - 1)
+        self.A, self.b, self.ridge = A, np.asfortranarray(sides / self.sizes), ridge
+        self.b_norms = np.linalg.norm(self.b, axis=0)
+
+    def representable(self, x: np.ndarray) -> np.ndarray:
+        """x as A's dtype will hold it. An entry that overflows is dropped, which the residual then shows."""
+        with np.errstate(over="ignore"):
+            rounded = (x * self.sizes).astype(self.A.dtype) / self.sizes
+        return np.where(np.isfinite(rounded), rounded, 0)
+
+    def objectives(self, x: np.ndarray, residual_norms: np.ndarray) -> np.ndarray:
+        return np.hypot(residual_norms, norms(self.ridge**0.5 * x))

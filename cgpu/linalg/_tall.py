@@ -1,0 +1,69 @@
+"""Least squares with at least as many rows as columns: sketch, precondition and refine."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from .._passes import Passes
+from ._accuracy import Judge, Solution, norms
+from ._embedding import Preconditioner, reduce_system, sketches
+from ._problem import Problem
+from ._refinement import Refinement
+from ._tiers import shortest_solver, solution_for, tiers_of
+
+
+def _sketch_rows(A: Passes) -> int:
+    """More rows mean fewer passes. Take them while their QR costs no more than a few passes."""
+    d = A.shape[1]
+    return min(12 * A.matrix.values.size // (d * d), 96 * d)
+
+
+def _shortest_like(x: np.ndarray, R: np.ndarray, P: Preconditioner, dtype: np.dtype) -> np.ndarray:
+    """The shortest x with the same `R @ x`, as far as R's rank reaches."""
+    rows = P.left.T @ R
+    system = Passes(rows, "numpy")
+    solve, shortest = shortest_solver(tiers_of(system), np.eye(P.rank), dtype), np.zeros_like(x)
+    for _ in range(3):
+        shortest += solution_for(system, solve(rows @ (x - shortest)))[0]
+    return np.where(np.isfinite(shortest).all(axis=0), shortest, x)
+
+
+def _approximate(
+    problem: Problem, reduced: np.ndarray, P: Preconditioner, x: np.ndarray, rows: int
+) -> Solution:
+    d = len(x)
+    x = problem.representable(x)
+    # The fit to the sketch's own noise shrinks its residual, by as much as it swells the true one.
+    lengths = norms(reduced[:, :d] @ x - reduced[:, d:]) / (1 - P.rank / rows)
+    judge = Judge(P.values, problem.b_norms, rows, problem.A.dtype)
+    uncertainties = judge.uncertainties(norms(x * P.scales[:, None]))
+    return Solution(x, lengths, problem.objectives(x, lengths), uncertainties, np.zeros(len(lengths), bool))
+
+
+def solve_tall(problem: Problem, approximate: bool, seed: int) -> tuple[Solution, int, str]:
+    """The solution, the steps that it took, and the method."""
+    A, d, iterations = problem.A, problem.A.shape[1], 0
+    rows, nonzeros = (max(_sketch_rows(A), 20 * d), 8) if approximate else (_sketch_rows(A), 2)
+    for S in sketches(A, rows, nonzeros, seed):
+        reduced = reduce_system(A, problem.b, S)
+        R = np.vstack([reduced[:d, :d], math.sqrt(problem.ridge) * np.eye(d if problem.ridge else 0, d)])
+        P = Preconditioner(R, A.dtype)
+        if S and not approximate and P.lost_rank(A, seed):
+            continue
+        refinement = Refinement(problem, P)
+        finish = (
+            partial(_approximate, problem, reduced, P, rows=S.shape[0])
+            if S and approximate
+            else refinement.run
+        )
+        solution = finish(P.basis @ (P.left[:d].T @ reduced[:d, d:]))
+        # Solving with the columns scaled alike is safe. The shortest x may need large columns to cancel.
+        if 0 < P.rank < d:
+            solution = finish(_shortest_like(solution.x, R, P, A.dtype)).unless_worse_than(solution)
+        iterations += refinement.iterations
+        if approximate or solution.converged.all():
+            break
+    return solution, iterations, "sketch" if S else "direct"
