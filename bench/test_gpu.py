@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse as sp
 
 import cgpu
+from cgpu._base.generator import Hashing
 from cgpu.backends import _cuda
-from cgpu.backends._generator import Hashing
 from cgpu.backends._numpy import explicit_countsketch
 from tests.gpusim import has_real_gpu
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ._kronecker import Kronecker
-from .backends._matrix import to_host
+from ._base.matrix import to_host
+from ._passes.kronecker import Kronecker
+from ._passes.products import columns
 from .nmf import Factorization
-from .nmf._selection import passes_over
+from .nmf._data import data_of
 from .nmf._weights import errors_by_prefix
 
 try:
@@ -36,10 +37,9 @@ def _draw_scree(axes: Any, result: Factorization) -> None:
 
 
 def _draw_errors(axes: Any, X: Any, result: Factorization) -> None:
-    passes = passes_over(X, None)
-    errors = errors_by_prefix(
-        passes, passes.columns(result.anchors) if isinstance(X, Kronecker) else to_host(result.W)
-    )
+    with data_of(X, None) as data:
+        W = columns(data.X, result.anchors) if isinstance(X, Kronecker) else result.W
+        errors = errors_by_prefix(data, data.X.collect(W))
     axes.plot(range(1, len(errors) + 1), errors, "o-", clip_on=False)
     axes.set(title="Error with the first k anchors", xlabel="k", ylabel="‖X − WH‖ / ‖X‖", ylim=(0, None))
 

@@ -7,7 +7,6 @@ from pathlib import Path
 import cgpu
 import cgpu.estimators
 import cgpu.plots
-from cgpu._guarantees import Certificate
 from cgpu._operators import Sketch
 
 PAGE = Path(__file__).with_name("api.md")
@@ -69,8 +68,6 @@ def render():
         for name in module.__all__:
             if callable(thing := getattr(module, name)):
                 parts += entry(name, thing)
-            if name == "certify":
-                parts += entry("Certificate", Certificate)
     return "\n\n".join(parts) + "\n"
 
 

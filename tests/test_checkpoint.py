@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 
 import cgpu
-from cgpu import _checkpoint
+from cgpu._streams import checkpoint as _checkpoint
 
 
 def test_slow_saves_start_often_and_settle_at_a_small_share(tmp_path, monkeypatch):

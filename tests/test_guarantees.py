@@ -76,7 +76,7 @@ def test_the_formulas():
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.coo_array])
 @pytest.mark.parametrize("buckets", [30, 3000])
 def test_certify_matches_explicit_matrices(place, form, buckets, rng, monkeypatch):
-    monkeypatch.setattr(cgpu._passes, "_BLOCK_ENTRIES", 800)
+    monkeypatch.setattr(cgpu._passes.rows, "_BLOCK_ENTRIES", 800)
     monkeypatch.setenv("CGPU_BACKEND", place.backend)
     factor = rng.standard_normal((900, 4)) * (rng.random((900, 1)) < (0.1 if form is sp.coo_array else 1))
     X = np.column_stack([factor * [1, 1e-15, 1e15, 1], factor[:, 0] - factor[:, 3], np.zeros(900)])

@@ -53,13 +53,16 @@ except RuntimeError as error:
 
 # From the bottom up, as in docs/contributing.md.
 LAYERS = [
-    {"_version", "_arguments", "_atomic", "_optional", "backends", "_inputs"},
-    {"_products", "_linear_map", "_operators", "_safe_operators"},
-    {"_passes", "_range_finder"},
-    {"_file_sketch", "_checkpoint", "_accumulator", "_record", "_files", "_dask", "_kronecker"},
-    {"nmf", "linalg", "_bounds", "_guarantees"},
-    {"estimators"},
-    {"_cli", "plots", "__init__", "__main__"},
+    {"_version", "_base"},
+    {"backends"},
+    {"_inputs"},
+    {"_operators", "_files"},
+    {"_passes"},
+    {"_streams"},
+    {"linalg", "_guarantees"},
+    {"nmf", "_svm"},
+    {"estimators", "plots", "_old_names"},
+    {"_cli", "__init__", "__main__"},
 ]
 
 

@@ -4,7 +4,7 @@ import scipy.sparse as sp
 
 import cgpu
 from bench.synthetic import separable
-from cgpu._kronecker import KroneckerPasses
+from cgpu._passes.kronecker import core_of
 from cgpu.nmf import factorize
 from tests.helpers import assert_close
 
@@ -25,7 +25,7 @@ def test_moments_match_the_explicit_product(rng):
     A, B = rng.standard_normal((9, 3)), rng.standard_normal((2, 4))
     X = np.kron(A, B)
     expected = np.array([np.abs(X).sum(axis=0), (X**2).sum(axis=0), (X.clip(max=0) ** 2).sum(axis=0)])
-    assert_close(KroneckerPasses(cgpu.Kronecker(A, B), None).moments, expected)
+    assert_close(core_of(cgpu.Kronecker(A, B), None)[1], expected)
 
 
 @pytest.mark.parametrize("compression", ["countgauss", "gaussian", "power", "qr", None])

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sklearn.datasets import load_svmlight_file
 from sklearn.preprocessing import normalize
 
-from cgpu.estimators._comparison import cross_validate
+from cgpu._svm.comparison import cross_validate
 
 from .common import NAMES, print_table
 

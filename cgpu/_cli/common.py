@@ -5,10 +5,8 @@ from __future__ import annotations
 import argparse
 import dataclasses
 from pathlib import Path
-from typing import Any
 
-from .._atomic import check_target
-from .._files import load
+from .._files.atomic import check_target
 from .._files.source import Options
 from .._operators import KINDS
 from ..backends import NAMES
@@ -56,10 +54,6 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
 
 def file_options(arguments: argparse.Namespace) -> Options:
     return Options(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options)})
-
-
-def load_file(arguments: argparse.Namespace) -> Any:
-    return load(arguments.file, **dataclasses.asdict(file_options(arguments)))
 
 
 def check_outputs(source: Path, *outputs: Path | None) -> None:

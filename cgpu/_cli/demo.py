@@ -8,9 +8,9 @@ import time
 import numpy as np
 import scipy.sparse as sp
 
-from .._arguments import check_count, resolve_seed
+from .._base.arguments import check_count, resolve_seed
+from .._base.memory import require_memory
 from .._operators import CountGauss, Gaussian
-from ..backends._memory import require_memory
 from .common import add_run_flags
 
 _COLUMNS, _PER_ROW = 256, 10

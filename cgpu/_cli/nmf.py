@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from .._atomic import atomic_write
-from .._kronecker import Kronecker
+from .._files.atomic import atomic_write
+from .._passes.kronecker import Kronecker
 from ..nmf import factorize
 from ..nmf._cloud import COMPRESSIONS
 from ..nmf._selection import SELECTIONS
-from .common import add_file_flags, add_nonzeros_flag, add_run_flags, check_outputs, load_file
+from .common import add_file_flags, add_nonzeros_flag, add_run_flags, check_outputs
+from .matrices import add_memory_flag, read_matrix, shifted
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -36,6 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plot", type=Path, nargs="?", const=Path("nmf.png"), metavar="PICTURE", help="default: nmf.png"
     )
+    add_memory_flag(parser)
     add_run_flags(parser)
 
 
@@ -46,12 +48,12 @@ def run(arguments: argparse.Namespace) -> None:
 
         if arguments.plot.suffix.lower() not in _PICTURES:
             raise ValueError(f"--plot must end in one of {', '.join(_PICTURES)}, not {arguments.plot.name!r}")
-    X = load_file(arguments)
+    X = read_matrix(arguments, whole=arguments.kronecker)
     X = X.T if arguments.transpose else X
     if arguments.shift is not None:
-        if sp.issparse(X):
+        if sp.issparse(X) or getattr(X, "sparse", False):
             raise ValueError("--shift would make the sparse matrix dense; leave it out")
-        X = X + arguments.shift
+        X = shifted(X, arguments.shift)
     X = Kronecker(X, X) if arguments.kronecker else X
     compression = None if arguments.compression == "none" else arguments.compression
     result = factorize(

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._base.matrix import to_host
 from .._operators import CountGauss
 from ..backends import NAMES, _cuda, why_unavailable
-from ..backends._matrix import to_host
 from .info import version_lines
 
 _ROWS, _COLUMNS, _M = 3000, 12, 16

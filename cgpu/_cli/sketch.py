@@ -5,8 +5,9 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from .._checkpoint import spool_of
-from .._file_sketch import FileSketch, Request
+from .._base.progress import progress
+from .._streams.checkpoint import spool_of
+from .._streams.file_sketch import FileSketch, Request
 from .common import (
     add_file_flags,
     add_operator_flags,
@@ -36,8 +37,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from tqdm import tqdm
-
     checkpoint = (
         None
         if arguments.checkpoint is None
@@ -52,6 +51,6 @@ def run(arguments: argparse.Namespace) -> None:
         Request(arguments.file, file_options(arguments), arguments.output, checkpoint=checkpoint, **settings)
     )
     print(f"seed {job.seed}", flush=True)
-    with tqdm(total=100, disable=None, leave=False, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
-        before, after = job.run(lambda done: bar.update(100 * done - bar.n))
+    with progress(delay=0) as report:
+        before, after = job.run(report)
     print(f"{' x '.join(map(str, before))} -> {' x '.join(map(str, after))}, saved to {arguments.output}")

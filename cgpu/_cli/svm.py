@@ -9,10 +9,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._arguments import check_count, resolve_seed
-from .._files import load, open_source, reading
+from .._base.arguments import check_count, resolve_seed
+from .._base.chunked import Stream
+from .._files import load
+from .._files.source import note
 from .._operators import make_operator
-from .common import add_file_flags, add_operator_flags, add_run_flags, file_options, given_nonzeros
+from .._passes import home_of
+from .._passes.products import columns
+from .common import add_file_flags, add_operator_flags, add_run_flags, given_nonzeros
+from .matrices import add_memory_flag, read_matrix, without_column
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--label-column", type=int, metavar="J", help="a column of the matrix, from 0; -1 is the last"
     )
     add_operator_flags(parser)
+    add_memory_flag(parser)
     add_run_flags(parser)
 
 
@@ -40,28 +46,28 @@ def _flat(labels: Any) -> np.ndarray:
 
 
 def _read(arguments: argparse.Namespace) -> tuple[Any, np.ndarray]:
-    with reading(arguments.file):
-        source = open_source(arguments.file, file_options(arguments))
-        source.labels = []
-        X = source.load()
-    X = sp.csr_array(X) if sp.issparse(X) else X[:, None] if X.ndim == 1 else X
+    own_labels: list[Any] = []
+    X = read_matrix(arguments, labels=own_labels)
+    X = sp.csr_array(X) if sp.issparse(X) else X[:, None] if len(X.shape) == 1 else X
     if arguments.labels or arguments.label_key:
         return X, _flat(load(arguments.labels or arguments.file, arguments.label_key))
     if (column := arguments.label_column) is not None:
         check_count("--label-column", column, -X.shape[1], X.shape[1] - 1)
-        return X[:, np.delete(np.arange(X.shape[1]), column)], _flat(X[:, [column]])
-    if not source.labels:
+        column %= X.shape[1]
+        with home_of(X, "numpy") as home:
+            return without_column(X, column), _flat(columns(home, np.array([column])))
+    if not own_labels:
         raise ValueError(
             f"{arguments.file} has no labels of its own; give --labels, --label-key or --label-column"
         )
-    for number, labels in enumerate(source.labels, 1):
+    for number, labels in enumerate(own_labels, 1):
         if len(labels) != 1:
             raise ValueError(f"sample {number} has {len(labels)} labels, and an SVM needs one; give --labels")
-    return X, np.ravel(source.labels)
+    return X, np.ravel(own_labels)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..estimators._comparison import cross_validate
+    from .._svm.comparison import cross_validate
 
     seed, folds = resolve_seed(arguments.seed), check_count("--folds", arguments.folds, least=2)
     # Refuse bad sizes before any work.
@@ -73,20 +79,28 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(
             f"the {X.shape[0]} rows need one finite label each, but there are {np.isfinite(y).sum()}"
         )
+    chosen, is_streamed = None, isinstance(X, Stream)
     if arguments.classes:
         if missing := sorted(set(arguments.classes) - set(y.tolist())):
             raise ValueError(
                 f"no sample has the label {missing[0]:g}; --classes can choose from {np.unique(y).tolist()[:20]}"
             )
         chosen = np.flatnonzero(np.isin(y, arguments.classes))
-        X, y = X[chosen], y[chosen]
+        y = y[chosen]
+        if not is_streamed:
+            X, chosen = X[chosen], None
     settings = arguments.m, arguments.C, folds, seed, arguments.backend, arguments.buckets, arguments.nonzeros
-    projected = cross_validate(X, y, arguments.kind, *settings)
+    projected = cross_validate(X, y, arguments.kind, *settings, rows=chosen)
     print(
-        f"{X.shape[0]} samples, {len(np.unique(y))} classes, C = {arguments.C:g}, means of {folds} folds, seed {seed}"
+        f"{len(y)} samples, {len(np.unique(y))} classes, C = {arguments.C:g}, means of {folds} folds, seed {seed}"
     )
     print(f"{'':12}{'features':>10}{'error':>9}{'margin':>10}{'projection':>13}{'total':>13}")
     for name, features in ((arguments.kind, arguments.m), ("unprojected", X.shape[1])):
+        if is_streamed and name == "unprojected":
+            note(
+                "the SVM without a projection was left out, as it needs the whole matrix; --in-memory loads it"
+            )
+            break
         outcome = projected if name == arguments.kind else cross_validate(X, y, None, *settings)
         times = f"{1e3 * outcome.projection_seconds:10.1f} ms{1e3 * outcome.total_seconds:10.1f} ms"
         print(f"{name:12}{features:10}{outcome.error:9.2%}{outcome.margin:10.3g}{times}", flush=True)

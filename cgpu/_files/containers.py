@@ -20,10 +20,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._optional import require
-from ..backends._faults import check_structure
-from ..backends._matrix import Sparse, spans
-from ..backends._memory import require_memory
+from .._base.faults import check_structure
+from .._base.matrix import Sparse, spans
+from .._base.memory import require_memory
+from .._base.optional import require
 from . import source
 from .matlab import NUMERIC_CLASSES
 from .source import STREAM_INSTEAD, FileError, Options, Part, Source, check_array, choose_key, in_memory, note

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends._memory import require_memory
+from .._base.memory import require_memory
 from .numpy_formats import checked_sparse
 from .source import FileError, Options, Source, check_array, choose_key, in_memory
 from .streams import open_bytes

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._inputs import as_matrix
-from ..backends._faults import check_structure
-from ..backends._matrix import Sparse, spans
-from ..backends._memory import format_bytes, require_memory
+from .._base.faults import check_structure
+from .._base.matrix import Sparse, spans
+from .._base.memory import format_bytes, require_memory
+from .._inputs import as_memory
 from . import source
 from .source import STREAM_INSTEAD, FileError, Options, Part, Source, check_array, choose_key, in_memory
 from .streams import open_bytes
@@ -92,7 +92,7 @@ def read_npy(path: Path, options: Options) -> Source:
 
 def checked_sparse(X: Any) -> Any:
     """X as a SciPy array, once its indices are known to be safe for SciPy's own routines."""
-    view = as_matrix(X)[0]
+    view = as_memory(X, "the matrix")
     assert isinstance(view, Sparse)
     check_structure(view)
     return getattr(sp, f"{X.format}_array")(X)

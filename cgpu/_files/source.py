@@ -2,22 +2,41 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._arguments import LARGEST_SIZE, check_choice, check_count
-from ..backends._memory import require_memory
+from .._base.arguments import LARGEST_SIZE, check_choice, check_count
+from .._base.memory import require_memory
 
 PART_BYTES = 2**25
-STREAM_INSTEAD = "'cgpu sketch' can stream it without loading it"
+STREAM_INSTEAD = "cgpu.scan and 'cgpu sketch' can stream it without loading it"
 
-# With no logging configured, Python prints warnings on stderr, which is where these notes belong.
-note = logging.getLogger("cgpu").warning
+_given_notes: ContextVar[set[str] | None] = ContextVar("given_notes", default=None)
+
+
+def note(text: str) -> None:
+    """With no logging configured, Python prints warnings on stderr, which is where these notes belong."""
+    if (given := _given_notes.get()) is None or text not in given:
+        logging.getLogger("cgpu").warning(text)
+    if given is not None:
+        given.add(text)
+
+
+@contextlib.contextmanager
+def unrepeated_notes(given: set[str]) -> Iterator[None]:
+    """For a file that is read more than once."""
+    token = _given_notes.set(given)
+    try:
+        yield
+    finally:
+        _given_notes.reset(token)
 
 
 class FileError(ValueError):
@@ -69,6 +88,8 @@ class Source:
     """Reads everything at once, where that is better than joining the parts."""
     labels: list[Any] | None = None
     """Set it to a list, and a format that has labels adds a tuple of them for each row read."""
+    streams: bool = True
+    """False if it has been loaded already."""
 
     def load(self) -> Any:
         if self.whole:
@@ -109,7 +130,13 @@ def in_memory(X: Any) -> Source:
         check_array(X.shape, X.dtype)
     matrix = X.reshape(-1, 1) if X.ndim == 1 else X
     return Source(
-        matrix.shape, "any", lambda: [Part(lambda: matrix, 1.0)], sp.issparse(X), X.ndim == 1, lambda: X
+        matrix.shape,
+        "any",
+        lambda: [Part(lambda: matrix, 1.0)],
+        sp.issparse(X),
+        X.ndim == 1,
+        lambda: X,
+        streams=False,
     )
 
 

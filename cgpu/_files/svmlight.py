@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._arguments import LARGEST_SIZE
+from .._base.arguments import LARGEST_SIZE
 from .source import FileError, Options, Part, Source, note
 from .streams import Chunk, excerpt, first_chunk, text_chunks
 

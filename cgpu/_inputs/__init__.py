@@ -6,33 +6,44 @@ something that another adapter accepts, such as the array inside a data frame. N
 
 from __future__ import annotations
 
+import importlib
 from typing import Any
 
 import numpy as np
 
-from ..backends._matrix import Dense, Sparse, to_host
-from . import arrow, cupy, dlpack, numpy, pandas, polars, scipy, sequences
-from .common import Adapted, unsupported
+from .._base.chunked import Chunked
+from .._base.matrix import Dense, Matrix, Sparse, to_host
+from . import arrow, dask, dlpack, numpy
+from .common import Adapted, NotNumeric, unsupported
 
 # The first that accepts X converts it, so libraries come before the protocols that they also speak.
-ADAPTERS: tuple[Any, ...] = (
-    numpy,
-    scipy,
-    cupy,
-    pandas,
-    polars,
-    arrow,
-    dlpack,
-    sequences,
-)
+_ADAPTERS = [
+    importlib.import_module(f".{name}", __name__)
+    for name in (
+        "numpy",
+        "scipy",
+        "own",
+        "dask",
+        "xarray",
+        "anndata",
+        "pydata_sparse",
+        "stored",
+        "pandas",
+        "polars",
+        "arrow",
+        "cupy",
+        "dlpack",
+        "sequences",
+    )
+]
 
 
 def as_matrix(X: Any, name: str = "X") -> Adapted:
     """A view of X where that is possible, and whether X was a vector, which becomes one column."""
-    if isinstance(X, Dense | Sparse):
+    if isinstance(X, Dense | Sparse | Chunked):
         return Adapted(X, False)
     while not isinstance(X, Adapted):
-        for adapter in ADAPTERS:
+        for adapter in _ADAPTERS:
             if adapter.accepts(X):
                 X = adapter.convert(X, name)
                 break
@@ -41,9 +52,18 @@ def as_matrix(X: Any, name: str = "X") -> Adapted:
     return X
 
 
+def as_memory(X: Any, name: str) -> Matrix:
+    """For what must be in one memory, such as a chunk."""
+    if isinstance(matrix := as_matrix(X, name).matrix, Chunked):
+        raise NotNumeric(f"{name} must be in memory, not a {type(X).__name__}; compute or load it first")
+    return matrix
+
+
 def as_host_vector(values: Any, name: str) -> np.ndarray:
     """Real numbers, one for each of some things, in float64."""
     matrix, vector = as_matrix(values, name)
+    if isinstance(matrix, Chunked) and vector:
+        matrix = as_memory(np.asanyarray(values), name)
     if not (vector and isinstance(matrix, Dense)) or matrix.dtype.kind == "c":
         raise ValueError(
             f"{name} must be a dense, real vector, not {matrix.dtype} of shape {matrix.shape}; convert it"
@@ -57,3 +77,10 @@ def as_labels(labels: Any, name: str) -> np.ndarray:
     if dlpack.accepts(labels) and not arrow.accepts(labels):
         return np.asarray(to_host(dlpack.convert(labels, name)))
     return np.asarray(labels)
+
+
+def feature_table(X: Any) -> Any | None:
+    """X, or a frame in memory with the same columns, if X names its columns."""
+    if not (hasattr(X, "columns") and hasattr(X, "shape")):
+        return None
+    return X._meta if dask.accepts(X) else X

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._optional import is_instance, require
+from .._base.optional import is_instance, require
 from .common import refused_column
 
 _SPARSE = ("SparseCSRMatrix", "SparseCSCMatrix", "SparseCOOTensor")

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends._matrix import Array, Dense, Matrix
+from .._base.chunked import Chunked, Graph
+from .._base.matrix import Array, Dense, Matrix
 
 NUMERIC_KINDS = "biufc"
 
 
 class Adapted(NamedTuple):
-    matrix: Matrix
+    matrix: Matrix | Chunked
     vector: bool
 
 
@@ -24,7 +26,11 @@ def unsupported(X: Any, name: str) -> NotNumeric:
     kind = type(X)
     found = kind.__name__ if kind.__module__ == "builtins" else f"{kind.__module__}.{kind.__name__}"
     is_path = isinstance(X, str) or hasattr(X, "__fspath__")
-    mend = "read a file with cgpu.load(path)" if is_path else "convert it to a NumPy, SciPy or CuPy array"
+    mend = (
+        "read a file with cgpu.load(path) or cgpu.scan(path)"
+        if is_path
+        else "convert it to a NumPy, SciPy or CuPy array"
+    )
     return NotNumeric(f"{name} must be a matrix of numbers, not {found}; {mend}")
 
 
@@ -47,3 +53,11 @@ def check_layout(shape: tuple[int, ...], dtype: np.dtype, name: str) -> None:
 def dense(array: Array, name: str) -> Adapted:
     check_layout(array.shape, array.dtype, name)
     return Adapted(Dense(array[:, None]), True) if array.ndim == 1 else Adapted(Dense(array), False)
+
+
+def contents(array: Any, name: str) -> Adapted:
+    """Of an array that another library wraps. A Dask array inside is never gathered, but its products are."""
+    from . import as_matrix
+
+    matrix, vector = as_matrix(array, name)
+    return Adapted(replace(matrix, lazy=False) if isinstance(matrix, Graph) else matrix, vector)

@@ -18,5 +18,5 @@ def accepts(X: Any) -> bool:
 
 def convert(X: Any, name: str) -> Any:
     if X.__dlpack_device__()[0] in _CUDA:
-        return _cuda.from_dlpack(X)
+        return _cuda.view_of(X)
     return sequences.convert(X, name) if hasattr(X, "__array__") else np.from_dlpack(X)

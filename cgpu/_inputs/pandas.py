@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .common import NUMERIC_KINDS, refused_column
 
@@ -13,7 +14,7 @@ def accepts(X: Any) -> bool:
     return hasattr(X, "iloc") and hasattr(X, "to_numpy")
 
 
-def check_columns(table: Any, name: str) -> list[Any]:
+def _check_columns(table: Any, name: str) -> list[Any]:
     """The dtype of each column. Columns of objects are left to be checked cell by cell."""
     dtypes = list(table.dtypes.items()) if table.ndim == 2 else [(table.name, table.dtype)]
     for label, dtype in dtypes:
@@ -22,9 +23,31 @@ def check_columns(table: Any, name: str) -> list[Any]:
     return [dtype for _, dtype in dtypes]
 
 
+def _is_sparse(dtype: Any) -> bool:
+    """pandas fills sparse floats with NaN by default; only zeros may be left out."""
+    return hasattr(dtype, "subtype") and dtype.kind in NUMERIC_KINDS and dtype.fill_value == 0
+
+
+def _stored_entries(column: Any, dtype: type) -> tuple[np.ndarray, np.ndarray]:
+    if _is_sparse(column.dtype):
+        return column.array.sp_values.astype(dtype), column.array.sp_index.to_int_index().indices
+    values = column.to_numpy(dtype, na_value=np.nan)
+    return values[rows := np.flatnonzero(values)], rows
+
+
+def _as_csc(table: Any, dtype: type) -> Any:
+    values, rows = zip(*(_stored_entries(column, dtype) for _, column in table.items()), strict=True)
+    pointers = np.cumsum([0, *map(len, rows)])
+    return sp.csc_array((np.concatenate(values), np.concatenate(rows), pointers), shape=table.shape)
+
+
 def convert(table: Any, name: str) -> Any:
-    dtypes = check_columns(table, name)
+    dtypes = _check_columns(table, name)
     kinds = {dtype.kind for dtype in dtypes}
     if "O" in kinds or (len(kinds) == 1 and all(isinstance(dtype, np.dtype) for dtype in dtypes)):
         return table.to_numpy()
-    return table.to_numpy(np.complex128 if "c" in kinds else np.float64, na_value=np.nan)
+    dtype = np.complex128 if "c" in kinds else np.float64
+    # A dense column takes half as much again in a sparse matrix.
+    if table.ndim == 2 and 3 * sum(map(_is_sparse, dtypes)) > len(dtypes):
+        return _as_csc(table, dtype)
+    return table.to_numpy(dtype, na_value=np.nan)

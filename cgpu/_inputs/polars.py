@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._optional import imported_name, is_instance
+from .._base.optional import imported_name, is_instance
 from .common import NotNumeric, refused_column
 
 

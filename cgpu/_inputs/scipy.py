@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._optional import imported_name
+from .._base.faults import MalformedSparse, check_structure
+from .._base.matrix import Array, Sparse, on_host
+from .._base.optional import imported_name
 from ..backends import without_repeats
-from ..backends._faults import MalformedSparse, check_structure
-from ..backends._matrix import Array, Sparse, on_host
 from .common import Adapted, check_layout
 
 

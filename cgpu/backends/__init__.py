@@ -6,8 +6,8 @@ import functools
 import importlib
 import os
 
+from .._base.matrix import Matrix, Sparse, on_host
 from . import _cuda, _numpy
-from ._matrix import Matrix, Sparse, on_host
 from ._numpy import NumpyBackend
 from ._protocol import Backend
 
@@ -54,6 +54,12 @@ def resolve_backend(name: str | None, host_input: bool = True) -> str:
     if reason := why_unavailable(name):
         raise RuntimeError(f"the {name} backend is unavailable: {reason}")
     return name
+
+
+def host_backend(name: str | None) -> str:
+    """For small host arrays, in a problem for which that backend was named."""
+    name = name or os.environ.get("CGPU_BACKEND") or "numba"
+    return "numba" if name == "numba" and not why_unavailable("numba") else "numpy"
 
 
 def choose_backend(name: str | None, X: Matrix, deterministic: bool = False) -> Backend:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._faults import check_structure
-from ._generator import Hashing, Projection
-from ._matrix import Array, Dense, Matrix, Sparse, spans
+from .._base.faults import check_structure
+from .._base.generator import Hashing, Projection
+from .._base.matrix import Array, Dense, Matrix, Sparse, spans
 from ._protocol import Backend
 
 _PIECE_ENTRIES = 2**20
@@ -138,6 +138,9 @@ class NumpyBackend:
             block = explicit_countsketch(S.shifted(top), bottom - top, Y.dtype).T @ rows
             out[top:bottom] = block.toarray() if isinstance(Y, Sparse) else block
         return out
+
+    def expand(self, X: Sparse) -> np.ndarray:
+        return X.to_scipy().toarray()
 
     def columns(self, T: Projection, count: int, dtype: np.dtype) -> np.ndarray:
         return T.columns(np.arange(count), dtype)

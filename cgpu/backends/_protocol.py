@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ._generator import Hashing, Projection
-from ._matrix import Array, Matrix
+from .._base.generator import Hashing, Projection
+from .._base.matrix import Array, Matrix, Sparse
 
 
 class Backend(Protocol):
@@ -38,6 +38,9 @@ class Backend(Protocol):
 
     def spread(self, S: Hashing, Y: Matrix, n: int) -> Array:
         """`S.T @ Y`, of shape (n, k)."""
+
+    def expand(self, X: Sparse) -> Array:
+        """X as a dense array. It may have no entries, and its structure has been checked."""
 
     def columns(self, T: Projection, count: int, dtype: np.dtype) -> Array:
         """`T[:, :count].T`."""

@@ -1,7 +1,10 @@
 """scikit-learn estimators. Samples are rows."""
 
+from .._base.exports import publish as _publish
 from ._nmf import SeparableNMF
 from ._projection import CountGaussProjection
 from ._svc import SketchedSVC
 
 __all__ = ["CountGaussProjection", "SeparableNMF", "SketchedSVC"]
+
+_publish(__name__)

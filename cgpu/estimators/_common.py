@@ -11,10 +11,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, validate_data
 
-from .._arguments import resolve_seed
-from .._inputs import as_matrix
-from .._passes import Passes
-from ..backends._matrix import Array, Matrix
+from .._base.arguments import resolve_seed
+from .._base.chunked import Chunked
+from .._base.matrix import Array, Matrix
+from .._inputs import as_matrix, feature_table
+from .._inputs.common import contents
+from .._operators import Sketch
+from .._passes import as_result, home_of
+from .._passes.products import times
 
 
 class Estimator(BaseEstimator):
@@ -30,7 +34,7 @@ def seed_from(random_state: Any) -> int:
     return resolve_seed(check_random_state(None) if random_state is None else random_state)
 
 
-def samples(X: Any) -> Matrix:
+def samples(X: Any) -> Matrix | Chunked:
     """X as `cgpu.sketch` takes it, refused in scikit-learn's words if it is a vector, complex or empty."""
     matrix, vector = as_matrix(X)
     if vector or matrix.dtype.kind == "c" or 0 in matrix.shape:
@@ -39,19 +43,24 @@ def samples(X: Any) -> Matrix:
     return matrix
 
 
-def validated(estimator: Any, X: Any, reset: bool) -> Matrix:
+def validated(estimator: Any, X: Any, reset: bool) -> Matrix | Chunked:
     """`samples(X)`, with the number and the names of its features recorded or checked."""
     matrix = samples(X)
-    described = X if hasattr(X, "columns") and hasattr(X, "shape") else sp.coo_array(matrix.shape)
+    described = sp.coo_array(matrix.shape) if (table := feature_table(X)) is None else table
     validate_data(estimator, described, reset=reset, skip_check_array=True)
     return matrix
 
 
 def weights_times(X: Any, matrix: np.ndarray, backend: str | None) -> Array:
     """`X @ matrix` where X lives, for `inverse_transform`."""
-    passes = Passes(samples(X), backend)
-    if passes.shape[1] != len(matrix):
-        raise ValueError(
-            f"X has {passes.shape[1]} columns, but there are {len(matrix)} components; pass transformed data"
-        )
-    return passes.beside(passes.times(matrix))
+    with home_of(samples(X), backend) as home:
+        if home.shape[1] != len(matrix):
+            raise ValueError(
+                f"X has {home.shape[1]} columns, but there are {len(matrix)} components; pass transformed data"
+            )
+        return as_result(home, times(home, matrix))
+
+
+def projected(T: Sketch, X: Matrix | Chunked, backend: str | None) -> Array:
+    """`X @ T.T` as one array."""
+    return T.apply(contents(X, "X").matrix, axis=1, backend=backend)

@@ -6,11 +6,12 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._arguments import check_count
-from .._passes import Passes
-from ..backends._matrix import Array, to_host
-from ..nmf import factorize
-from ..nmf._selection import check_signs
+from .._base.arguments import check_count
+from .._base.matrix import Array, to_host
+from .._passes import as_result, home_of
+from ..nmf._data import Data
+from ..nmf._factorize import fitted
+from ..nmf._selection import Settings, select
 from ..nmf._weights import fit_weights
 from ._common import Estimator, seed_from, validated, weights_times
 
@@ -66,28 +67,17 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Find the anchors among the rows of X, and return the weights of every row."""
-        columns = validated(self, X, reset=True).T
-        if (
-            self.n_components is not None
-            and check_count("n_components", self.n_components) > columns.shape[1]
-        ):
-            raise ValueError(
-                f"n_components = {self.n_components} is more than n_samples = {columns.shape[1]}; lower it"
-            )
-        passes = Passes(columns, self.backend)
-        result = factorize(
-            passes,
-            self.n_components,
-            self.selection,
-            self.compression,
-            self.projections,
-            seed_from(self.random_state),
-            nonzeros=self.nonzeros,
-        )
+        X, k = validated(self, X, reset=True), self.n_components
+        if k is not None and check_count("n_components", k) > X.shape[0]:
+            raise ValueError(f"n_components = {k} is more than n_samples = {X.shape[0]}; lower it")
+        settings = Settings(k, self.selection, self.compression, self.projections, self.nonzeros)
+        with home_of(X, self.backend, turned=True) as home:
+            data = Data(home)
+            result = fitted(data, select(data, settings, seed_from(self.random_state), want_votes=True))
         self.anchors_, self.votes_, self.relative_error_ = result.anchors, result.votes, result.relative_error
         self.components_ = np.ascontiguousarray(to_host(result.W).T)
         self.n_components_ = self._n_features_out = len(result.anchors)
-        self.reconstruction_err_ = result.relative_error * float(np.sqrt(passes.moments[1].sum()))
+        self.reconstruction_err_ = result.relative_error * float(np.sqrt(data.squares.sum()))
         return result.H.T
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -98,9 +88,10 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
     def transform(self, X: Any) -> Array:
         """The nonnegative weights with which the components fit each row best."""
         check_is_fitted(self)
-        passes = Passes(validated(self, X, reset=False).T, self.backend)
-        check_signs(passes)
-        return passes.beside(fit_weights(passes, self.components_.T)[0].T)
+        with home_of(validated(self, X, reset=False), self.backend, turned=True) as home:
+            data = Data(home)
+            data.check_signs()
+            return as_result(home, fit_weights(data, home.collect(self.components_.T))[0].T)
 
     def inverse_transform(self, X: Any) -> Array:
         """``X @ components_``."""

@@ -11,11 +11,14 @@ from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils.validation import check_is_fitted
 
-from .._arguments import check_count, check_fraction
-from .._passes import Passes
-from .._safe_operators import operator_for
-from ..backends._matrix import Array, on_host
-from ._common import Estimator, seed_from, validated, weights_times
+from .._base.arguments import check_count, check_fraction
+from .._base.chunked import Chunked
+from .._base.matrix import Array, on_host
+from .._operators.safe import operator_for
+from .._passes import home_of
+from .._passes.products import check_entries
+from ..backends import host_backend
+from ._common import Estimator, projected, seed_from, validated, weights_times
 
 
 class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
@@ -92,8 +95,8 @@ class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Es
     def fit(self, X: Any, y: Any = None) -> Self:
         """Draw the operator. Only X's shape and dtype matter."""
         X = validated(self, X, reset=True)
-        if on_host(X):
-            Passes(X, "numpy" if self.backend == "cuda" else self.backend).check_entries()
+        if not isinstance(X, Chunked) and on_host(X):  # elsewhere a pass is dear, and `transform` will tell
+            check_entries(home_of(X, host_backend(self.backend)))
         size = self._choose_size(*X.shape)
         eps, seed = self.eps if self.n_components == "auto" else None, seed_from(self.random_state)
         self.operator_ = operator_for(self.kind, size, X.shape[1], self.buckets, self.nonzeros, seed, eps)
@@ -107,7 +110,7 @@ class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Es
     def transform(self, X: Any) -> Array:
         """``X @ components_.T``, dense and where X lives."""
         check_is_fitted(self)
-        return self.operator_.apply(validated(self, X, reset=False), axis=1, backend=self.backend)
+        return projected(self.operator_, validated(self, X, reset=False), self.backend)
 
     @property
     def components_(self) -> np.ndarray:

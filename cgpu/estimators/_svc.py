@@ -8,12 +8,12 @@ from sklearn.utils import check_consistent_length, column_or_1d, compute_class_w
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from .._arguments import check_count
+from .._base.arguments import check_count
+from .._base.matrix import to_host
 from .._inputs import as_host_vector, as_labels
-from .._safe_operators import operator_for
-from ..backends._matrix import to_host
-from ._common import Estimator, seed_from, validated
-from ._linear_svm import Hyperplanes, train
+from .._operators.safe import operator_for
+from .._svm.linear import Hyperplanes, train
+from ._common import Estimator, projected, seed_from, validated
 
 
 def _checked_weights(weights: Any, name: str, labels: Any) -> np.ndarray:
@@ -88,7 +88,7 @@ class SketchedSVC(ClassifierMixin, Estimator):
         self.random_state = random_state
 
     def _project(self, X: Any) -> np.ndarray:
-        return to_host(self.operator_.apply(X, axis=1, backend=self.backend))
+        return to_host(projected(self.operator_, X, self.backend))
 
     def _weights(self, y: np.ndarray, sample_weight: Any) -> np.ndarray:
         weights = np.ones(len(y))

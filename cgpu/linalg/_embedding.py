@@ -6,16 +6,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._base.generator import word
+from .._base.matrix import Array
 from .._operators import CountSketch, Gaussian
-from .._passes import Passes
-from ..backends._generator import word
+from .._passes import Home, derived
+from .._passes.products import normal_residual, sketch
+from .._passes.triangular import triangular_factor
 from ._accuracy import norms, rank_cutoff, rank_of
 
 _LEAST_OVERSAMPLING = 4
 _WORTH_SKETCHING = 2**23  # n·d²; a QR factorisation of less takes about a millisecond
 
 
-def sketches(A: Passes, rows: int, nonzeros: int, seed: int) -> Iterator[CountSketch | None]:
+def sketches(A: Home, rows: int, nonzeros: int, seed: int) -> Iterator[CountSketch | None]:
     """Ever safer operators to try, and lastly None, which stands for a direct QR factorisation."""
     n, d = A.shape
     rows = min(max(rows, _LEAST_OVERSAMPLING * d, 256), n // 4)
@@ -25,13 +28,12 @@ def sketches(A: Passes, rows: int, nonzeros: int, seed: int) -> Iterator[CountSk
     yield None
 
 
-def reduce_system(A: Passes, b: np.ndarray, S: CountSketch | None) -> np.ndarray:
+def reduce_system(A: Home, b: Array | None, S: CountSketch | None) -> np.ndarray:
     """The R of [SA, Sb], or of [A, b] itself. Sums in float32 would pass their own rounding off as rank."""
     if S is None:
-        A.check_entries()
-        return A.triangular_factor(beside=b)
-    small_b = A.for_host_array(b).sketch(S) if b.size else None
-    return A.for_host_array(A.precise.sketch(S)).triangular_factor(beside=small_b)
+        return triangular_factor(A, beside=b)
+    small_b = None if b is None else A.collect(sketch(derived(A, b), S))
+    return triangular_factor(derived(A, A.collect(sketch(A, S, precise=True))), beside=small_b)
 
 
 class Preconditioner:
@@ -49,12 +51,12 @@ class Preconditioner:
         self.basis = self.directions[:, : self.rank] / self.values[: self.rank]
         self.basis[self._empty] = 0
 
-    def lost_rank(self, A: Passes, seed: int) -> bool:
+    def lost_rank(self, A: Home, seed: int) -> bool:
         """Whether the stand-in annihilates directions that A does not. Two random ones tell."""
         if not (count := len(self.values) - self.rank):
             return False
         probes = self.directions[:, self.rank :] @ Gaussian(count, 2, seed).toarray()
-        product, squares = A.normal_residual(probes)
+        product, squares = normal_residual(A, probes)
         # A column that has cancelled in the stand-in has no scale there, by which its part could be called small.
         cancelled = product[self._empty].any()
         return bool(cancelled or squares.max() > (10 * rank_cutoff(self._dtype) * self.values[0]) ** 2)

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Seed, resolve_seed
-from .._passes import Passes, block_height
-from ..backends._matrix import Array, spans
+from .._base.arguments import Seed, resolve_seed
+from .._base.matrix import Array
+from .._passes import Home, Kept, Part, Pass, as_result, home_of
+from .._passes.rows import block_height, row_runs
 from ._accuracy import rank_is_in_doubt
 from ._embedding import Preconditioner, reduce_system, sketches
 from ._tiers import tiers_of
@@ -20,19 +21,21 @@ _OVERSAMPLING = 40
 _LEAST_ROWS = 2000
 
 
-def _squared_row_norms(A: Passes, basis: np.ndarray) -> np.ndarray:
+def _squared_row_norms(A: Home, basis: np.ndarray) -> Array:
     """Of `A @ basis`, which is never whole in memory."""
-    scores = []
-    for part in A.row_parts(block_height(max(1, basis.shape[1]))):
-        scores.append(np.zeros(part.shape[0]))
-        for left, right in spans(basis.shape[1], max(8, 4 * block_height(part.shape[0]))):
-            block = part.times(basis[:, left:right])
-            scores[-1] += np.einsum("ij,ij->i", block, block)
-    return np.concatenate(scores)
+
+    def step(part: Part) -> Array:
+        scores, table = part.backend.xp.zeros((part.matrix.shape[0], 1)), part.put(basis)
+        for rows, run in row_runs(part, part.matrix, block_height(basis.shape[1])):
+            if run.values.size and basis.size:
+                block = part.backend.multiply(run.T, table)
+                scores[rows, 0] = np.square(block, out=block).sum(axis=1)
+        return scores
+
+    return A.collect(A.run(Pass(step, Kept(0, 1, np.dtype(np.float64)), needs="rows")))[:, 0]
 
 
-def _of_wide(A: Passes) -> tuple[np.ndarray, bool]:
-    A.check_entries()
+def _of_wide(A: Home) -> tuple[np.ndarray, bool]:
     if not (tiers := tiers_of(A)):
         return np.zeros(A.shape[0]), False
     range_ = Range(tiers, A.dtype)
@@ -41,10 +44,10 @@ def _of_wide(A: Passes) -> tuple[np.ndarray, bool]:
     ), range_.is_in_doubt
 
 
-def _of_tall(A: Passes, seed: int) -> tuple[np.ndarray, bool]:
+def _of_tall(A: Home, seed: int) -> tuple[Array, bool]:
     n, rows = A.shape[0], max(_OVERSAMPLING * A.shape[1], _LEAST_ROWS)
     for S in sketches(A, rows, 8, seed) if n >= 4 * rows else [None]:
-        P = Preconditioner(reduce_system(A, np.empty((n, 0)), S), A.dtype)
+        P = Preconditioner(reduce_system(A, None, S), A.dtype)
         if S and P.lost_rank(A, seed):
             continue
         scores = _squared_row_norms(A, P.basis)
@@ -75,13 +78,14 @@ def leverage_scores(A: Any, seed: Seed = None, *, backend: str | None = None) ->
     >>> leverage_scores([[1, 0], [0, 1], [0, 1]], seed=0).round(12)
     array([1. , 0.5, 0.5])
     """
-    passes, seed = Passes(A, backend, "A"), resolve_seed(seed)
-    n, d = passes.shape
-    scores, is_in_doubt = _of_wide(passes) if n < d else _of_tall(passes, seed)
+    seed = resolve_seed(seed)
+    with home_of(A, backend, "A") as home:
+        scores, is_in_doubt = _of_wide(home) if home.shape[0] < home.shape[1] else _of_tall(home, seed)
+        scores = as_result(home, np.minimum(scores, 1))
     if is_in_doubt:
         warnings.warn(
-            f"A has directions too weak to tell from the rounding of {passes.dtype}, and the scores leave them "
+            f"A has directions too weak to tell from the rounding of {home.dtype}, and the scores leave them "
             "out; drop nearly dependent columns, or rescale very small rows",
             stacklevel=2,
         )
-    return passes.beside(np.minimum(scores, 1))
+    return scores

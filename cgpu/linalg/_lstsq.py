@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Seed, resolve_seed
-from .._passes import Passes
-from ..backends._matrix import Array
+from .._base.arguments import Seed, resolve_seed
+from .._base.matrix import Array
+from .._passes import as_result, home_of
 from ._problem import Problem
 from ._tall import solve_tall
 from ._wide import solve_wide
@@ -79,22 +79,23 @@ def lstsq(
     """
     if isinstance(ridge, bool) or not isinstance(ridge, numbers.Real) or not 0 <= float(ridge) < math.inf:
         raise ValueError(f"ridge must be a finite number, not negative, but is {ridge!r}")
-    seed, passes = resolve_seed(seed), Passes(A, backend, "A")
-    problem = Problem(passes, b, float(ridge))
-    with np.errstate(all="ignore"):  # whatever overflows fails the test of convergence
-        if passes.shape[0] < passes.shape[1]:
+    seed = resolve_seed(seed)
+    # Whatever overflows fails the test of convergence.
+    with home_of(A, backend, "A") as home, np.errstate(all="ignore"):
+        problem = Problem(home, b, float(ridge))
+        if home.shape[0] < home.shape[1]:
             solution, iterations, method = solve_wide(problem), 0, "direct"
         else:
             solution, iterations, method = solve_tall(problem, approximate, seed)
     converged = bool(solution.converged.all())
     if not (converged or (approximate and method == "sketch")):
-        mend = "convert A to float64" if passes.dtype == np.float32 else "rescale b"
+        mend = "convert A to float64" if home.dtype == np.float32 else "rescale b"
         warnings.warn(
-            f"lstsq did not reach the least residual: A is too near rank-deficient, or x does not fit {passes.dtype}; "
+            f"lstsq did not reach the least residual: A is too near rank-deficient, or x does not fit {home.dtype}; "
             f"add a ridge, drop nearly dependent columns, or {mend}",
             stacklevel=2,
         )
-    x, norms = passes.beside(solution.x * problem.sizes), solution.residual_norms * problem.sizes
+    x, norms = as_result(home, solution.x * problem.sizes), solution.residual_norms * problem.sizes
     if problem.is_vector:
         x, norms = x[:, 0], float(norms[0])
     return LeastSquares(x, norms, iterations, converged, method)

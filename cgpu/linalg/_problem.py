@@ -6,27 +6,27 @@ from typing import Any
 
 import numpy as np
 
+from .._base.matrix import to_host
 from .._inputs import as_matrix
-from .._passes import Passes
-from ..backends._faults import explain_failure
-from ..backends._matrix import on_host
+from .._passes import Home, derived
+from .._passes.products import columns
 from ._accuracy import norms
 
 
 class Problem:
     """Minimise ‖Ax − b‖² + ridge·‖x‖². The user's b, and x, are ours times `sizes`."""
 
-    def __init__(self, A: Passes, b: Any, ridge: float) -> None:
+    def __init__(self, A: Home, b: Any, ridge: float) -> None:
         matrix, self.is_vector = as_matrix(b, "b")
         if matrix.shape[0] != A.shape[0]:
             raise ValueError(f"A has {A.shape[0]} rows, but b has {matrix.shape[0]}; they must agree")
-        sides = Passes(matrix, "numpy" if on_host(matrix) else "cuda", "b").rows(slice(None))
-        if not np.isfinite(sides).all():
-            explain_failure(matrix, "b")
+        with derived(A, matrix, "b") as given:
+            sides = A.collect(given.collect(columns(given, np.arange(matrix.shape[1]))))
         # This keeps squared norms from overflowing or vanishing. Powers of two scale exactly.
-        self.sizes = np.ldexp(1.0, np.frexp(np.abs(sides).max(axis=0))[1] - 1)
-        self.A, self.b, self.ridge = A, np.asfortranarray(sides / self.sizes), ridge
-        self.b_norms = np.linalg.norm(self.b, axis=0)
+        self.sizes = np.ldexp(1.0, np.frexp(to_host(np.abs(sides).max(axis=0)))[1] - 1)
+        sides = (sides / A.collect(self.sizes)).astype(np.float64, order="F", copy=False)
+        self.b_norms = to_host(np.linalg.norm(sides, axis=0))
+        self.A, self.b, self.ridge = A, A.hold(sides), ridge
 
     def representable(self, x: np.ndarray) -> np.ndarray:
         """x as A's dtype will hold it. An entry that overflows is dropped, which the residual then shows."""

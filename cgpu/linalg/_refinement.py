@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._passes.products import normal_residual
 from ._accuracy import Judge, Solution, norms
 from ._embedding import Preconditioner
 from ._problem import Problem
@@ -25,7 +26,7 @@ class Refinement:
     """Minimises ‖Ax − b‖² + ridge·‖x‖², for all columns of b in step."""
 
     def __init__(self, problem: Problem, preconditioner: Preconditioner) -> None:
-        self.problem, self.P, self.b = problem, preconditioner, problem.A.resident(problem.b)
+        self.problem, self.P = problem, preconditioner
         self.judge = Judge(preconditioner.values, problem.b_norms, problem.A.shape[0], problem.A.dtype)
         self.iterations = 0
 
@@ -48,7 +49,7 @@ class Refinement:
                 break
             self.iterations += 1
             move = basis @ direction
-            negated, curvature = self.problem.A.normal_residual(move)
+            negated, curvature = normal_residual(self.problem.A, move)
             curvature = curvature + np.square(ridge**0.5 * move).sum(axis=0)
             if not (curvature <= _WORST_STRETCH * np.square(direction).sum(axis=0)).all():
                 return None
@@ -70,7 +71,7 @@ class Refinement:
         last_error = np.inf
         for round_ in range(_MOST_ROUNDS + 1):
             x = problem.representable(x)
-            product, squares = problem.A.normal_residual(x, self.b)
+            product, squares = normal_residual(problem.A, x, problem.b)
             gradient = self.P.directions.T @ (product - problem.ridge * x)
             state = self._scaled_norms(x), problem.objectives(x, np.sqrt(squares))
             error = self.judge.backward_errors(gradient[:rank], *state).max()

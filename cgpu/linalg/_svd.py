@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Seed, check_count, resolve_seed
-from .._passes import Passes
-from .._range_finder import find_range, orthonormal
-from ..backends._matrix import Array
+from .._base.arguments import Seed, check_count, resolve_seed
+from .._base.matrix import Array, to_host
+from .._passes import as_result, derived, fetch, home_of
+from .._passes.basis import find_range, orthonormal
+from .._passes.products import inner, times
 
 
 def svd(
@@ -48,20 +49,26 @@ def svd(
     >>> svd(np.diag([1.0, 5.0, 3.0]), 2, seed=0)[1].round(12)
     array([5., 3.])
     """
-    passes, k = Passes(A, backend, "A"), check_count("k", k)
-    if k > min(passes.shape):
-        raise ValueError(
-            f"k = {k} is more than a matrix of shape {passes.shape} has singular values; lower it"
-        )
+    k, seed, iterations = (
+        check_count("k", k),
+        resolve_seed(seed),
+        check_count("iterations", iterations, least=0),
+    )
     size = (
         -(-(k + 10) // 8) * 8
         if oversampling is None
         else k + check_count("oversampling", oversampling, least=0)
     )
-    Q = find_range(passes, size, check_count("iterations", iterations, least=0), resolve_seed(seed))
-    projected = passes.inner(Q)
-    Z = orthonormal(projected.T)
-    left, values, right = np.linalg.svd(projected @ Z)
-    U, Vt = Q @ left[:, :k], right[:k] @ Z.T
-    signs = np.sign(Vt[np.arange(k), np.abs(Vt).argmax(axis=1)])
-    return passes.beside(U * signs), passes.beside(values[:k]), passes.beside(Vt * signs[:, None])
+    with home_of(A, backend, "A") as X:
+        if k > min(X.shape):
+            raise ValueError(
+                f"k = {k} is more than a matrix of shape {X.shape} has singular values; lower it"
+            )
+        Q = find_range(X, size, iterations, seed)
+        projected = X.hold(inner(X, Q))
+        Z = orthonormal(X, projected)
+        left, values, right = np.linalg.svd(fetch(X, inner(derived(X, projected), Z)))
+        V = X.collect(times(derived(X, Z), right[:k].T))
+        signs = np.where(to_host(V.max(axis=0) < -V.min(axis=0)), -1, 1).astype(X.dtype)
+        U = X.collect(times(derived(X, Q), left[:, :k] * signs))
+        return U, as_result(X, values[:k]), (V * X.collect(signs)).T

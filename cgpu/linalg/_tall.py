@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from .._passes import Passes
+from .._passes import Home, home_of
+from .._passes.statistics import stored_entries
 from ._accuracy import Judge, Solution, norms
 from ._embedding import Preconditioner, reduce_system, sketches
 from ._problem import Problem
@@ -15,16 +16,16 @@ from ._refinement import Refinement
 from ._tiers import shortest_solver, solution_for, tiers_of
 
 
-def _sketch_rows(A: Passes) -> int:
+def _sketch_rows(A: Home) -> int:
     """More rows mean fewer passes. Take them while their QR costs no more than a few passes."""
     d = A.shape[1]
-    return min(12 * A.matrix.values.size // (d * d), 96 * d)
+    return min(12 * stored_entries(A) // (d * d), 96 * d)
 
 
 def _shortest_like(x: np.ndarray, R: np.ndarray, P: Preconditioner, dtype: np.dtype) -> np.ndarray:
     """The shortest x with the same `R @ x`, as far as R's rank reaches."""
     rows = P.left.T @ R
-    system = Passes(rows, "numpy")
+    system = home_of(rows, "numpy")
     solve, shortest = shortest_solver(tiers_of(system), np.eye(P.rank), dtype), np.zeros_like(x)
     for _ in range(3):
         shortest += solution_for(system, solve(rows @ (x - shortest)))[0]

@@ -13,8 +13,11 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from .._passes import Passes, block_height, stacked_factor
-from ..backends._memory import require_memory
+from .._base.matrix import Array
+from .._base.memory import require_memory
+from .._passes import Home, Kept, Part, Pass, fetch
+from .._passes.rows import dense_rows, without_empty_rows
+from .._passes.triangular import equivalent_on_host, stacked_factor
 from ._accuracy import rank_of
 
 _TIER_BITS = 4
@@ -27,7 +30,7 @@ Weights = dict[int, np.ndarray]
 Solver = Callable[[np.ndarray], Weights]
 
 
-def normalised(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _normalised(rows: Array) -> tuple[Array, Array, Array]:
     """The places of the rows that are not zero, their exponents, and those rows over 2 to that power."""
     largest = np.abs(rows).max(axis=1)
     places = np.flatnonzero(largest)
@@ -44,34 +47,37 @@ def merged(*several: Tiers) -> Tiers:
     return tiers
 
 
-def tiers_of_rows(rows: np.ndarray) -> Tiers:
-    _, exponents, unit = normalised(rows)
-    return {int(exponent): unit[exponents == exponent] for exponent in np.unique(exponents)}
-
-
-def tiers_of(A: Passes) -> Tiers:
+def tiers_of(A: Home) -> Tiers:
     """One pass over A."""
     n = A.shape[0]
     require_memory((n, 12 * n), np.dtype(float), f"the factorisation of {A.name}", "use fewer rows")
-    tiers: Tiers = {}
-    for rows in A.T.row_blocks(max(n, block_height(n))):
-        tiers = merged(tiers, tiers_of_rows(rows))
-    return tiers
+
+    def step(part: Part) -> Tiers:
+        tiers: Tiers = {}
+        for _, rows in dense_rows(part, without_empty_rows(part.matrix)[0], least_height=n):
+            _, exponents, unit = _normalised(rows)
+            found = {e: equivalent_on_host(part, unit[exponents == e]) for e in np.unique(exponents).tolist()}
+            tiers = merged(tiers, found)
+        return tiers
+
+    return A.T.run(Pass(step, combine=merged, needs="rows"))
 
 
-def solution_for(A: Passes, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
+def solution_for(A: Home, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
     """x, and x in the units of the tiers. One pass over A."""
-    blocks = []
-    for rows in A.T.row_blocks(block_height(A.shape[0])):
-        places, exponents, unit = normalised(rows)
-        x = np.zeros((2, len(rows), next(iter(weights.values())).shape[1]))
-        for exponent in np.unique(exponents):
-            members = exponents == exponent
-            x[0, places[members]] = unit[members] @ weights[exponent]
-        x[1, places] = np.ldexp(x[0, places], exponents[:, None])
-        blocks.append(x)
-    x, scaled = np.concatenate(blocks, axis=1)
-    return x, scaled
+    sides = next(iter(weights.values())).shape[1]
+
+    def step(part: Part) -> Array:
+        both = part.backend.xp.zeros((part.matrix.shape[0], 2 * sides))
+        for span, rows in dense_rows(part):
+            places, exponents, unit = _normalised(rows)
+            for exponent in np.unique(exponents).tolist():
+                x = unit[members := exponents == exponent] @ part.put(weights[exponent])
+                both[span][places[members]] = np.hstack([x, np.ldexp(x, exponent)])
+        return both
+
+    both = fetch(A, A.T.run(Pass(step, Kept(0, 2 * sides, np.dtype(np.float64)), needs="rows")))
+    return both[:, :sides], both[:, sides:]
 
 
 def _solve_gram(R: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -81,7 +87,8 @@ def _solve_gram(R: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _nested(tiers: Tiers, basis: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, dict[int, int]]:
     """The basis turned so that each tier, with the larger ones, spans its first so many columns."""
     basis, rank = basis.copy(), basis.shape[1]
-    spans, factor = dict.fromkeys(tiers, rank), np.empty((0, len(basis)))
+    spans: dict[int, int] = dict.fromkeys(tiers, rank)
+    factor = np.empty((0, len(basis)))
     factors: dict[int, np.ndarray] = {}  # by span, of all the tiers that stay within it
     for exponent in sorted(tiers, reverse=True)[:-1]:
         factor = stacked_factor(factor, tiers[exponent])
@@ -97,7 +104,7 @@ def _nested(tiers: Tiers, basis: np.ndarray, dtype: np.dtype) -> tuple[np.ndarra
 def shortest_solver(tiers: Tiers, basis: np.ndarray, dtype: np.dtype) -> Solver:
     """For the least ‖x‖. `basis` is an orthonormal one of the range."""
     order = sorted(tiers, reverse=True)
-    spans = dict.fromkeys(order, basis.shape[1])
+    spans: dict[int, int] = dict.fromkeys(order, basis.shape[1])
 
     def factorised() -> tuple[np.ndarray, np.ndarray]:
         """Each direction is scaled by the largest tier that reaches it, so that nothing overflows."""

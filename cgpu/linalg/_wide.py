@@ -7,7 +7,9 @@ import math
 import numpy as np
 import scipy.linalg
 
-from .._passes import stacked_factor
+from .._passes import fetch, home_of
+from .._passes.products import times
+from .._passes.triangular import stacked_factor
 from ._accuracy import Judge, Solution, norms, rank_is_in_doubt, rank_of
 from ._problem import Problem
 from ._tiers import (
@@ -18,7 +20,6 @@ from ._tiers import (
     shortest_solver,
     solution_for,
     tiers_of,
-    tiers_of_rows,
 )
 
 _MOST_ROUNDS = 10
@@ -52,13 +53,16 @@ class _WideSystem:
     """With a ridge, x is the first part of the shortest solution of [A, √ridge·I] (x, slack) = b."""
 
     def __init__(self, problem: Problem, tiers: Tiers, damping: Tiers) -> None:
-        self.problem, self.damping = problem, damping
+        self.problem, self.damping, self.b = problem, damping, fetch(problem.A, problem.b)
         self.range = Range(tiers, problem.A.dtype)
         self.tiers = {exponent: rows / self.range.row_sizes for exponent, rows in tiers.items()}
 
+    def _residual(self, x: np.ndarray) -> np.ndarray:
+        return self.b - fetch(self.problem.A, times(self.problem.A, x))
+
     def _refined(self, solver: Solver) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """x, x in the units of the tiers, and the ridge's share of b."""
-        A, b, range_ = self.problem.A, self.problem.b, self.range
+        A, b, range_ = self.problem.A, self.b, self.range
         sizes, damping = range_.row_sizes[:, None], math.sqrt(self.problem.ridge)
         state = [np.zeros((height, b.shape[1])) for height in (A.shape[1], A.shape[1], len(b))]
         misfit = range_.basis.T @ (b / sizes)
@@ -69,7 +73,7 @@ class _WideSystem:
             if not all(np.isfinite(part).all() for part in trial):
                 break
             state = trial
-            misfit = range_.basis.T @ ((b - A.times(state[0]) - state[2]) / sizes)
+            misfit = range_.basis.T @ ((self._residual(state[0]) - state[2]) / sizes)
             # Chasing rounding along a weak direction would bring in more of it along the strong ones.
             noise = np.finfo(float).eps * (range_.values[0] * norms(state[1]) + norms(b / sizes))
             misfit[np.abs(misfit) <= 2 * noise / math.sqrt(len(misfit))] = 0
@@ -88,7 +92,7 @@ class _WideSystem:
         converged = np.ones(len(x_norms), bool)
         for units, size in ((sizes, range_.values[0]), (1.0, np.linalg.norm(range_.factor))):
             misfit = norms(residual / units)
-            judge = Judge(np.array([size]), norms(problem.b / units), n, dtype)
+            judge = Judge(np.array([size]), norms(self.b / units), n, dtype)
             converged &= judge.accepts(size * misfit[None], x_norms, misfit)
         return judge.uncertainties(x_norms), converged
 
@@ -96,7 +100,7 @@ class _WideSystem:
         problem = self.problem
         x, scaled, share = self._refined(solver)
         x = problem.representable(x)
-        residual = problem.b - problem.A.times(x)
+        residual = self._residual(x)
         x_norms = np.hypot(norms(scaled), norms(share))
         lengths = norms(residual)
         return Solution(x, lengths, problem.objectives(x, lengths), *self._judged(residual - share, x_norms))
@@ -104,12 +108,13 @@ class _WideSystem:
 
 def solve_wide(problem: Problem) -> Solution:
     A, sizes = problem.A, problem.b_norms
-    A.check_entries()
     if not (tiers := tiers_of(A)):
         return Solution(
             np.zeros((A.shape[1], len(sizes))), sizes, sizes, 0 * sizes, np.ones(len(sizes), bool)
         )
-    damping = tiers_of_rows(math.sqrt(problem.ridge) * np.eye(A.shape[0])) if problem.ridge else {}
+    damping = (
+        tiers_of(home_of(math.sqrt(problem.ridge) * np.eye(A.shape[0]), "numpy")) if problem.ridge else {}
+    )
     system = _WideSystem(problem, merged(tiers, damping), damping)
     shortest = system.solve(shortest_solver(system.tiers, system.range.basis, A.dtype))
     cancels = shortest.uncertainties > 2 * np.finfo(A.dtype).eps ** 0.75 * sizes

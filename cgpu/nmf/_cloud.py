@@ -7,66 +7,73 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.generator import word
+from .._base.matrix import Array, to_host
 from .._operators import KINDS, CountGauss, Gaussian, Sketch
-from .._passes import Passes
-from .._range_finder import find_range
-from ..backends._generator import word
+from .._passes import Home, derived, fetch
+from .._passes.basis import principal_coordinates
+from .._passes.products import columns, inner, sketch
+from .._passes.triangular import triangular_factor
+from ._data import Data
 
 COMPRESSIONS = ("countgauss", "gaussian", "power", "qr", None)
 
 _POWER_ITERATIONS = 2
 _SMALL_WORK = 2**28
 _AMPLE_BUCKETS = 2**40
-_NOISE_SHARE = 0.3  # of a column's energy that is negative; pure noise has a half
-
-
-def unit_scales(moments: np.ndarray) -> np.ndarray:
-    """What scales each column to unit l1 norm; 0 for columns of zeros or of noise, which cannot be anchors."""
-    sizes, squares, negatives = moments
-    eligible = (sizes > 0) & (negatives <= _NOISE_SHARE * squares)
-    return np.divide(1, sizes, out=np.zeros_like(sizes), where=eligible)
 
 
 @dataclass
 class Cloud:
-    points: Passes
+    data: Data
     """One column for each of X's, with nearly the same lengths and angles."""
     scales: np.ndarray
     """From X itself, since a signed sketch does not keep l1 norms."""
     tolerance: float
     """The relative distance below which two directions count as one."""
 
-    def take(self, indices: np.ndarray) -> np.ndarray:
-        return self.points.columns(np.asarray(indices)).astype(np.float64, copy=False)
-
-    def along(self, direction: np.ndarray) -> np.ndarray:
-        products = self.points.inner(direction.astype(self.points.dtype)[:, None])
-        return products[0].astype(np.float64, copy=False)
+    @property
+    def points(self) -> Home:
+        return self.data.X
 
     @property
     def squares(self) -> np.ndarray:
-        return self.points.moments[1]
+        return self.data.squares
+
+    def take(self, indices: np.ndarray) -> Array:
+        """Some of the points. Without a compression they are tall, and stay on X's device."""
+        return self.points.collect(columns(self.points, indices)).astype(np.float64, copy=False)
+
+    def along(self, direction: Array) -> np.ndarray:
+        products = inner(self.points, direction.astype(self.points.dtype)[:, None])
+        return fetch(self.points, products)[:, 0].astype(np.float64, copy=False)
 
     def compact(self, indices: np.ndarray) -> np.ndarray:
         """Some of the points, in no more coordinates than there are points."""
         if self.points.shape[0] <= len(indices) and not self.points.sparse:
-            return self.take(indices)
-        return self.points.triangular_factor(indices)
+            return to_host(self.take(indices))
+        return triangular_factor(self.points, indices)
 
     def restricted(self, points: np.ndarray, indices: np.ndarray) -> Cloud:
-        return Cloud(self.points.for_host_array(points), self.scales[indices], self.tolerance)
+        return Cloud(Data(derived(self.points, points)), self.scales[indices], self.tolerance)
 
 
+@dataclass
 class Compression:
     """One way of compressing one X: its cloud, and as many random projections of it as voting needs."""
 
-    def __init__(
-        self, X: Passes, method: str | None, size: int, seed: int, nonzeros: int | None, may_add_buckets: bool
-    ) -> None:
-        self.X, self.method, self.size, self.seed = X, method, size, seed
-        self.nonzeros, self.may_add_buckets = nonzeros or 1, may_add_buckets and nonzeros is None
-        self.scales = unit_scales(X.moments)
-        self.tolerance = 2e-5 if X.dtype == np.float32 else 1e-7
+    data: Data
+    method: str | None
+    size: int
+    seed: int
+    nonzeros: int | None
+    may_add_buckets: bool
+    only_votes: bool
+    """Whether a few passes will do with the cloud, which can then stay in X's home."""
+
+    @property
+    def tolerance(self) -> float:
+        return 2e-5 if self.data.X.dtype == np.float32 else 1e-7
 
     @property
     def is_random(self) -> bool:
@@ -78,25 +85,34 @@ class Compression:
 
     def _has_ample_buckets(self, size: int) -> bool:
         """Two sparse anchors that share a bucket look alike. Where it costs little, none will."""
-        return self.may_add_buckets and size * self.X.shape[0] * self.X.shape[1] <= _SMALL_WORK
+        n, d = self.data.X.shape
+        return self.may_add_buckets and self.nonzeros is None and size * n * d <= _SMALL_WORK
 
-    def operator(self, size: int, draw: int, n: int) -> Sketch:
+    def _operator(self, size: int, draw: int, n: int) -> Sketch:
         seed = word(self.seed, draw) if draw else self.seed
         if self.method != "countgauss":
             return Gaussian(size, n, seed)
         buckets = _AMPLE_BUCKETS if self._has_ample_buckets(size) else None
-        return CountGauss(size, n, buckets, seed, nonzeros=self.nonzeros)
+        return CountGauss(size, n, buckets, seed, nonzeros=self.nonzeros or 1)
+
+    def projection(self, size: int, draw: int) -> Home:
+        """The columns along `size` random directions. The first draw of a random compression is its cloud."""
+        if self.is_random and not draw:
+            return self.cloud.points
+        source = self.data.X if self.is_random else self.cloud.points
+        return derived(source, sketch(source, self._operator(size, draw, source.shape[0])))
 
     @functools.cached_property
     def cloud(self) -> Cloud:
-        X = self.X
+        X = self.data.X
         # R would be no smaller than a wide X, and dense.
         if self.method is None or (self.method == "qr" and X.sparse and X.shape[0] <= X.shape[1]):
-            return Cloud(X, self.scales, self.tolerance)
+            return Cloud(self.data, self.data.scales, self.tolerance)
         if self.method == "qr":
-            Z = X.triangular_factor()
+            Z = triangular_factor(X)
         elif self.method == "power":
-            Z = X.inner(find_range(X, self.size, _POWER_ITERATIONS, self.seed))
+            Z = principal_coordinates(X, self.size, _POWER_ITERATIONS, self.seed)
         else:
-            Z = X.sketch(self.operator(self.size, 0, X.shape[0]))
-        return Cloud(X.for_host_array(Z.astype(np.float64, copy=False)), self.scales, self.tolerance)
+            Z = sketch(X, self._operator(self.size, 0, X.shape[0]))
+            Z = X.hold(Z) if self.only_votes else fetch(X, Z).astype(np.float64, copy=False)
+        return Cloud(Data(derived(X, Z)), self.data.scales, self.tolerance)

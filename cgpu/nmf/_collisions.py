@@ -8,8 +8,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import fdtri
 
+from .._base.generator import word
+from .._base.matrix import Array, to_host
 from .._operators import Gaussian
-from ..backends._generator import word
+from .._passes import Part, Pass, derived, fetch
+from .._passes.products import columns, sketch
+from .._passes.rows import dense_rows
 from ._cloud import Compression
 
 _PROBES = 8
@@ -19,20 +23,29 @@ _FALSE_ALARM = 1e-6
 
 def hides_columns(compression: Compression, anchors: np.ndarray) -> bool:
     """Fits every column in the sketch, and tries each fit on a few rows of a true Gaussian projection."""
-    X, cloud = compression.X, compression.cloud
-    Z, scales = cloud.points.matrix.values, cloud.scales
-    U, values, Vt = np.linalg.svd(Z[:, anchors] * scales[anchors], full_matrices=False)
+    data, cloud = compression.data, compression.cloud
+    X, scales, m = data.X, data.scales[anchors], cloud.points.shape[0]
+    U, values, Vt = np.linalg.svd(to_host(cloud.take(anchors)) * scales, full_matrices=False)
     rank = int((values > cloud.tolerance * values.max(initial=0)).sum())
-    if (spare := len(Z) - rank) < 1:
+    if (spare := m - rank) < 1:
         return False
-    coordinates = U[:, :rank].T @ Z
-    weights = Vt[:rank].T / values[:rank] @ coordinates
-    seen = np.maximum(cloud.squares - np.square(coordinates).sum(axis=0), 0)
-
-    probes = X.sketch(Gaussian(_PROBES, X.shape[0], word(compression.seed, _PROBE_DRAW)))
-    actual = np.square(probes - probes[:, anchors] * scales[anchors] @ weights).sum(axis=0)
+    basis, to_weights = U[:, :rank], Vt[:rank] / values[:rank, None]
+    probes = X.hold(sketch(X, Gaussian(_PROBES, X.shape[0], word(compression.seed, _PROBE_DRAW))).T)
+    anchor_probes = (fetch(X, columns(derived(X, probes).T, anchors)) * scales).T
+    anchor_squares, noise = data.squares[anchors] * scales * scales, (10 * cloud.tolerance) ** 2
     # A fit to the sketch shrinks its residual there and swells the true one; their ratio is then F-distributed.
-    chance = 2 * (len(Z) / spare) ** 2 * fdtri(_PROBES, spare, 1 - max(_FALSE_ALARM / len(scales), 1e-15))
-    squares = X.moments[1]
-    rounding = cloud.tolerance**2 * (squares + (squares * scales * scales)[anchors] @ np.square(weights))
-    return bool(((actual > chance * seen + 100 * rounding) & (scales > 0)).any())
+    chance = 2 * (m / spare) ** 2 * fdtri(_PROBES, spare, 1 - max(_FALSE_ALARM / X.shape[1], 1e-15))
+
+    def count_hidden(part: Part, probes: Array, squares: Array) -> int:
+        count = 0
+        for rows, Z in dense_rows(part):
+            coordinates = Z @ part.put(basis)
+            weights = coordinates @ part.put(to_weights)
+            seen = np.maximum(np.square(Z).sum(axis=1) - np.square(coordinates).sum(axis=1), 0)
+            actual = np.square(probes[rows] - weights @ part.put(anchor_probes)).sum(axis=1)
+            rounding = noise * (squares[rows, 0] + np.square(weights) @ part.put(anchor_squares))
+            count += int((actual > chance * seen + rounding).sum())
+        return count
+
+    squares = np.where(data.scales > 0, data.squares, np.inf)  # what cannot be an anchor is not missed
+    return cloud.points.T.run(Pass(count_hidden, needs="rows"), [probes, squares[:, None]]) > 0

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import check_count, check_fraction
+from .._base.arguments import check_count, check_fraction
 from .._inputs import as_host_vector
 
 

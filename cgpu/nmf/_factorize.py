@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .._arguments import Seed
-from .._kronecker import Kronecker
-from ..backends._matrix import Array
-from ._selection import Settings, select
+from .._base.arguments import Seed
+from .._base.matrix import Array
+from .._passes import as_result
+from .._passes.kronecker import Kronecker
+from .._passes.products import columns
+from ._data import Data, data_of
+from ._selection import Selection, Settings, select
 from ._smooth import median_factors
 from ._weights import fit_weights
 
@@ -43,6 +46,23 @@ class Factorization:
     seed: int
 
 
+def _settings_for(X: Any, settings: Settings) -> Settings:
+    if not isinstance(X, Kronecker):
+        return settings
+    if settings.selection == "smooth":
+        raise ValueError("selection='smooth' needs explicit columns, which a Kronecker lacks; use 'auto'")
+    # A Gaussian on the core has exactly the distribution of a Gaussian on the whole product.
+    is_hashed = settings.compression == "countgauss"
+    return replace(settings, compression="gaussian", nonzeros=None) if is_hashed else settings
+
+
+def fitted(data: Data, chosen: Selection) -> Factorization:
+    X = data.X
+    W = median_factors(data, chosen.groups) if chosen.groups else X.collect(columns(X, chosen.anchors))
+    H, error = fit_weights(data, W)
+    return Factorization(chosen.anchors, as_result(X, W), as_result(X, H), error, chosen.votes, chosen.seed)
+
+
 def find_anchors(
     X: Any,
     k: int | None = None,
@@ -55,9 +75,9 @@ def find_anchors(
     nonzeros: int | None = None,
 ) -> np.ndarray:
     """The anchors that `factorize` would give for the same arguments, without fitting any weights."""
-    return select(
-        X, Settings(k, selection, compression, projections, nonzeros), seed, backend, want_votes=False
-    ).anchors
+    settings = _settings_for(X, Settings(k, selection, compression, projections, nonzeros))
+    with data_of(X, backend) as data:
+        return select(data, settings, seed, want_votes=False).anchors
 
 
 def factorize(
@@ -75,7 +95,7 @@ def factorize(
 
     Parameters
     ----------
-    X : array-like, sparse matrix, Dask array or Kronecker, of shape (n, d)
+    X : array-like or sparse matrix, of shape (n, d)
         Nonnegative, apart from noise.
     k : int, optional
         The number of anchors. By default it is read from the votes.
@@ -99,11 +119,7 @@ def factorize(
     >>> sorted(factorize(X, seed=0).anchors.tolist())
     [0, 2]
     """
-    chosen = select(
-        X, Settings(k, selection, compression, projections, nonzeros), seed, backend, want_votes=True
-    )
-    passes = chosen.X
-    W = median_factors(passes, chosen.groups) if chosen.groups else passes.columns(chosen.anchors)
-    H, error = fit_weights(passes, W)
-    W = X[:, chosen.anchors] if isinstance(X, Kronecker) else passes.beside(W)
-    return Factorization(chosen.anchors, W, passes.beside(H), error, chosen.votes, chosen.seed)
+    settings = _settings_for(X, Settings(k, selection, compression, projections, nonzeros))
+    with data_of(X, backend) as data:
+        result = fitted(data, select(data, settings, seed, want_votes=True))
+    return replace(result, W=X[:, result.anchors]) if isinstance(X, Kronecker) else result

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._base.matrix import Array
 from ._cloud import Cloud
 from ._nnls import nnls
 
@@ -19,16 +20,16 @@ class Span:
 
     def __init__(self, cloud: Cloud) -> None:
         self.cloud = cloud
-        self.basis = np.empty((cloud.points.shape[0], 0))
+        self.basis = cloud.points.collect(np.empty((cloud.points.shape[0], 0)))
         self.coordinates = np.empty((0, cloud.points.shape[1]))
         self.outside = cloud.squares.copy()
 
-    def remainder(self, point: np.ndarray) -> np.ndarray:
+    def remainder(self, point: Array) -> Array:
         for _ in range(2):  # once more restores the orthogonality that rounding takes
             point = point - self.basis @ (self.basis.T @ point)
         return point
 
-    def extend(self, point: np.ndarray) -> bool:
+    def extend(self, point: Array) -> bool:
         """Take in a point, unless it already lies in the span."""
         direction = self.remainder(point)
         if (length := np.linalg.norm(direction)) <= self.cloud.tolerance * np.linalg.norm(point):
@@ -66,7 +67,7 @@ def xray(cloud: Cloud, k: int) -> np.ndarray:
             break
         exterior = first_best(np.where(open_, misfit, -np.inf))
         point = cloud.take(np.array([exterior]))[:, 0]
-        residual = point - W @ H[:, exterior]
+        residual = point - W @ cloud.points.collect(H[:, exterior])
         if np.linalg.norm(residual) <= cloud.tolerance * np.linalg.norm(point):
             eligible[exterior] = False  # its misfit was rounding
             continue

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends._matrix import spans
+from .._base.matrix import spans
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _DEPENDENT = 1e-10  # a unit column this near the span of the others adds nothing

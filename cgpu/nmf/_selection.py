@@ -5,46 +5,19 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from .._arguments import Seed, check_choice, check_count, resolve_seed
-from .._dask import DaskPasses, is_dask_array
-from .._kronecker import Kronecker, KroneckerPasses
-from .._passes import Passes
+from .._base.arguments import Seed, check_choice, check_count, resolve_seed
 from ._auto import best_of_several
 from ._cloud import COMPRESSIONS, Compression
 from ._collisions import hides_columns
+from ._data import Data
 from ._greedy import spa, xray
 from ._smooth import Group, smooth_groups
 from ._votes import ranking, vote, vote_and_count
 
 SELECTIONS = ("auto", "votes", "spa", "xray", "smooth")
-
-# The norm of the negative part over that of X. No nonnegative product can have a smaller relative error.
-_NEGATIVE_WARNING, _NEGATIVE_ERROR = 0.1, 0.2
-
-
-def passes_over(X: Any, backend: str | None) -> Passes:
-    if isinstance(X, Passes):
-        return X
-    if is_dask_array(X):
-        return DaskPasses(X, backend)
-    return KroneckerPasses(X, backend) if isinstance(X, Kronecker) else Passes(X, backend)
-
-
-def check_signs(X: Passes) -> None:
-    _, squares, negatives = X.moments.sum(axis=1)
-    share = math.sqrt(negatives / (squares or 1))
-    message = (
-        f"Negative values in data make up {share:.0%} of X's norm, and NMF needs nonnegative data; "
-        "shift it, as in X - X.min(), or X + 273.15 for Celsius"
-    )
-    if share > _NEGATIVE_ERROR:
-        raise ValueError(message)
-    if share > _NEGATIVE_WARNING:
-        warnings.warn(message, stacklevel=4)
 
 
 def _sketch_size(compression: str | None, k: int | None) -> int:
@@ -59,7 +32,6 @@ def _vote_size(k: int | None) -> int:
 
 @dataclass
 class Selection:
-    X: Passes
     anchors: np.ndarray
     votes: np.ndarray
     seed: int
@@ -102,14 +74,15 @@ class Settings:
             )
 
 
-def _attempt(X: Passes, settings: Settings, seed: int, want_votes: bool) -> tuple[Selection, str | None]:
+def _attempt(data: Data, settings: Settings, seed: int, want_votes: bool) -> tuple[Selection, str | None]:
     """A selection, and what to warn of if it stands."""
     k, selection, method = settings.k, settings.selection, settings.compression
     size, may_draw_more = settings.projections or _vote_size(k), settings.projections is None
 
     def compressed(k: int | None) -> Compression:
         rows = settings.projections or _sketch_size(method, k)
-        return Compression(X, method, rows, seed, settings.nonzeros, may_draw_more)
+        only_votes = selection == "votes" and settings.k is not None
+        return Compression(data, method, rows, seed, settings.nonzeros, may_draw_more, only_votes)
 
     compression, doubt, votes = compressed(k), None, np.zeros(0, np.intp)
     if k is None:
@@ -119,35 +92,29 @@ def _attempt(X: Passes, settings: Settings, seed: int, want_votes: bool) -> tupl
         if may_draw_more and _sketch_size(method, k) > compression.size:
             compression = compressed(k)
     elif want_votes or selection not in ("spa", "xray"):
-        keep_cloud = selection != "votes" or compression.may_collide
-        votes = vote(compression, size, k, may_draw_more and selection == "votes", keep_cloud)
+        votes = vote(compression, size, k, may_draw_more and selection == "votes")
 
     anchors, groups = _run_selector(selection, compression, k, votes)
     if compression.may_collide and hides_columns(compression, anchors):
-        return _attempt(X, replace(settings, compression="gaussian", nonzeros=None), seed, want_votes)
+        return _attempt(data, replace(settings, compression="gaussian", nonzeros=None), seed, want_votes)
     if settings.k and len(anchors) < k:
         mend = "selection='auto' can go beyond the rank" if selection == "spa" else "lower k"
         if settings.projections:
             mend = "raise projections" + ", or use compression='gaussian'" * compression.may_collide
         doubt = f"found only {len(anchors)} distinct anchors, not {k}; X may have no more ({mend})"
-    return Selection(X, anchors, votes, seed, groups), doubt
+    return Selection(anchors, votes, seed, groups), doubt
 
 
-def select(X: Any, settings: Settings, seed: Seed, backend: str | None, want_votes: bool) -> Selection:
-    seed = resolve_seed(seed)
-    if isinstance(X, Kronecker) and settings.selection == "smooth":
-        raise ValueError("selection='smooth' needs explicit columns, which a Kronecker lacks; use 'auto'")
-    passes = passes_over(X, backend)
-    if settings.k is not None and settings.k > passes.shape[1]:
-        raise ValueError(
-            f"k = {settings.k} is more than the {passes.shape[1]} columns of X; lower k, or transpose X"
-        )
-    check_signs(passes)
-    if not passes.moments[1].any():
+def select(data: Data, settings: Settings, seed: Seed, want_votes: bool) -> Selection:
+    seed, d = resolve_seed(seed), data.X.shape[1]
+    if settings.k is not None and settings.k > d:
+        raise ValueError(f"k = {settings.k} is more than the {d} columns of X; lower k, or transpose X")
+    data.check_signs()
+    if not data.squares.any():
         raise ValueError(
             "X is all zeros, or too small to square in float64, so it has no anchors; check or rescale it"
         )
-    chosen, doubt = _attempt(passes, settings, seed, want_votes)
+    chosen, doubt = _attempt(data, settings, seed, want_votes)
     if doubt:
         warnings.warn(doubt, stacklevel=3)
     return chosen

@@ -6,14 +6,19 @@ true edge. Too large a group slides inwards, and the residual then rises: that s
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._passes import Passes, block_height
-from .._range_finder import find_range
+from .._base.matrix import Array, to_host
+from .._passes import Kept, Part, Pass
+from .._passes.basis import principal_coordinates
+from .._passes.products import columns
+from .._passes.rows import dense_rows
 from ._auto import best_of_several
-from ._cloud import Cloud, unit_scales
+from ._cloud import Cloud
+from ._data import Data
 from ._greedy import first_best, spa
 from ._search import Search, sample_pool
 
@@ -59,9 +64,9 @@ def smooth_groups(cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> list[Gr
     seeds = list(dict.fromkeys(np.concatenate([anchors, spa(cloud, 2 * k), spa(cloud, 2 * k, scaled=False)])))
     points = cloud.points
     if points.shape[0] > _MOST_COORDINATES or points.sparse:
-        Z = points.inner(find_range(points, max(2 * k, _MOST_COORDINATES // 4), 1, seed)).astype(np.float64)
+        Z = principal_coordinates(points, max(2 * k, _MOST_COORDINATES // 4), 1, seed)
     else:
-        Z = cloud.take(np.arange(points.shape[1]))
+        Z = to_host(cloud.take(np.arange(points.shape[1])))
     near = _Neighbourhoods(Z, cloud.scales, k)
     pool, weights = sample_pool(cloud, anchors, seed, _SAMPLE)
 
@@ -104,22 +109,32 @@ def smooth_groups(cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> list[Gr
     return list({group.typical: group for group in chosen}.values())
 
 
-def median_factors(X: Passes, groups: list[Group]) -> np.ndarray:
+def median_factors(data: Data, groups: list[Group]) -> Array:
     """Each group's entrywise median in X itself, at the size of its typical column.
 
     Sparse columns seldom share an entry, which leaves their median nearly empty. Such a group gives its mean.
     """
-    scales = unit_scales(X.moments)
-    members = np.concatenate([group.members for group in groups])
-    cuts = np.cumsum([len(group.members) for group in groups])[:-1]
-    blocks = [
-        np.column_stack([centre(part, axis=1) for centre in (np.median, np.mean) for part in parts])
-        for block in X.row_blocks(block_height(X.shape[1]), members)
-        for parts in [np.split(block * scales[members], cuts, axis=1)]
-    ]
-    medians, means = np.split(np.maximum(np.vstack(blocks), 0), 2, axis=1)
-    typical = np.array([group.typical for group in groups])
-    W = np.where(medians.sum(axis=0) >= _LEAST_MASS * means.sum(axis=0), medians, means) / scales[typical]
-    if (empty := ~W.any(axis=0)).any():  # noise has cancelled all that is positive
-        W[:, empty] = np.maximum(X.columns(typical[empty]), 0)
+    X, k = data.X, len(groups)
+    members, typical = (
+        np.concatenate([group.members for group in groups]),
+        np.array([g.typical for g in groups]),
+    )
+    scales, ends = data.scales[members], np.cumsum([0, *(len(group.members) for group in groups)]).tolist()
+
+    def step(part: Part) -> Array:
+        centres = part.backend.xp.empty((part.matrix.shape[0], 2 * k))
+        for rows, block in dense_rows(part, columns=members):
+            block = block * part.put(scales)
+            for place, (start, stop) in enumerate(itertools.pairwise(ends)):
+                ordered, size = np.sort(block[:, start:stop], axis=1), stop - start
+                centres[rows, place] = (ordered[:, (size - 1) // 2] + ordered[:, size // 2]) / 2
+                centres[rows, k + place] = ordered.mean(axis=1)
+        return np.maximum(centres, 0)
+
+    centres = X.collect(X.run(Pass(step, Kept(0, 2 * k, np.dtype(np.float64)), needs="rows")))
+    masses = centres.sum(axis=0)
+    W = np.where(masses[:k] >= _LEAST_MASS * masses[k:], centres[:, :k], centres[:, k:])
+    W /= X.collect(data.scales[typical])
+    if len(empty := np.flatnonzero(~to_host(W.any(axis=0)))):  # noise has cancelled all that is positive
+        W[:, X.collect(empty)] = np.maximum(X.collect(columns(X, typical[empty])), 0)
     return W

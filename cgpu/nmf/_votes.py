@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 
 import numpy as np
 
+from .._base.matrix import Array, to_host
+from .._passes import Part, Pass
+from .._passes.basis import in_span_of
 from ._cloud import Compression
 
 _MOST_GUESSED = 32  # a flat scree would otherwise suggest hundreds of anchors, and take hours
@@ -30,14 +32,18 @@ def _winners(Z: np.ndarray, scales: np.ndarray, tolerance: float) -> np.ndarray:
     return eligible[distinct[ballots]]
 
 
-def _draw_votes(compression: Compression, size: int, draw: int, keep_cloud: bool) -> np.ndarray:
-    scales, pick = compression.scales, partial(_winners, tolerance=compression.tolerance)
-    if compression.is_random and not draw and keep_cloud:
-        winners = pick(compression.cloud.points.matrix.values, scales)
-    else:
-        source = compression.X if compression.is_random else compression.cloud.points
-        winners = source.pick_from_sketch(compression.operator(size, draw, source.shape[0]), scales, pick)
-    return np.bincount(winners, minlength=len(scales))
+def _draw_votes(compression: Compression, size: int, draw: int) -> np.ndarray:
+    """The paper's scheme: each part reports its own extremes, and the winners are picked among those."""
+    scales, tolerance = compression.data.scales, compression.tolerance
+
+    def report(part: Part, scales: Array) -> list[tuple[np.ndarray, np.ndarray]]:
+        Z = to_host(part.matrix.values).T
+        extremes = np.unique(_winners(Z, to_host(scales)[:, 0], tolerance))
+        return [(part.top + extremes, Z[:, extremes])]
+
+    reports = compression.projection(size, draw).T.run(Pass(report, needs="rows"), [scales[:, None]])
+    candidates, Z = map(np.hstack, zip(*reports, strict=True))
+    return np.bincount(candidates[_winners(Z, scales[candidates], tolerance)], minlength=len(scales))
 
 
 def ranking(votes: np.ndarray) -> np.ndarray:
@@ -45,13 +51,13 @@ def ranking(votes: np.ndarray) -> np.ndarray:
     return np.argsort(-votes, kind="stable")[: np.count_nonzero(votes)]
 
 
-def vote(compression: Compression, size: int, k: int, may_draw_more: bool, keep_cloud: bool) -> np.ndarray:
+def vote(compression: Compression, size: int, k: int, may_draw_more: bool) -> np.ndarray:
     """Votes for each column, from further draws too while fewer than k have any."""
-    votes = _draw_votes(compression, size, 0, keep_cloud)
+    votes = _draw_votes(compression, size, 0)
     for draw, multiple in enumerate(_FURTHER_DRAWS if may_draw_more else (), 1):
         if np.count_nonzero(votes) >= k:
             break
-        votes += _draw_votes(compression, multiple * size, draw, keep_cloud)
+        votes += _draw_votes(compression, multiple * size, draw)
     return votes
 
 
@@ -59,11 +65,12 @@ def _spans_everything(compression: Compression, columns: np.ndarray) -> bool:
     cloud = compression.cloud
     if len(columns) == np.count_nonzero(cloud.scales):
         return True
-    U, values, _ = np.linalg.svd(cloud.take(columns) * cloud.scales[columns], full_matrices=False)
+    chosen, everything = in_span_of(cloud.points, cloud.take(columns))
+    U, values, _ = np.linalg.svd(chosen * cloud.scales[columns], full_matrices=False)
     basis = U[:, values > cloud.tolerance * values[0]]
-    if basis.shape[1] == cloud.points.shape[0] < compression.X.shape[0]:
+    if basis.shape[1] == cloud.points.shape[0] < compression.data.X.shape[0]:
         return False  # they only fill the sketch
-    outside = cloud.squares - np.square(cloud.points.inner(basis)).sum(axis=0)
+    outside = cloud.squares - np.square(basis.T @ everything).sum(axis=0)
     return bool((outside <= (10 * cloud.tolerance) ** 2 * cloud.squares).all())
 
 
@@ -84,15 +91,15 @@ def vote_and_count(compression: Compression, size: int, may_draw_more: bool) -> 
 
     If X is separable the anchors are all columns with votes, and else those before the drop.
     """
-    votes = _draw_votes(compression, size, 0, keep_cloud=True)
+    votes = _draw_votes(compression, size, 0)
     for draw, multiple in enumerate(_FURTHER_DRAWS if may_draw_more else (), 1):
         found = np.count_nonzero(votes)
-        votes += _draw_votes(compression, multiple * size, draw, keep_cloud=True)
+        votes += _draw_votes(compression, multiple * size, draw)
         if np.count_nonzero(votes) == found and _spans_everything(compression, ranking(votes)):
             return votes, int(found), True
     found = np.count_nonzero(votes)
     # A late newcomer proves no noise: with fewer columns than dimensions, spanning X proves separability.
-    conclusive = not may_draw_more or found < min(compression.X.shape)
+    conclusive = not may_draw_more or found < min(compression.data.X.shape)
     if conclusive and _spans_everything(compression, ranking(votes)):
         return votes, int(found), True
     return votes, *_count_before_drop(votes)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cgpu
-from cgpu.backends._generator import normal_pairs, words
+from cgpu._base.generator import normal_pairs, words
 
 
 def word(key, counter):

@@ -9,8 +9,8 @@ import pytest
 import threadpoolctl
 
 import cgpu
+from cgpu._base.generator import Hashing
 from cgpu._inputs import as_matrix
-from cgpu.backends._generator import Hashing
 from cgpu.backends._numba import dense, scatter, threads
 from tests.helpers import assert_close, random_sparse, run_python
 

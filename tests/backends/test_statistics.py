@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import cgpu
-from cgpu.backends._generator import Hashing
+from cgpu._base.generator import Hashing
 
 ALPHA = 1e-6
 COUNT = 200_000

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import cgpu
-from cgpu import _checkpoint
-from cgpu._file_sketch import FileSketch
 from cgpu._files import source, streams
+from cgpu._streams import checkpoint as _checkpoint
+from cgpu._streams.file_sketch import FileSketch
 from tests.files.writers import WRITERS
 from tests.helpers import ROOT, assert_close
 
@@ -19,7 +19,8 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals,
 # Small parts, a checkpoint after each, and SIGKILL just before the k-th call that changes the disk.
 KILLED_AT = """
 import os, signal, sys
-from cgpu import _checkpoint, _cli, _files
+from cgpu import _cli, _files
+from cgpu._streams import checkpoint as _checkpoint
 _files.source.PART_BYTES, _checkpoint._LEAST_INTERVAL, _checkpoint._WORK_PER_SAVE = 1600, 0, 0
 left = int(sys.argv[1])
 def fatal(function):
@@ -128,7 +129,8 @@ def test_another_file_is_not_taken_for_a_checkpoint(cli, folder):
 
 
 def test_a_checkpoint_of_version_1_resumes(cli, folder, monkeypatch):
-    monkeypatch.setattr(cgpu._file_sketch, "fingerprint", lambda path: "fixture")
+    for module in (cgpu._streams.file_sketch, cgpu._files.identity):
+        monkeypatch.setattr(module, "fingerprint", lambda path: "fixture")
     (folder / "state").write_bytes((ROOT / "tests/fixtures/checkpoint-v1.bin").read_bytes())
     assert "saved with nonzeros = 1, not 2" in cli(*command(0, "--nonzeros", "2"))[2]
     assert cli(*command())[1].startswith("seed 7")

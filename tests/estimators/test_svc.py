@@ -6,8 +6,8 @@ from sklearn.svm import SVC
 
 import cgpu
 from bench.paper.svm_table import class_pairs
+from cgpu._svm.comparison import cross_validate
 from cgpu.estimators import SketchedSVC
-from cgpu.estimators._comparison import cross_validate
 
 
 def test_it_is_libsvm_on_the_projection(place, rng):

@@ -59,6 +59,8 @@ class Machine:
         self.capacity = 2**30
         self.used = 0
         self.reverse = False
+        self.bus_bytes = 0
+        """Copied between the host and a device, in either direction."""
 
     def _reserve(self, size):
         self._maps.append(mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _MAP_NORESERVE))
@@ -116,6 +118,7 @@ class Machine:
     def copy(self, target, source, size, *_):
         direction = "".join("d" if self.holds(address) else "h" for address in (source, target))
         self.log("copy", direction, size)
+        self.bus_bytes += size * (direction in ("hd", "dh"))
         ctypes.memmove(target, source, size)
         self.mark(target, size)
 

@@ -3,6 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 import cgpu
+import cgpu.backends._numba
 from bench.linalg import error_ratio, planted
 from cgpu.linalg import _accuracy, _embedding, _refinement, lstsq
 from tests.helpers import dense, random_sparse
@@ -94,7 +95,7 @@ def test_convergence_is_not_claimed_unless_reached(monkeypatch):
 
 def test_the_approximate_mode_takes_one_pass(monkeypatch):
     A, b, _ = planted(20_000, 20, 1e4, 1, coherent=True)
-    monkeypatch.setattr(cgpu._passes.Passes, "normal_residual", None)
+    monkeypatch.setattr(cgpu.backends._numba.NumbaBackend, "normal_residual", None)
     result = lstsq(A, b, seed=0, approximate=True)
     true_residual = np.linalg.norm(b - A @ result.x)
     assert not result.converged and 1 < true_residual < 1.05

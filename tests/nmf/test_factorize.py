@@ -8,7 +8,8 @@ from scipy import stats
 
 import cgpu
 from bench.synthetic import midpoints, separable
-from cgpu._passes import Passes
+from cgpu._passes import home_of
+from cgpu._passes.statistics import moments
 from cgpu.nmf import condition_number, factorize, find_anchors, projections_for
 from tests.helpers import assert_close, dense, random_sparse
 
@@ -62,7 +63,7 @@ def test_moments_add_duplicates_first(place, layout, dtype):
         np.square(plain).sum(axis=0),
         np.square(plain.clip(max=0)).sum(axis=0),
     ]
-    np.testing.assert_allclose(Passes(place.put(X), place.backend).moments, expected, rtol=1e-6)
+    np.testing.assert_allclose(moments(home_of(place.put(X), place.backend)), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("k", [10, 20, 40])

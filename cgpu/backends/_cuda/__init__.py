@@ -46,12 +46,16 @@ def create(host_input: bool, deterministic: bool) -> Backend:
     return StreamedBackend(deterministic) if host_input else DeviceBackend(deterministic)
 
 
-def from_dlpack(X: Any) -> Any:
-    """A CuPy view of another library's device array."""
+def view_of(X: Any) -> Any:
+    """A CuPy view of another library's device array, through DLPack or the CUDA array interface."""
     if problem := find_problem():
         raise RuntimeError(f"X is on a GPU, but the cuda backend is unavailable: {problem}")
     import cupy
 
+    if not hasattr(X, "__dlpack_device__"):
+        pointer = X.__cuda_array_interface__["data"][0]
+        with cupy.cuda.Device(cupy.cuda.runtime.pointerGetAttributes(pointer).device if pointer else None):
+            return cupy.asarray(X)
     with cupy.cuda.Device(X.__dlpack_device__()[1]):
         return cupy.from_dlpack(X)
 

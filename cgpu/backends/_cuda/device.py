@@ -9,8 +9,8 @@ from typing import Any
 import cupy
 import numpy as np
 
-from .._generator import Hashing, Projection
-from .._matrix import Array, Dense, Matrix, Sparse, spans
+from ..._base.generator import Hashing, Projection
+from ..._base.matrix import Array, Dense, Matrix, Sparse, spans
 from .._numpy import moments_by_products, normal_residual_by_products
 from . import sums
 from .launch import blocks_for, hashing_struct, launch, normals_struct, values_struct
@@ -80,7 +80,7 @@ class DeviceBackend:
         return out
 
     def spread(self, S: Hashing, Y: Matrix, n: int) -> Array:
-        rows = Y.values if isinstance(Y, Dense) else sums.scatter(None, Y, self.deterministic)
+        rows = Y.values if isinstance(Y, Dense) else self.expand(Y)
         out = cupy.empty((n, Y.shape[1]), Y.dtype)
         launch(
             "spread",
@@ -94,6 +94,9 @@ class DeviceBackend:
         if isinstance(Y, Sparse):  # a bad index spoils cell (0, 0), which no row of the result may have drawn
             out[:1, :1] += 0 * rows[:1, :1]
         return out
+
+    def expand(self, X: Sparse) -> Array:
+        return sums.scatter(None, X, self.deterministic) if len(X.values) else cupy.zeros(X.shape, X.dtype)
 
     def columns(self, T: Projection, count: int, dtype: np.dtype) -> Array:
         out = cupy.empty((count, T.rows), dtype)

@@ -8,8 +8,8 @@ from typing import Any
 import cupy
 import numpy as np
 
-from .._generator import Hashing, Projection
-from .._matrix import Array
+from ..._base.generator import Hashing, Projection
+from ..._base.matrix import Array
 from . import sources
 
 BLOCK = 256

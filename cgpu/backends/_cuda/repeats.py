@@ -5,8 +5,8 @@ from __future__ import annotations
 import cupy
 import numpy as np
 
-from .._faults import check_structure
-from .._matrix import Sparse
+from ..._base.faults import check_structure
+from ..._base.matrix import Sparse
 from . import sums
 
 
@@ -15,15 +15,12 @@ def without_repeats(X: Sparse) -> Sparse:
     if X.layout == "csc":
         return without_repeats(X.T).T
     with X.values.device:
-        rows, columns, values = X.rows, X.columns, X.values
-        if X.layout == "csr":
-            used = min(max(int(rows[-1]), 1), len(values))
-            rows = cupy.searchsorted(rows, cupy.arange(used, dtype=rows.dtype), side="right") - 1
-            columns, values = columns[:used], values[:used]
+        check_structure(X)
+        rows, columns = X.coordinates()
+        values = X.values[: len(rows)]
         same_row = rows[1:] == rows[:-1]
         if cupy.where(same_row, columns[1:] > columns[:-1], rows[1:] > rows[:-1]).all():
             return X
-        check_structure(X)  # the merged matrix would no longer show bad pointers
         order = cupy.lexsort(cupy.stack([columns, rows]).astype(np.int64))
         rows, columns, values = rows[order], columns[order], values[order]
         last = cupy.ones(len(order), bool)

@@ -10,9 +10,9 @@ from typing import Any
 import cupy
 import numpy as np
 
-from .._faults import check_structure
-from .._generator import Hashing, Projection
-from .._matrix import Array, Dense, Matrix, Sparse, spans
+from ..._base.faults import check_structure
+from ..._base.generator import Hashing, Projection
+from ..._base.matrix import Array, Dense, Matrix, Sparse, spans
 from .._numpy import NumpyBackend
 from .device import DeviceBackend, explained_memory_errors
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import cupy
 import numpy as np
 
-from .._generator import Hashing, Projection
-from .._matrix import Array, Dense, Matrix, Sparse
+from ..._base.generator import Hashing, Projection
+from ..._base.matrix import Array, Dense, Matrix, Sparse
 from .launch import (
     BLOCK,
     Struct,

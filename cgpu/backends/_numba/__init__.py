@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._faults import MalformedSparse
-from .._generator import Hashing, Projection
-from .._matrix import Dense, Matrix, Sparse
+from ..._base.faults import MalformedSparse
+from ..._base.generator import Hashing, Projection
+from ..._base.matrix import Dense, Matrix, Sparse
 from .._numpy import NumpyBackend
 from . import residual
 from .dense import multiply_dense, project_dense

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._matrix import Matrix
+from ..._base.matrix import Matrix
 
 _CACHE_LINE = 64
 # The C allocator reuses blocks up to this size. Larger ones come from the system, which clears them on use.

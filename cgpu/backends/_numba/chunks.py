@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._faults import MalformedSparse
-from .._matrix import Sparse
+from ..._base.faults import MalformedSparse
+from ..._base.matrix import Sparse
 from . import gather_kernels as kernels
 from .jit import flat_lines, frozen
 from .lanes import NARROW_LANES

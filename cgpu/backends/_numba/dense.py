@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._generator import Projection
-from .._matrix import Dense, spans
+from ..._base.generator import Projection
+from ..._base.matrix import Dense, spans
 from .buffers import add_up, affordable_copies
 from .threads import Range, blas_is_within_limit, run, serial_blas, split, task_count
 from .tiles import operator_tile

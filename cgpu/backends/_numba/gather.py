@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._generator import Projection
-from .._matrix import Sparse, spans
+from ..._base.generator import Projection
+from ..._base.matrix import Sparse, spans
 from .buffers import LARGEST_REUSED, add_up, affordable_copies, aligned_zeros
 from .chunks import Chunk, RowChunk, read_ungrouped
 from .gather_kernels import index_range

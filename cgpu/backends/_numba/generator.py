@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._generator import (
+from ..._base.generator import (
     ANGLE_STEP,
     COSINE_SERIES,
     FIRST_MULTIPLIER,

@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 u64: Any = np.uint64
 
 # numba notices a change to a kernel's own file, but not to the files that it inlines from.
-_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "_generator.py"]
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[2] / "_base/generator.py"]
 _FINGERPRINT = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES if path.exists()))
 
 # Kernels allocate nothing, so they can do without numba's atomic reference counts.

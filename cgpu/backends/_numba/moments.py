@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._matrix import Dense
+from ..._base.matrix import Dense
 from .buffers import add_up
 from .jit import flat_lines, helper, readable_in_place, summing_kernel, u64
 from .lanes import fused

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._faults import MalformedSparse
-from .._matrix import Dense, Matrix
+from ..._base.faults import MalformedSparse
+from ..._base.matrix import Dense, Matrix
 from .buffers import add_up
 from .jit import flat_lines, frozen, readable_in_place, summing_kernel, u64
 from .lanes import prefetch

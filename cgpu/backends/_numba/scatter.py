@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._faults import MalformedSparse
-from .._generator import Hashing
-from .._matrix import Dense, Matrix, Sparse, spans
+from ..._base.faults import MalformedSparse
+from ..._base.generator import Hashing
+from ..._base.matrix import Dense, Matrix, Sparse, spans
 from . import dense_kernels, sparse_kernels
 from .batches import new_scratch
 from .buffers import accumulator, add_up, affordable_copies, aligned_zeros

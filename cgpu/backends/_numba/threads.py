@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import numba
 from threadpoolctl import ThreadpoolController
 
-from ..._optional import imported_name
+from ..._base.optional import imported_name
 
 Range = tuple[int, int]
 Task = TypeVar("Task")

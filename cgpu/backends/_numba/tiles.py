@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._generator import Hashing, Projection
-from .._matrix import spans
+from ..._base.generator import Hashing, Projection
+from ..._base.matrix import spans
 from .buffers import aligned_zeros
 from .chunks import Chunk
 from .generator import hashed, normal_tile

@@ -17,7 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .._generator import FIRST_MULTIPLIER, GAMMA, SECOND_MULTIPLIER
+from ..._base.generator import FIRST_MULTIPLIER, GAMMA, SECOND_MULTIPLIER
 from .buffers import aligned_zeros
 from .codegen import INT32, address, shuffle
 from .lanes import Lanes

@@ -1,0 +1,1 @@
+"""What every layer needs: the matrix types, the generator, faults, memory limits and argument checks."""

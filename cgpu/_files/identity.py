@@ -1,0 +1,24 @@
+"""Tells whether a file is still the one that was read before."""
+
+from __future__ import annotations
+
+import hashlib
+from pathlib import Path
+
+
+def fingerprint(path: Path) -> str:
+    """Changes when the file, or any file of a folder, is written, replaced or touched.
+
+    The inode's change time cannot be set back, as the modification time can. Hashing the content would cost a
+    whole pass at every start.
+    """
+    files = sorted(path.rglob("*")) if path.is_dir() else [path]
+    stats = [(file.name if file != path else "", file.stat()) for file in files]
+    return hashlib.sha256(
+        repr([(name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in stats]).encode()
+    ).hexdigest()
+
+
+def check_unchanged(path: Path, identity: str) -> None:
+    if not path.exists() or fingerprint(path) != identity:
+        raise ValueError(f"{path} changed while it was being read; run again once it is complete")

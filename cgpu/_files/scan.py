@@ -1,0 +1,154 @@
+"""A file as a lazy matrix, which is read again on each pass."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .._base.chunked import Chunked, Order, Piece, Stream
+from .._base.matrix import Matrix, Sparse, working_dtype
+from .._base.progress import progress
+from .._inputs import as_memory
+from . import open_source, reading
+from .identity import check_unchanged, fingerprint
+from .source import Options, Source, note, unrepeated_notes
+
+
+class Scan:
+    """What `scan` returns."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, path: Path, options: Options, source: Source, identity: str) -> None:
+        """`identity` must have been taken before the source was opened."""
+        self._path, self._options, self._source, self._identity = path, options, source, identity
+        self._notes: set[str] = set()
+        self._original: Scan | None = None
+        self._matrix = self._surveyed() if source.streams else as_memory(source.load(), str(path))
+
+    def _pieces(self) -> Iterator[Piece]:
+        check_unchanged(self._path, self._identity)
+        parts, top, left = iter(self._source.parts()), 0, 0
+        while True:
+            try:
+                with reading(self._path), unrepeated_notes(self._notes):
+                    block = part.read() if (part := next(parts, None)) else None
+            except (ValueError, OSError):
+                check_unchanged(self._path, self._identity)
+                raise
+            # A folder's fingerprint takes a call for each of its files, so that waits for the end.
+            if not (part and self._path.is_dir()):
+                check_unchanged(self._path, self._identity)
+            if not part:
+                return
+            matrix = as_memory(block, str(self._path))
+            if 0 not in matrix.shape or matrix.sparse:
+                yield Piece(*(part.origin if self._source.order == "any" else (top, left)), matrix, part.done)
+            top += matrix.shape[0] * (self._source.order == "rows")
+            left += matrix.shape[1] * (self._source.order == "columns")
+
+    def _surveyed(self) -> Stream:
+        """Text that does not state its shape is read to its end; anything else, to the end of its first part."""
+        source, n, d = self._source, 0, 0
+        with progress(f"measuring {self._path.name}") as report, contextlib.closing(self._pieces()) as pieces:  # type: ignore[type-var]
+            for top, _, matrix, done in pieces:
+                n, d = top + matrix.shape[0], max(d, matrix.shape[1])
+                if None not in source.shape:
+                    break
+                report(done)
+        shape = source.shape[0] or n, source.shape[1] or d
+        order: Order = source.order if source.order != "any" else "entries" if matrix.sparse else "tiles"
+        self._stored_dtype = matrix.values.dtype
+
+        def pieces_of_full_width() -> Iterator[Piece]:
+            for piece in self._pieces():
+                if order == "rows" and isinstance(piece.matrix, Sparse):
+                    piece = piece._replace(
+                        matrix=replace(piece.matrix, shape=(piece.matrix.shape[0], shape[1]))
+                    )
+                yield piece
+
+        dtype = working_dtype(self._stored_dtype)
+        return Stream(
+            shape=shape,
+            dtype=dtype,
+            sparse=source.sparse,
+            stored_order=order,
+            stored_pieces=pieces_of_full_width,
+        )
+
+    def _as_matrix(self) -> tuple[Matrix | Chunked, bool]:
+        check_unchanged(self._path, self._identity)
+        return self._matrix, self._source.vector
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._matrix.shape[: self.ndim]
+
+    @property
+    def ndim(self) -> int:
+        return 1 if self._source.vector else 2
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._stored_dtype if isinstance(self._matrix, Stream) else self._matrix.values.dtype
+
+    @property
+    def T(self) -> Scan:
+        if self._original or self.ndim == 1:
+            return self._original or self
+        turned = object.__new__(Scan)
+        vars(turned).update(vars(self), _matrix=self._matrix.T, _original=self)
+        return turned
+
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(f"a scanned file is not read whole; use cgpu.load({str(self._path)!r}) for that")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._original:
+            return getattr, (self._original, "T")
+        return functools.partial(scan, **asdict(self._options)), (str(self._path),)
+
+    def __repr__(self) -> str:
+        return (
+            f"<scan of {self._path}{', transposed' * bool(self._original)}: shape {self.shape}, {self.dtype}>"
+        )
+
+
+def scan(
+    path: str | os.PathLike[str],
+    key: str | None = None,
+    *,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_rows: int | None = None,
+    name_columns: int | None = None,
+    index_base: int | None = None,
+    width: int | None = None,
+) -> Any:
+    """A file as a matrix that is read in chunks on each pass, and never held whole.
+
+    It takes the arguments of `load`, and every product and algorithm takes it. If the file changes, its next use
+    is an error. A format that cannot be read in chunks is loaded, with a note.
+
+    Returns
+    -------
+    an object with `shape`, `ndim`, `dtype` and `T`
+    """
+    options = Options(key, delimiter, decimal, header_rows, name_columns, index_base, width)
+    path = Path(path).expanduser().absolute()
+    identity = fingerprint(path)
+    with reading(path):
+        source = open_source(path, options)
+    if not source.streams:
+        note(
+            f"{path} was loaded whole, as it cannot be read in chunks; docs/files.md lists the formats that can"
+        )
+    return Scan(path, options, source, identity)

@@ -1,0 +1,15 @@
+"""cgpu's own lazy matrices: a scanned file, and a Kronecker product."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .common import Adapted
+
+
+def accepts(X: Any) -> bool:
+    return hasattr(type(X), "_as_matrix")
+
+
+def convert(X: Any, name: str) -> Adapted:
+    return Adapted(*X._as_matrix())

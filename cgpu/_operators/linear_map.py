@@ -1,0 +1,127 @@
+"""The spellings of a product, and the checks around it, which an operator and its transpose share."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._base.arguments import check_axis
+from .._base.chunked import Chunked
+from .._base.faults import Whereabouts
+from .._base.matrix import Array, Matrix
+from .._inputs import as_matrix
+from ..backends import choose_backend
+from ..backends._protocol import Backend
+from .products import cannot_overflow, checked_product
+
+_AS_GIVEN = Whereabouts()
+
+
+@functools.singledispatch
+def multiply_chunked(
+    X: Any, T: LinearMap, axis: int, backend: str | None, deterministic: bool, check_finite: bool
+) -> Any:
+    """`T.apply` for a matrix that is not in one memory. The layer of passes, above, registers it."""
+    raise TypeError(f"a {type(X).__name__} has no home; import cgpu itself")
+
+
+def _vetted(X: Any) -> Any:
+    if not isinstance(X, np.ndarray):  # arrays reach `apply` as they are
+        as_matrix(X)
+    return X
+
+
+class LinearMap(LinearOperator):
+    """A subclass supplies `_product` and `_transpose`."""
+
+    __array_ufunc__ = None  # makes NumPy, CuPy and Dask leave `X @ T.T` to __rmatmul__
+
+    def _product(self, backend: Backend, X: Matrix) -> Array:
+        raise NotImplementedError
+
+    def apply(
+        self,
+        X: Any,
+        axis: int = 0,
+        backend: str | None = None,
+        deterministic: bool = False,
+        check_finite: bool = True,
+    ) -> Array:
+        """Multiply X by this (m, n) operator along one of its axes.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, of shape (n, d), (n,) or, for ``axis=1``, (d, n)
+            Never changed.
+        axis : {0, 1}
+            0 gives ``T @ X``, and 1 gives ``X @ T.T``.
+        backend : {"numpy", "numba", "cuda"}, optional
+            By default ``CGPU_BACKEND``, or else the fastest one where X lives.
+        deterministic : bool
+            Give the same bits whatever the number of threads and the order in which they run.
+        check_finite : bool
+            Raise if X holds NaN or infinity. It scans the result, or X if that is far smaller.
+
+        Returns
+        -------
+        array of shape (m, d), (m,) or (d, m)
+            Dense, where X lives; lazy for a Dask array. float16 and float32 give float32, and other real types
+            float64.
+        """
+        axis = check_axis(axis)
+        matrix, vector = as_matrix(X)
+        axis = 0 if vector else axis
+        self._check_shape(matrix.shape[:1] if vector else matrix.shape, axis)
+        if isinstance(matrix, Chunked):
+            out = multiply_chunked(matrix, self, axis, backend, deterministic, check_finite)
+        else:
+            chosen, m = choose_backend(backend, matrix, deterministic), self.shape[0]
+            check_finite = check_finite and not cannot_overflow(matrix, m * matrix.shape[1 - axis])
+            product = functools.partial(self._product, chosen)
+            out = checked_product(chosen, product, matrix, axis, m, check_finite, _AS_GIVEN)
+        return out[:, 0] if vector else out
+
+    def _check_shape(self, shape: tuple[int, ...], axis: int) -> None:
+        n = self.shape[1]
+        if shape[axis] == n:
+            return
+        if len(shape) == 2 and shape[1 - axis] == n:
+            mend = "use " + ("T @ X (axis=0)" if axis else "X @ T.T (axis=1)") + " to reduce its other axis"
+        else:
+            mend = "make an operator of that size, or take a block of columns with T[:, lo:hi]"
+        raise ValueError(
+            f"an operator of shape {self.shape} needs {n} {'columns' if axis else 'rows'}, "
+            f"but X has shape {shape}; {mend}"
+        )
+
+    def __matmul__(self, X: Any) -> Any:
+        return LinearOperator.dot(self, X) if isinstance(X, LinearOperator) else self.apply(X)
+
+    def __rmatmul__(self, X: Any) -> Any:
+        return self.T.apply(X, axis=1)
+
+    def dot(self, X: Any) -> Any:
+        """``self @ X``, or a scaled operator if X is a number."""
+        return LinearOperator.dot(self, X) if np.isscalar(X) else self @ X
+
+    # SciPy's spellings would convert X with NumPy, which takes a polars frame's dates for numbers.
+    def matvec(self, x: Any) -> Array:
+        return super().matvec(_vetted(x))
+
+    def rmatvec(self, x: Any) -> Array:
+        return super().rmatvec(_vetted(x))
+
+    def matmat(self, X: Any) -> Array:
+        return super().matmat(_vetted(X))
+
+    def rmatmat(self, X: Any) -> Array:
+        return super().rmatmat(_vetted(X))
+
+    def _matmat(self, X: Any) -> Array:
+        return self.apply(X)
+
+    def _adjoint(self) -> Any:
+        return self._transpose()

@@ -1,0 +1,340 @@
+"""The random operators. Each is a few integers; its entries are made where and when they are needed."""
+
+from __future__ import annotations
+
+import copyreg
+from typing import Any, Self
+
+import numpy as np
+
+from .._base.arguments import LARGEST_SIZE, Seed, check_axis, check_choice, check_count, resolve_seed
+from .._base.generator import Hashing, Projection
+from .._base.matrix import Array, Dense, Matrix
+from .._base.memory import require_memory
+from .._inputs import as_matrix
+from ..backends import choose_backend
+from ..backends._numpy import explicit_countsketch
+from ..backends._protocol import Backend
+from .linear_map import LinearMap
+from .products import Recipe, adjoint, forward
+
+
+class Sketch(LinearMap):
+    """An (m, n) random matrix. A subclass supplies its `_recipe` and the `_arguments` that remake it."""
+
+    _recipe: Recipe
+    _start = 0
+
+    def __init__(self, m: int, n: int, seed: Seed) -> None:
+        super().__init__(np.dtype(np.float64), (check_count("m", m), check_count("n", n, least=0)))
+        self._seed = resolve_seed(seed)
+
+    @property
+    def seed(self) -> int:
+        """The integer that remakes this operator."""
+        return self._seed
+
+    def _arguments(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _description(self) -> dict[str, Any]:
+        """Plain values that identify the operator. Pickles and saved accumulators hold them: frozen."""
+        m, n = self.shape
+        return {
+            "kind": type(self).__name__.lower(),
+            "m": m,
+            "n": n,
+            "start": self._start,
+            **self._arguments(),
+        }
+
+    def _product(self, backend: Backend, X: Matrix) -> Array:
+        return forward(backend, self._recipe, X)
+
+    def _transpose(self) -> _Transposed:
+        return _Transposed(self)
+
+    def _block(self, start: int, count: int) -> Self:
+        block = object.__new__(type(self))
+        block.__dict__.update(self.__dict__)
+        block.shape = (self.shape[0], count)
+        block._start, block._recipe = self._start + start, self._recipe.shifted(start)
+        return block
+
+    def __getitem__(self, key: Any) -> Self:
+        """``T[:, lo:hi]``, the operator made of those columns."""
+        if isinstance(key, tuple) and len(key) == 2 and all(isinstance(part, slice) for part in key):
+            rows, columns = (range(size)[part] for size, part in zip(self.shape, key, strict=True))
+            if rows == range(self.shape[0]) and columns.step == 1:
+                return self._block(columns.start, len(columns))
+        raise IndexError(
+            "only consecutive columns can be taken, as in T[:, lo:hi]; index T.toarray() for more"
+        )
+
+    def toarray(self) -> np.ndarray:
+        """The explicit (m, n) float64 matrix."""
+        require_memory(self.shape, self.dtype, "the explicit operator", "take T[:, lo:hi].toarray() instead")
+        if isinstance(self._recipe, Hashing):
+            return explicit_countsketch(self._recipe, self.shape[1]).toarray()
+        backend = choose_backend(None, Dense(np.empty((0, 0))))
+        return backend.columns(self._recipe, self.shape[1], self.dtype).T
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sketch) and self._description() == other._description()
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._description().items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return copyreg.__newobj__, (type(self),), self._description()  # type: ignore[attr-defined]
+
+    def __setstate__(self, description: dict[str, Any]) -> None:
+        self.__dict__.update(vars(from_description(description)))
+
+    def __repr__(self) -> str:
+        m, stop = self.shape[0], self._start + self.shape[1]
+        arguments = "".join(f", {name}={value}" for name, value in self._arguments().items())
+        block = f"[:, {self._start}:{stop}]" if self._start else ""
+        return f"{type(self).__name__}(m={m}, n={stop}{arguments}){block}"
+
+
+class _Transposed(LinearMap):
+    def __init__(self, original: Sketch) -> None:
+        super().__init__(original.dtype, original.shape[::-1])
+        self._original = original
+
+    def _product(self, backend: Backend, X: Matrix) -> Array:
+        return adjoint(backend, self._original._recipe, X, self.shape[0])
+
+    def _transpose(self) -> Sketch:
+        return self._original
+
+    def toarray(self) -> np.ndarray:
+        """The explicit (n, m) float64 matrix."""
+        return self._original.toarray().T
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self._original, "T")
+
+    def __repr__(self) -> str:
+        return f"{self._original!r}.T"
+
+
+class CountSketch(Sketch):
+    """A sparse (m, n) matrix: each column has one entry, +1 or -1, in a uniformly random row.
+
+    Parameters
+    ----------
+    m, n : int
+        The shape; n may be as large as 2**62.
+    nonzeros : int
+        Entries per column. With s of them, the operator is a stack of s independent CountSketches that
+        share the m rows, scaled by 1/√s. That keeps the rank of matrices which a few rows carry.
+    seed : int, numpy.random.Generator, numpy.random.RandomState or None
+
+    Examples
+    --------
+    >>> np.abs(CountSketch(4, 6, seed=0).toarray()).sum(axis=0)
+    array([1., 1., 1., 1., 1., 1.])
+    """
+
+    def __init__(self, m: int, n: int, nonzeros: int = 1, seed: Seed = None) -> None:
+        super().__init__(m, n, seed)
+        self._nonzeros = check_count("nonzeros", nonzeros, most=self.shape[0])
+        self._recipe = Hashing(self.seed, self.shape[0], self._nonzeros)
+
+    @property
+    def buckets(self) -> int:
+        """The number of rows."""
+        return self.shape[0]
+
+    @property
+    def nonzeros(self) -> int:
+        """The number of entries in each column."""
+        return self._nonzeros
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"nonzeros": self.nonzeros, "seed": self.seed}
+
+
+class _Normal(Sketch):
+    """An operator whose entries are normal."""
+
+    def __init__(self, m: int, n: int, seed: Seed, normalize: bool) -> None:
+        super().__init__(m, n, seed)
+        if not isinstance(normalize, bool | np.bool_):
+            raise TypeError(f"normalize must be True or False, not {normalize!r}")
+        self._normalize = bool(normalize)
+        self._scale = 1 / float(np.sqrt(self.shape[0])) if normalize else 1.0
+
+    @property
+    def normalize(self) -> bool:
+        """Whether entries have variance 1/m rather than 1."""
+        return self._normalize
+
+
+class Gaussian(_Normal):
+    """A true Gaussian (m, n) matrix, made block by block and never stored.
+
+    Parameters
+    ----------
+    m, n : int
+        The shape; n may be as large as 2**62.
+    seed : int, numpy.random.Generator, numpy.random.RandomState or None
+    normalize : bool
+        True gives entries of variance 1/m, so that E‖Tx‖² = ‖x‖². False gives variance 1.
+
+    Examples
+    --------
+    >>> (Gaussian(8, 100, seed=0) @ np.ones((100, 3))).shape
+    (8, 3)
+    """
+
+    _recipe: Projection
+
+    def __init__(self, m: int, n: int, seed: Seed = None, normalize: bool = True) -> None:
+        super().__init__(m, n, seed, normalize)
+        self._recipe = Projection(self.seed, self.shape[0], self._scale)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"seed": self.seed, "normalize": self.normalize}
+
+    def __matmul__(self, X: Any) -> Any:
+        if isinstance(X, CountSketch) and X.shape[0] == self.shape[1]:
+            whole = CountGauss(
+                self.shape[0], LARGEST_SIZE, X.buckets, self.seed, self.normalize, nonzeros=X.nonzeros
+            )
+            product = whole._block(X._start, X.shape[1])
+            if (product.gaussian, product.countsketch) == (self, X):
+                return product
+        return super().__matmul__(X)
+
+
+class CountGauss(_Normal):
+    """``G @ S``: acts almost like a Gaussian (m, n) matrix, for the price of one pass over the nonzeros.
+
+    Parameters
+    ----------
+    m, n : int
+        The shape; n may be as large as 2**62.
+    buckets : int, optional
+        B, the rows of the CountSketch S. The default, 5m, is a heuristic that suits spread-out data.
+    seed : int, numpy.random.Generator, numpy.random.RandomState or None
+    normalize : bool
+        True gives entries of variance 1/m, so that E‖Tx‖² = ‖x‖². False gives variance 1.
+    nonzeros : int
+        Entries in each column of S, at most B. With one, two columns of T are equal up to sign with
+        probability 1/B; with 16 they in effect never are.
+
+    Examples
+    --------
+    >>> T = CountGauss(8, 1000, seed=0)
+    >>> X = np.arange(3000.0).reshape(1000, 3)
+    >>> np.allclose(T @ X, T[:, :400] @ X[:400] + T[:, 400:] @ X[400:])
+    True
+    """
+
+    def __init__(
+        self,
+        m: int,
+        n: int,
+        buckets: int | None = None,
+        seed: Seed = None,
+        normalize: bool = True,
+        *,
+        nonzeros: int = 1,
+    ) -> None:
+        super().__init__(m, n, seed, normalize)
+        self._buckets = check_count("buckets", 5 * self.shape[0] if buckets is None else buckets)
+        self._nonzeros = check_count("nonzeros", nonzeros)
+        if self._nonzeros > self._buckets:
+            raise ValueError(
+                f"nonzeros must be at most buckets = {self._buckets}, not {nonzeros}; lower it, or raise buckets"
+            )
+        hashing = Hashing(self.seed, self._buckets, self._nonzeros)
+        self._recipe = Projection(self.seed, self.shape[0], self._scale, hashing)
+
+    @property
+    def buckets(self) -> int:
+        """B, the inner dimension of ``G @ S``."""
+        return self._buckets
+
+    @property
+    def nonzeros(self) -> int:
+        """The number of entries in each column of S."""
+        return self._nonzeros
+
+    @property
+    def countsketch(self) -> CountSketch:
+        """The (B, n) factor S."""
+        whole = CountSketch(self.buckets, LARGEST_SIZE, self.nonzeros, self.seed)
+        return whole._block(self._start, self.shape[1])
+
+    @property
+    def gaussian(self) -> Gaussian:
+        """The (m, B) factor G."""
+        return Gaussian(self.shape[0], self.buckets, self.seed, self.normalize)
+
+    def _arguments(self) -> dict[str, Any]:
+        # The default is left out, so that what is stored with it stays the same from release to release.
+        stacked = {"nonzeros": self.nonzeros} if self.nonzeros > 1 else {}
+        return {"buckets": self.buckets, "seed": self.seed, "normalize": self.normalize, **stacked}
+
+
+KINDS: dict[str, Any] = {"countgauss": CountGauss, "countsketch": CountSketch, "gaussian": Gaussian}
+
+
+def from_description(description: dict[str, Any]) -> Sketch:
+    """Remake an operator. Pickles of release 67b96b5 name this function in `cgpu._operators`."""
+    arguments = dict(description)
+    kind, start, n = arguments.pop("kind"), arguments.pop("start"), arguments.pop("n")
+    return KINDS[kind](n=start + n, **arguments)[:, start:]
+
+
+def make_operator(kind: str, m: int, n: int, buckets: int | None, seed: Seed, nonzeros: int = 1) -> Sketch:
+    check_choice("kind", kind, KINDS)
+    if kind == "countgauss":
+        return CountGauss(m, n, buckets, seed, nonzeros=nonzeros)
+    if buckets is not None:
+        raise ValueError(f"buckets applies to kind 'countgauss', not {kind!r}; leave it out")
+    if kind == "countsketch":
+        return CountSketch(m, n, nonzeros, seed)
+    if check_count("nonzeros", nonzeros) > 1:
+        raise ValueError("nonzeros does not apply to kind 'gaussian', which has no zeros; leave it out")
+    return Gaussian(m, n, seed)
+
+
+def sketch(
+    X: Any,
+    m: int,
+    axis: int = 0,
+    kind: str = "countgauss",
+    buckets: int | None = None,
+    seed: Seed = None,
+    backend: str | None = None,
+    *,
+    nonzeros: int = 1,
+) -> Array:
+    """Reduce one axis of X to length m with a new operator.
+
+    Parameters
+    ----------
+    X : array-like or sparse matrix, of shape (n, d) or (n,)
+    m : int
+    axis : {0, 1}
+        0 gives shape (m, d), and 1 gives (n, m).
+    kind : {"countgauss", "countsketch", "gaussian"}
+    buckets, seed, nonzeros
+        As for `CountGauss`. Pass a seed to sketch other data with the same operator.
+    backend : {"numpy", "numba", "cuda"}, optional
+
+    Examples
+    --------
+    >>> sketch(np.ones((5, 1000)), 16, axis=1, seed=0).shape
+    (5, 16)
+    """
+    axis = check_axis(axis)
+    matrix, vector = as_matrix(X)
+    axis = 0 if vector else axis
+    out = make_operator(kind, m, matrix.shape[axis], buckets, seed, nonzeros).apply(matrix, axis, backend)
+    return out[:, 0] if vector else out

@@ -1,0 +1,9 @@
+"""A home supplies parts of X; a pass is a function of a part, with a rule for combining its results.
+
+Algorithms see X only through passes, so each of them runs in every home.
+"""
+
+from . import dask, memory, products, stream  # noqa: F401  (importing a home registers it)
+from .home import Home, Kept, Part, Pass, as_result, derived, fetch, home_of
+
+__all__ = ["Home", "Kept", "Part", "Pass", "as_result", "derived", "fetch", "home_of"]

@@ -1,0 +1,101 @@
+"""X as a Dask array. Each worker takes its own chunks, and large results stay with the workers."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._base.chunked import PART_ENTRIES, Graph
+from .._base.matrix import Array, on_host, spans, to_host
+from .._inputs import as_memory
+from ..backends import _cuda
+from .home import Home, Pass, Setting
+from .rows import side_by_side
+
+_FAN_IN = 4  # of the tree that combines results
+_STRIP_ENTRIES = 4 * PART_ENTRIES
+
+
+def _on_chunk(
+    work: Pass, setting: Setting, turned: bool, chunk: Any, top: Any, left: Any, *shares: Any
+) -> Any:
+    """Dask gives a list of chunks for each axis that the result lacks."""
+    matrices = [
+        as_memory(each, setting.where.name) for each in (chunk if isinstance(chunk, list) else [chunk])
+    ]
+    matrix = side_by_side([each.T if turned else each for each in matrices])
+    result = work.on(matrix, int(top[0]), int(left[0]), setting, [share[0] for share in shares])
+    return result.astype(work.kept.dtype, copy=False)[None] if work.kept else result
+
+
+def _without_empty_chunks(array: Any) -> Any:
+    for axis, sizes in enumerate(array.chunks):
+        if 0 in sizes:
+            array = array.blocks[(slice(None),) * axis + (np.flatnonzero(sizes).tolist() or [0],)]
+    return array
+
+
+class DaskHome(Home, houses=(Graph,)):
+    def __init__(self, matrix: Graph, setting: Setting) -> None:
+        import dask.array
+
+        super().__init__(matrix, setting)
+        self._dask, self._array = dask, _without_empty_chunks(matrix.array)
+        self._step = -1 if matrix.transposed else 1
+        self._chunks = self._array.chunks[:: self._step]
+        self.rows_are_at_hand = len(self._chunks[1]) == 1
+
+    def _chunked_like(self, array: Array, sizes: tuple[int, ...]) -> Any:
+        if isinstance(array, self._dask.array.Array):
+            return array.rechunk((sizes, -1))
+        return self._dask.array.from_array(to_host(array), (sizes, -1), name=False)
+
+    def _partial_results(self, work: Pass, by_rows: Sequence[Array], by_columns: Sequence[Array]) -> Any:
+        """A chunk for each part. The axis that they are to be combined along comes first."""
+        da, X, chunks = self._dask.array, self._array, self._chunks
+        joins = work.needs == "rows" and not self.rows_are_at_hand
+        if joins and not self.sparse:
+            limit = _STRIP_ENTRIES // self.shape[1]
+            heights = tuple(high - low for size in chunks[0] for low, high in spans(size, limit))
+            chunks = heights, chunks[1]
+            X = X.rechunk(chunks[:: self._step])
+        chunks = chunks[0], (self.shape[1],) if joins else chunks[1]
+        arguments = [X, ("ic" if joins else "ij")[:: self._step]]
+        for index, sizes in zip("ij", chunks, strict=True):
+            arguments += [da.from_array(np.array([0, *itertools.accumulate(sizes[:-1])]), chunks=1), index]
+        for axis, arrays in enumerate((by_rows, by_columns)):
+            for array in arrays:
+                arguments += [
+                    self._chunked_like(array, chunks[axis]),
+                    ("ij"[axis], f"share {len(arguments)}"),
+                ]
+        axis, width, dtype = work.kept or (1, 1, np.dtype(object))
+        summed, kept = "ji"[axis], "ij"[axis]
+        meta = np.empty((0, 0, 0), dtype)
+        if work.kept and not on_host(as_memory(X._meta, self.name)):
+            meta = _cuda.to_device(meta)
+        return da.blockwise(
+            partial(_on_chunk, work, self.setting, self.matrix.transposed), summed + kept + "w", *arguments,
+            new_axes={"w": width}, adjust_chunks={summed: 1, kept: chunks[axis]}, align_arrays=False, meta=meta,
+            token="cgpu",
+        )  # fmt: skip
+
+    def run(self, work: Pass, by_rows: Sequence[Array] = (), by_columns: Sequence[Array] = ()) -> Any:
+        partials = self._partial_results(work, by_rows, by_columns)
+        if work.kept:
+            return partials.sum(axis=0, split_every=_FAN_IN) if len(partials) > 1 else partials[0]
+        tasks, combine = list(partials.to_delayed().ravel()), self._dask.delayed(work.combine)
+        while len(tasks) > 1:
+            tasks = [combine(*tasks[low:high]) for low, high in spans(len(tasks), _FAN_IN)]
+        return tasks[0].compute()
+
+    def hold(self, array: Array) -> Array:
+        is_lazy = isinstance(array, self._dask.array.Array)
+        return (array if is_lazy else self._chunked_like(array, self._chunks[0])).persist()
+
+    def collect(self, array: Array) -> Array:
+        return to_host(array.compute() if isinstance(array, self._dask.array.Array) else array)

@@ -1,0 +1,167 @@
+"""What a home must provide, and what a pass consists of."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import numpy as np
+
+from .._base.chunked import Chunked
+from .._base.faults import Whereabouts, explain_failure
+from .._base.matrix import Array, Matrix, on_host, to_host
+from .._inputs import as_matrix
+from .._operators.products import checked_product
+from ..backends import choose_backend, host_backend
+from ..backends._protocol import Backend
+
+
+@dataclass(frozen=True)
+class Setting:
+    """How the parts of one matrix are to be worked on."""
+
+    backend: str | None
+    where: Whereabouts
+    deterministic: bool = False
+
+
+@dataclass(frozen=True)
+class Part:
+    """A rectangle of X in one memory, from its row `top` and its column `left` on."""
+
+    matrix: Matrix
+    top: int
+    left: int
+    backend: Backend
+    where: Whereabouts
+
+    def put(self, array: Array) -> Array:
+        """An array in the memory that this part is in."""
+        return to_host(array) if on_host(self.matrix) else self.backend.xp.asarray(array)
+
+    def product(
+        self, function: Callable[[Matrix], Array], axis: int, height: int, check: bool = True
+    ) -> Array:
+        """A linear map along an axis, with a row for each place on the other axis."""
+        result = checked_product(self.backend, function, self.matrix, axis, height, check, self.where)
+        return result if axis else result.T
+
+    def checked(self, entries: Array) -> Array:
+        """Some of this part's entries, unless one is not finite."""
+        if not self.backend.all_finite(entries):
+            explain_failure(self.matrix, self.where)
+        return entries
+
+
+class Kept(NamedTuple):
+    """Describes a result that has a row of `width` numbers for each place on one axis of X."""
+
+    axis: int
+    width: int
+    dtype: np.dtype
+
+
+def add(*results: Any) -> Any:
+    return sum(results[1:], results[0])
+
+
+@dataclass(frozen=True)
+class Pass:
+    step: Callable[..., Any]
+    """Of a `Part`, and of its share of each array that is passed along. It may be sent to another process."""
+    kept: Kept | None = None
+    """Given, results add up along the other axis, and stay in the home. Else they must be small, on the host."""
+    combine: Callable[..., Any] = add
+    """Of such small results, in the order of their parts."""
+    needs: Literal["sums", "cells", "rows"] = "sums"
+    """Whether a linear step will do with any terms of X, or parts must not overlap, or must be whole rows."""
+
+    def on(self, matrix: Matrix, top: int, left: int, setting: Setting, shares: Sequence[Array]) -> Any:
+        backend = choose_backend(setting.backend, matrix, setting.deterministic)
+        part = Part(matrix, top, left, backend, setting.where.shifted(top, left))
+        with backend.running(matrix):
+            return self.step(part, *map(part.put, shares))
+
+
+class Home:
+    """Where X lives. A subclass names the kinds of matrix that it houses, and supplies `run`.
+
+    Algorithms work inside `with home:`, which selects X's device and then frees what the passes held.
+    """
+
+    _by_kind: ClassVar[dict[type, type[Home]]] = {}
+
+    rows_are_at_hand = True
+    """Whether a pass that needs whole rows costs no more than any other."""
+
+    def __init_subclass__(cls, houses: tuple[type, ...] = ()) -> None:
+        Home._by_kind.update(dict.fromkeys(houses, cls))
+
+    def __init__(self, matrix: Any, setting: Setting) -> None:
+        self.matrix, self.setting = matrix, setting
+        self.shape: tuple[int, int] = matrix.shape
+        self.dtype: np.dtype = matrix.dtype
+        self.sparse: bool = matrix.sparse
+        self.name = setting.where.name
+        self._open = contextlib.ExitStack()
+
+    def run(self, work: Pass, by_rows: Sequence[Array] = (), by_columns: Sequence[Array] = ()) -> Any:
+        """One pass. The arrays have a row for each row, or column, of X, and may be results of other passes."""
+        raise NotImplementedError
+
+    def hold(self, array: Array) -> Array:
+        """A result of a pass, or an array with a row for each of X's, ready for repeated use."""
+        return self.collect(array)
+
+    def collect(self, array: Array) -> Array:
+        """It as one array, in the memory where the user gets results."""
+        return to_host(array)
+
+    @functools.cached_property
+    def T(self) -> Self:
+        setting = self.setting
+        turned = type(self)(self.matrix.T, Setting(setting.backend, setting.where.T, setting.deterministic))
+        turned._open = self._open
+        return turned
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        self._open.__exit__(*failure)
+
+
+def house(matrix: Matrix | Chunked, setting: Setting) -> Home:
+    return Home._by_kind[type(matrix)](matrix, setting)
+
+
+def home_of(X: Any, backend: str | None = None, name: str = "X", turned: bool = False) -> Home:
+    """The home of a user's matrix, or of its transpose. It must be real and not empty."""
+    matrix = as_matrix(X, name).matrix
+    if matrix.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, not {matrix.dtype}; take its real part or its absolute value")
+    if 0 in matrix.shape:
+        raise ValueError(f"{name} has shape {matrix.shape}; it needs at least one row and one column")
+    home = house(matrix, Setting(backend, Whereabouts(name)))
+    return home.T if turned else home
+
+
+def derived(X: Home, array: Any, name: str | None = None) -> Home:
+    """The home of another array of X's problem. If that is on the host, so is the work on it."""
+    matrix, backend = as_matrix(array).matrix, X.setting.backend
+    if not isinstance(matrix, Chunked):
+        backend = host_backend(backend) if on_host(matrix) else "cuda"
+    return home_of(matrix, backend, name or X.name)
+
+
+def fetch(X: Home, array: Array) -> np.ndarray:
+    """A small result of a pass, on the host."""
+    return to_host(X.collect(array))
+
+
+def as_result(X: Home, array: Array) -> Array:
+    """For the user: in X's dtype, and where results go."""
+    return X.collect(array.astype(X.dtype, copy=False))

@@ -1,0 +1,30 @@
+"""X in the memory of the host or of one device: a single part."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+from .._base.matrix import Array, Dense, Matrix, Sparse, on_host, to_host
+from ..backends import choose_backend
+from .home import Home, Pass, Setting
+
+
+class MemoryHome(Home, houses=(Dense, Sparse)):
+    def __init__(self, matrix: Matrix, setting: Setting) -> None:
+        self._backend = choose_backend(setting.backend, matrix)
+        super().__init__(matrix, replace(setting, backend=self._backend.name))
+
+    def run(self, work: Pass, by_rows: Sequence[Array] = (), by_columns: Sequence[Array] = ()) -> Any:
+        return work.on(self.matrix, 0, 0, self.setting, [*by_rows, *by_columns])
+
+    def collect(self, array: Array) -> Array:
+        if on_host(self.matrix):
+            return to_host(array)
+        with self._backend.running(self.matrix):
+            return self._backend.xp.asarray(array)
+
+    def __enter__(self) -> Self:
+        self._open.enter_context(self._backend.running(self.matrix))
+        return self

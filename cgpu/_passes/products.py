@@ -1,0 +1,124 @@
+"""Linear passes. Their results have a row for each row or column of X, and stay in its home."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._base.chunked import Chunked
+from .._base.faults import NotFinite, Whereabouts, overflow_message
+from .._base.matrix import Array, Dense, to_host, working_dtype
+from .._operators import CountSketch, Sketch
+from .._operators.linear_map import LinearMap, multiply_chunked
+from .home import Home, Kept, Part, Pass, Setting, derived, fetch, house
+
+
+def _sketch_part(T: Sketch, axis: int, precise: bool, check_finite: bool, part: Part) -> Array:
+    block = T._block((part.top, part.left)[axis], part.matrix.shape[axis])
+    part = replace(part, matrix=replace(part.matrix, precise=True)) if precise else part
+    return part.product(partial(block._product, part.backend), axis, T.shape[0], check_finite)
+
+
+def sketch(X: Home, T: Sketch, axis: int = 0, precise: bool = False, check_finite: bool = True) -> Array:
+    """`T @ X`, or `X @ T.T`. If `precise`, it is summed in float64."""
+    kept = Kept(1 - axis, T.shape[0], working_dtype(X.dtype, precise))
+    result = X.run(Pass(partial(_sketch_part, T, axis, precise, check_finite), kept))
+    return result if axis else result.T
+
+
+def _multiply(X: Home, V: Array, axis: int) -> Array:
+    dtype, width = X.dtype if V.dtype == X.dtype else np.dtype(np.float64), V.shape[1]
+
+    def step(part: Part, share: Array) -> Array:
+        table = share.astype(dtype, copy=False)
+        return part.product(lambda real: part.backend.multiply(real, table).T, axis, width).astype(
+            dtype, copy=False
+        )
+
+    return X.run(Pass(step, Kept(1 - axis, width, dtype)), *(((), [V]) if axis else ([V], ())))
+
+
+def inner(X: Home, V: Array) -> Array:
+    """`X.T @ V`, summed in V's precision."""
+    return _multiply(X, V, 0)
+
+
+def times(X: Home, V: Array) -> Array:
+    """`X @ V`, summed in V's precision."""
+    return _multiply(X, V, 1)
+
+
+def columns(X: Home, indices: np.ndarray) -> Array:
+    """A few columns, dense."""
+    dtype = X.dtype
+
+    def step(part: Part) -> Array:
+        (n, d), xp, local = part.matrix.shape, part.backend.xp, indices - part.left
+        here = np.flatnonzero((local >= 0) & (local < d))
+        places, local = part.put(here), part.put(local[here])
+        if isinstance(part.matrix, Dense):
+            found = part.checked(part.matrix.values[:, local].astype(dtype, copy=False))
+            if len(here) == len(indices):
+                return found
+            out = xp.zeros((n, len(indices)), dtype)
+            out[:, places] = found
+            return out
+        selector = xp.zeros((d, len(indices)), dtype)
+        selector[local, places] = 1
+        return part.product(lambda real: part.backend.multiply(real, selector).T, 1, len(indices))
+
+    return X.run(Pass(step, Kept(0, len(indices), dtype)))
+
+
+def check_entries(X: Home) -> None:
+    """Raise for NaN, infinity or a bad index, as any product does."""
+    axis = int(X.shape[1] > X.shape[0])
+    X.collect(sketch(X, CountSketch(1, X.shape[axis], seed=0), axis))
+
+
+def normal_residual(X: Home, x: np.ndarray, b: Array | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """For r = b − X @ x: `X.T @ r`, and the squared norms of r's columns. None stands for zeros."""
+    sides, float64 = [] if b is None else [b], np.dtype(np.float64)
+
+    def fused(part: Part, b: Array | None = None) -> np.ndarray:
+        return np.vstack(
+            [to_host(result) for result in part.backend.normal_residual(part.matrix, part.put(x), b)]
+        )
+
+    def subtract(part: Part, b: Array = 0) -> Array:
+        return b - part.matrix.values
+
+    def squares(part: Part) -> np.ndarray:
+        return to_host(np.square(part.matrix.values).sum(axis=0))
+
+    if X.rows_are_at_hand:
+        stacked = X.run(Pass(fused, needs="rows"), sides)
+        return stacked[:-1], stacked[-1]
+    fitted = derived(X, times(X, x))
+    residual = X.hold(fitted.run(Pass(subtract, Kept(0, x.shape[1], float64), needs="rows"), sides))
+    return fetch(X, inner(X, residual)), derived(X, residual).run(Pass(squares, needs="rows"))
+
+
+@multiply_chunked.register
+def _multiply_chunked(
+    X: Chunked, T: LinearMap, axis: int, backend: str | None, deterministic: bool, check_finite: bool
+) -> Any:
+    with house(X, Setting(backend, Whereabouts(), deterministic)) as home:
+        if isinstance(T, Sketch):
+            result = sketch(home, T, axis, check_finite=check_finite)
+            if getattr(X, "lazy", False):
+                return result
+        else:  # an adjoint, whose short side is that of X
+
+            def step(part: Part) -> Array:
+                return part.product(partial(T._product, part.backend), 1, T.shape[0], check_finite)
+
+            result = (home if axis else home.T).run(Pass(step, Kept(0, T.shape[0], X.dtype), needs="rows"))
+            result = result if axis else result.T
+        result = home.collect(result)
+    if check_finite and not np.isfinite(result).all():  # each part's own sums were finite
+        raise NotFinite(overflow_message("X", X.dtype))
+    return result

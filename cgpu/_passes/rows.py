@@ -1,0 +1,98 @@
+"""Cuts and joins the rows of a part, in whichever memory it is. NumPy's functions pass device arrays to CuPy."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.faults import check_structure
+from .._base.matrix import Array, Dense, Matrix, Sparse, on_host, spans
+from .home import Part
+
+_BLOCK_ENTRIES = 2**21
+
+
+def block_height(width: int) -> int:
+    return max(1, _BLOCK_ENTRIES // max(1, width))
+
+
+def _entries(X: Matrix) -> tuple[Array, Array, Array]:
+    """Values, rows and columns."""
+    if isinstance(X, Dense):
+        rows, columns = np.nonzero(X.values)
+        return X.values[rows, columns].astype(X.dtype), rows, columns
+    check_structure(X)
+    rows, columns = X.coordinates()
+    return X.values[: len(rows)].astype(X.dtype, copy=False), rows, columns
+
+
+def side_by_side(matrices: list[Matrix]) -> Matrix:
+    if len(matrices) == 1:
+        return matrices[0]
+    if not any(X.sparse for X in matrices):
+        return Dense(np.concatenate([X.values for X in matrices], axis=1))
+    lefts = [0, *itertools.accumulate(X.shape[1] for X in matrices)]
+    values, rows, columns = zip(*map(_entries, matrices), strict=True)
+    moved = [indices.astype(np.int64) + left for indices, left in zip(columns, lefts, strict=False)]
+    shape = matrices[0].shape[0], lefts[-1]
+    return Sparse("coo", shape, np.concatenate(values), np.concatenate(rows), np.concatenate(moved))
+
+
+def _as_csr(part: Part, X: Sparse) -> Sparse:
+    check_structure(X)
+    if X.layout == "csr":
+        return X
+    if on_host(X):
+        csr = X.to_scipy().tocsr()
+        return Sparse("csr", X.shape, csr.data, csr.indptr, csr.indices)
+    values, rows, columns = _entries(X)
+    order = np.argsort(rows)
+    pointers = np.searchsorted(rows[order], part.backend.xp.arange(X.shape[0] + 1, dtype=rows.dtype))
+    return Sparse("csr", X.shape, values[order], pointers, columns[order])
+
+
+def row_runs(part: Part, X: Matrix, height: int) -> Iterator[tuple[slice, Matrix]]:
+    """Consecutive runs of the rows of X, which is in the part's memory."""
+    if isinstance(X, Dense):
+        yield from ((slice(*span), X[slice(*span)]) for span in spans(X.shape[0], height))
+        return
+    X = _as_csr(part, X)
+    for top, bottom in spans(X.shape[0], height):
+        low, high = int(X.rows[top]), int(X.rows[bottom])
+        entries = X.values[low:high], X.rows[top : bottom + 1] - low, X.columns[low:high]
+        yield slice(top, bottom), Sparse("csr", (bottom - top, X.shape[1]), *entries)
+
+
+def without_empty_rows(X: Matrix) -> tuple[Matrix, Array | None]:
+    """Where X has more rows than entries, as hashed features do: the others, and their numbers."""
+    if isinstance(X, Dense) or X.shape[0] <= len(X.values):
+        return X, None
+    values, rows, columns = _entries(X)
+    used = np.unique(rows)
+    return Sparse("coo", (len(used), X.shape[1]), values, np.searchsorted(used, rows), columns), used
+
+
+def _only_columns(part: Part, X: Sparse, wanted: np.ndarray) -> Sparse:
+    """`wanted` must ascend."""
+    values, rows, columns = _entries(X)
+    slots = np.minimum(np.searchsorted(table := part.put(wanted), columns), len(wanted) - 1)
+    chosen = table[slots] == columns
+    return Sparse("coo", (X.shape[0], len(wanted)), values[chosen], rows[chosen], slots[chosen])
+
+
+def dense_rows(
+    part: Part, X: Matrix | None = None, columns: np.ndarray | None = None, least_height: int = 1
+) -> Iterator[tuple[slice, Array]]:
+    """Bounded float64 blocks of the part or of X, of all its columns or of some, with their entries checked."""
+    X = part.matrix if X is None else X
+    height = max(least_height, block_height(X.shape[1] if columns is None else len(columns)))
+    if columns is not None and isinstance(X, Sparse):
+        wanted, columns = np.unique(columns, return_inverse=True)
+        X = _only_columns(part, X, wanted)
+    picked = slice(None) if columns is None else part.put(columns)
+    for rows, run in row_runs(part, X, height):
+        block = run.values if isinstance(run, Dense) else part.backend.expand(replace(run, precise=True))
+        yield rows, part.checked(block[:, picked].astype(np.float64, copy=False))

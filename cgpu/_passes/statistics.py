@@ -1,0 +1,32 @@
+"""Passes that sum something over the entries."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base.matrix import Array
+from .home import Home, Kept, Part, Pass, fetch
+from .rows import dense_rows
+
+
+def moments(X: Home) -> np.ndarray:
+    """For each column, the sums of |x|, of x² and of min(x, 0)², as (3, d) float64."""
+
+    def step(part: Part) -> Array:
+        return part.product(part.backend.moments, 0, 3).astype(np.float64, copy=False)
+
+    return fetch(X, X.run(Pass(step, Kept(1, 3, np.dtype(np.float64)), needs="cells"))).T
+
+
+def stored_entries(X: Home) -> int:
+    """It takes a pass only if X is sparse."""
+    return X.run(Pass(lambda part: part.matrix.values.size)) if X.sparse else X.shape[0] * X.shape[1]
+
+
+def misfit(X: Home, W: Array, H: np.ndarray) -> float:
+    """‖X − WH‖², entry by entry."""
+
+    def step(part: Part, W: Array, Ht: Array) -> float:
+        return sum(float(np.square(block - W[rows] @ Ht.T).sum()) for rows, block in dense_rows(part))
+
+    return X.run(Pass(step, needs="cells"), [W], [H.T])

@@ -1,0 +1,218 @@
+"""A sketch that is built up from blocks of rows."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from .._base.arguments import check_count
+from .._base.chunked import Chunked
+from .._base.faults import Whereabouts, check_structure, explain_failure
+from .._base.generator import Hashing
+from .._base.matrix import Array, Dense, Matrix, on_host, to_host
+from .._base.memory import require_memory
+from .._inputs import as_matrix
+from .._operators import CountGauss, Sketch, from_description
+from .._passes.home import Setting, house
+from .._passes.products import sketch
+from .record import load_record, save_record
+
+_MOST_BUCKET_CELLS = 2**24
+
+
+class Accumulator:
+    """``T @ X`` for an (n, d) matrix X that arrives in blocks of rows, in any order.
+
+    It keeps ``S @ X`` in float64 where the blocks are, and applies G in `result`. Only where that would take more
+    than 128 MB does it apply G to each block, and keep the smaller ``T @ X``. It is not for use by several threads
+    at once: give each its own, and merge them.
+
+    Parameters
+    ----------
+    T : CountGauss, CountSketch or Gaussian, of shape (m, n)
+    d : int
+    backend : {"numpy", "numba", "cuda"}, optional
+
+    Examples
+    --------
+    >>> T, X = CountGauss(4, 100, seed=0), np.arange(300.0).reshape(100, 3)
+    >>> acc = Accumulator(T, 3)
+    >>> acc.add(X[60:], start=60)
+    >>> acc.add(X[:60])
+    >>> np.allclose(acc.result(), T @ X)
+    True
+    """
+
+    def __init__(self, T: Sketch, d: int, backend: str | None = None) -> None:
+        if not isinstance(T, Sketch):
+            raise TypeError(f"T must be a CountGauss, CountSketch or Gaussian, not {type(T).__name__}")
+        self._operator, self._backend = T, backend
+        self._holds_buckets = isinstance(T, CountGauss)
+        self._dtype: np.dtype | None = None
+        self._sums = np.zeros((self._stage.shape[0], 0))
+        self._on_devices: dict[int, Array] = {}
+        self._widen(check_count("d", d, least=0))
+
+    @property
+    def operator(self) -> Sketch:
+        """T."""
+        return self._operator
+
+    @property
+    def _stage(self) -> Sketch:
+        """The part of T that has been applied to the sums."""
+        return self.operator.countsketch if self._holds_buckets else self.operator
+
+    def _finished(self) -> np.ndarray:
+        """`T @ X` in float64, maybe the sums themselves."""
+        if not self._holds_buckets:
+            return self._settled()
+        return self.operator.gaussian.apply(self._settled(), backend=self._backend)
+
+    def _apply_g_now(self) -> None:
+        self._sums, self._holds_buckets = self._finished(), False
+
+    def _widen(self, d: int) -> None:
+        """Make room for at least d columns."""
+        if d <= self._sums.shape[1]:
+            return
+        if self._holds_buckets and len(self._sums) > max(self.operator.shape[0], _MOST_BUCKET_CELLS // d):
+            self._apply_g_now()
+        require_memory(
+            (len(self._sums), d), self._sums.dtype, "the sketch", "use a smaller m, or fewer columns"
+        )
+        sums = np.zeros((len(self._sums), d), self._sums.dtype)
+        sums[:, : self._sums.shape[1]] = self._sums
+        self._sums = sums
+
+    def _admit(self, dtype: np.dtype | None) -> None:
+        if dtype is not None:
+            self._dtype = dtype if self._dtype is None else np.result_type(self._dtype, dtype)
+            self._sums = self._sums.astype(np.result_type(self._sums, dtype), copy=False)
+
+    def add(self, block: Any, start: int = 0) -> None:
+        """Add `block` to the rows of X from `start` on. If it raises, nothing has been added.
+
+        Parameters
+        ----------
+        block : array-like or sparse matrix, of shape (rows, d)
+            A vector is one row, or a column if d is 1. To change rows already seen, add the difference.
+        start : int
+        """
+        matrix, vector = as_matrix(block, "block")
+        n, d = self.operator.shape[1], self._sums.shape[1]
+        matrix = matrix.T if vector and d != 1 else matrix
+        if matrix.shape[1] != d:
+            raise ValueError(f"the block has {matrix.shape[1]} columns, but this accumulator has d = {d}")
+        stop = check_count("start", start, least=0) + matrix.shape[0]
+        if stop > n:
+            raise ValueError(
+                f"rows {start} to {stop - 1} pass the operator's n = {n}; make n larger, which costs nothing"
+            )
+        self._add_at(matrix, int(start), 0, Whereabouts(top=int(start)))
+
+    def _add_at(self, block: Matrix | Chunked, top: int, left: int, where: Whereabouts) -> None:
+        height, width = block.shape
+        stage = self._stage[:, top : top + height]
+        if (
+            isinstance(stage._recipe, Hashing)
+            and not isinstance(block, Chunked)
+            and on_host(block)
+            and 32 * block.values.size < len(self._sums) * width
+        ):
+            self._add_entries(stage._recipe, block, left, where)
+            return
+        with house(block, Setting(self._backend, where)) as home:
+            product = home.collect(sketch(home, stage))
+            self._admit(block.dtype)
+            if isinstance(product, np.ndarray):
+                self._sums[:, left : left + width] += product
+            else:
+                device = product.device.id
+                self._on_devices[device] = product.astype(self._sums.dtype) + self._on_devices.get(device, 0)
+
+    def _settled(self) -> np.ndarray:
+        """The sums, with those that have been waiting on devices."""
+        while self._on_devices:
+            self._sums += to_host(self._on_devices.popitem()[1])
+        return self._sums
+
+    def _add_entries(self, S: Hashing, block: Matrix, left: int, where: Whereabouts) -> None:
+        """For a block far smaller than the sums, which a product would have to write in full."""
+        if not isinstance(block, Dense):
+            check_structure(block)
+        if not np.isfinite(block.values).all():
+            explain_failure(block, where)
+        rows, columns = (
+            np.indices(block.shape, sparse=True) if isinstance(block, Dense) else block.coordinates()
+        )
+        self._admit(block.dtype)
+        for layer in range(S.layers):
+            buckets, signs = S.entries(rows, layer)
+            np.add.at(self._sums[:, left:], (buckets, columns), signs * block.values)
+
+    def merge(self, other: Accumulator) -> Self:
+        """Add all that `other` has seen. It must have the same operator and d, and is left as it is."""
+        if not isinstance(other, Accumulator):
+            raise TypeError(
+                f"only an Accumulator can be merged, not {type(other).__name__}; use add for data"
+            )
+        if other.operator != self.operator or other._sums.shape[1] != self._sums.shape[1]:
+            raise ValueError(
+                f"cannot merge {other!r} into {self!r}; make both with the same operator, seed included, and the same d"
+            )
+        if self._holds_buckets and not other._holds_buckets:
+            self._apply_g_now()
+        self._admit(other._dtype)
+        self._sums += other._settled() if self._holds_buckets else other._finished()
+        return self
+
+    def result(self) -> np.ndarray:
+        """``T @ X`` so far, as a new (m, d) host array; float32 if every block was."""
+        return self._result(copy=True)
+
+    def _result(self, copy: bool) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            result = self._finished().astype(np.float64 if self._dtype is None else self._dtype, copy=copy)
+        if not np.isfinite(result).all():
+            raise ValueError(
+                f"sums of the blocks overflow {result.dtype}; scale them down, or add them as float64"
+            )
+        return result
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write to a file, which is replaced whole or not at all."""
+        save_record(Path(path), self._header(), self._settled())
+
+    def _header(self) -> dict[str, Any]:
+        dtype = None if self._dtype is None else self._dtype.name
+        return {
+            "operator": self.operator._description(),
+            "holds_buckets": self._holds_buckets,
+            "dtype": dtype,
+        }
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], backend: str | None = None) -> Self:
+        """Read what `save` wrote. A damaged file raises ValueError."""
+        return cls._from_record(*load_record(Path(path)), backend)
+
+    @classmethod
+    def _from_record(cls, header: dict[str, Any], sums: np.ndarray, backend: str | None) -> Self:
+        accumulator = cls(from_description(header["operator"]), 0, backend)
+        accumulator._sums, accumulator._holds_buckets = sums, header["holds_buckets"]
+        accumulator._dtype = header["dtype"] and np.dtype(header["dtype"])
+        return accumulator
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._settled()
+        return {name: value for name, value in vars(self).items() if name != "_on_devices"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _on_devices={})
+
+    def __repr__(self) -> str:
+        return f"Accumulator({self.operator!r}, d={self._sums.shape[1]})"

@@ -1,0 +1,176 @@
+"""Sketches a file part by part, in bounded memory.
+
+Where each part spans the whole sketched axis, its product is a finished piece of the result, and goes to a
+spool on disk. Otherwise the parts add up in an Accumulator.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import shutil
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from .._base.arguments import LARGEST_SIZE
+from .._base.faults import Whereabouts
+from .._base.matrix import Dense, Matrix, spans, trimmed
+from .._files import open_source, reading
+from .._files.atomic import atomic_write, sync, writing
+from .._files.identity import check_unchanged, fingerprint
+from .._files.source import Options, Part, note
+from .._inputs import as_memory
+from .._operators import make_operator
+from .._passes.home import Setting, house
+from .._passes.products import sketch
+from ..backends import resolve_backend
+from .accumulator import Accumulator
+from .checkpoint import Checkpoint, Position
+
+_SPOOLED_CELLS = 2**22
+
+
+@dataclass(frozen=True)
+class Request:
+    file: Path
+    options: Options
+    output: Path
+    m: int
+    axis: int
+    kind: str
+    buckets: int | None
+    nonzeros: int
+    seed: int | None
+    backend: str | None
+    checkpoint: Path | None
+
+
+def _column_blocks(block: Matrix, width: int) -> Iterator[tuple[int, Matrix]]:
+    """Runs of columns whose products stay small, however sparse or short the columns are, and their starts."""
+    if block.shape[1] <= width:
+        yield 0, block
+        return
+    whole = block.values if isinstance(block, Dense) else block.to_scipy().tocsc()
+    yield from ((left, as_memory(whole[:, left:right], "X")) for left, right in spans(block.shape[1], width))
+
+
+class FileSketch:
+    """Making one checks the request, and restores the checkpoint if there is one. `run` does the work."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        operator = make_operator(
+            request.kind, request.m, LARGEST_SIZE, request.buckets, request.seed, request.nonzeros
+        )
+        resolve_backend(request.backend)
+        self.identity = fingerprint(request.file)
+        self.checkpoint, restored = None, None
+        if request.checkpoint:
+            settings = {
+                "m": request.m,
+                "axis": request.axis,
+                "kind": request.kind,
+                "buckets": request.buckets,
+                "nonzeros": request.nonzeros,
+            }
+            self.checkpoint = Checkpoint(
+                request.checkpoint, self.identity, settings | asdict(request.options)
+            )
+            restored = self.checkpoint.restore(request.seed, request.backend)
+        self.accumulator, self.position = restored or (Accumulator(operator, 0, request.backend), Position())
+        if restored:
+            note(f"resuming from {request.checkpoint}, after {self.position.parts} parts")
+        with reading(request.file):
+            self.source = open_source(request.file, request.options)
+        self.axis = 0 if self.source.vector else request.axis
+        self.spools = self.source.order == ("rows" if self.axis else "columns")
+        if not self.spools:
+            self.accumulator._widen(self.source.shape[1 - self.axis] or 0)
+
+    @property
+    def seed(self) -> int:
+        return self.accumulator.operator.seed
+
+    def _blocks(self) -> Iterator[tuple[Part, Any]]:
+        with reading(self.request.file):
+            for part in itertools.islice(self.source.parts(), self.position.parts, None):
+                yield part, part.read()
+
+    @contextlib.contextmanager
+    def _open_spool(self) -> Iterator[BinaryIO]:
+        """Positioned after what the checkpoint vouches for."""
+        if not (self.checkpoint and self.spools):
+            with tempfile.TemporaryFile(dir=self.request.output.parent) as file:
+                yield file
+            return
+        with self.checkpoint.spool.open("a+b") as file:
+            file.seek(0)
+            crc = 0
+            for start, stop in spans(self.position.spooled_bytes, 2**24):
+                crc = zlib.crc32(file.read(stop - start), crc)
+            if (file.tell(), crc) != (self.position.spooled_bytes, self.position.spool_crc):
+                raise ValueError(
+                    f"{self.checkpoint.spool} is missing or damaged; remove {self.checkpoint.path} to start again"
+                )
+            file.truncate(file.tell())
+            yield file
+
+    def _take(self, part: Part, block: Matrix, spool: BinaryIO) -> None:
+        position, accumulator = self.position, self.accumulator
+        origins = {"rows": (position.rows, 0), "columns": (0, position.columns), "any": part.origin}
+        origin = origins[self.source.order]
+        oriented, (top, left) = (block.T, origin[::-1]) if self.axis else (block, origin)
+        where = Whereabouts(str(self.request.file), *origin, transposed=bool(self.axis))
+        if self.spools:
+            accumulator._admit(block.dtype)
+            for first, piece in _column_blocks(oriented, _SPOOLED_CELLS // self.request.m):
+                home = house(piece, Setting(self.request.backend, where.shifted(0, first)))
+                content = sketch(home, accumulator.operator).tobytes("F")
+                spool.write(content)
+                position.spooled_bytes += len(content)
+                position.spool_crc = zlib.crc32(content, position.spool_crc)
+        else:
+            accumulator._widen(left + oriented.shape[1])
+            down, across, oriented = trimmed(oriented)
+            accumulator._add_at(oriented, top + down, left + across, where.shifted(down, across))
+        position.parts += 1
+        position.rows = max(position.rows, origin[0] + block.shape[0])
+        position.columns = max(position.columns, origin[1] + block.shape[1])
+
+    def _write_output(self, spool: BinaryIO, shape: tuple[int, ...]) -> None:
+        result = self.accumulator._result(copy=False)
+        with atomic_write(self.request.output) as file:
+            fortran = self.spools != bool(self.axis)
+            header = {"descr": result.dtype.str, "fortran_order": fortran, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+            if self.spools:
+                spool.seek(0)
+                shutil.copyfileobj(spool, file, 2**22)
+            else:
+                file.writelines(row.tobytes() for row in result)
+
+    def run(self, report_progress: Callable[[float], object]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Write the output. Returns the shapes of the input and of the output."""
+        request, checkpoint, position = self.request, self.checkpoint, self.position
+        with writing(request.output), self._open_spool() as spool:
+            if checkpoint and not position.parts:
+                checkpoint.save(self.accumulator, position)  # fixes the seed
+            for part, block in self._blocks():
+                self._take(part, as_memory(block, str(request.file)), spool)
+                if checkpoint and checkpoint.is_due:
+                    sync(spool)
+                    checkpoint.save(self.accumulator, position)
+                report_progress(part.done)
+            check_unchanged(request.file, self.identity)
+            before = (position.rows, position.columns)[: 1 if self.source.vector else 2]
+            after = tuple(request.m if axis == self.axis else size for axis, size in enumerate(before))
+            self._write_output(spool, after)
+        if checkpoint:
+            checkpoint.remove(self.spools)
+        return before, after

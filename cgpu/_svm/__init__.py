@@ -1,0 +1,1 @@
+"""Linear SVMs, with or without a projection."""

@@ -1,0 +1,78 @@
+"""A one-against-rest linear SVM, by LIBSVM or LIBLINEAR. Used with and without a projection."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.svm import SVC, LinearSVC
+
+from .._base.arguments import check_choice
+
+SOLVERS = ("auto", "libsvm", "liblinear")
+
+_MOST_LIBSVM_SAMPLES = 1000  # its time grows with the square of their number, or faster
+
+
+@dataclass(frozen=True)
+class Hyperplanes:
+    """One for two classes, and else one for each class."""
+
+    normals: np.ndarray
+    intercepts: np.ndarray
+    solver: str
+
+    @property
+    def margins(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return 1 / np.linalg.norm(self.normals, axis=1)
+
+    def scores(self, X: Any) -> np.ndarray:
+        scores = X @ self.normals.T + self.intercepts
+        return scores[:, 0] if len(self.normals) == 1 else scores
+
+    def classify(self, X: Any) -> np.ndarray:
+        scores = self.scores(X)
+        return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
+
+
+def _canonical(
+    X: np.ndarray, labels: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sorted, with repeats merged. The solvers stop early, so their result would otherwise depend on the order."""
+    order = np.lexsort((X[:, 0], labels))
+    X, labels = X[order], labels[order]
+    differs = np.abs(np.diff(X, axis=0)).max(axis=1) > 1e-14 * np.abs(X[1:]).max(axis=1)
+    firsts = np.flatnonzero(np.append(True, differs | (np.diff(labels) != 0)))
+    return X[firsts], labels[firsts], np.add.reduceat(weights[order], firsts)
+
+
+def train(
+    X: Any, labels: np.ndarray, weights: np.ndarray, C: float, solver: str = "auto", tol: float = 1e-3
+) -> Hyperplanes:
+    """`labels` count from 0, each class occurs, and `weights` are positive."""
+    check_choice("solver", solver, SOLVERS)
+    centre = np.zeros(X.shape[1])
+    if sp.issparse(X):  # both libraries refuse 64-bit indices
+        X = sp.csr_matrix(X, dtype=np.float64)
+        X = sp.csr_matrix((X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32)), shape=X.shape)
+    else:  # LIBLINEAR penalises the intercept, which centring makes small; LIBSVM gains precision
+        X, labels, weights = _canonical(X.astype(np.float64, copy=False), labels, weights)
+        centre = np.average(X, axis=0, weights=weights)
+        X -= centre
+    if solver == "auto":
+        solver = "libsvm" if X.shape[0] <= _MOST_LIBSVM_SAMPLES else "liblinear"
+    normals, intercepts = [], []
+    for positive in [1] if labels.max() == 1 else range(labels.max() + 1):
+        # The cap turns LIBSVM's hours on badly scaled, inseparable data into its warning to scale them.
+        model = (
+            SVC(kernel="linear", C=C, tol=tol, max_iter=10**7)
+            if solver == "libsvm"
+            else LinearSVC(C=C, tol=tol / 10, dual="auto", random_state=0)
+        )
+        normal = model.fit(X, labels == positive, sample_weight=weights).coef_
+        normals.append((normal.toarray() if sp.issparse(normal) else normal)[0])
+        intercepts.append(model.intercept_[0] - normals[-1] @ centre)
+    return Hyperplanes(np.array(normals), np.array(intercepts), solver)

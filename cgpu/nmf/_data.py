@@ -1,0 +1,61 @@
+"""The matrix to be factorised, with the sums over its columns that every stage needs."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._passes import Home, home_of
+from .._passes.kronecker import Kronecker, core_of
+from .._passes.statistics import moments
+
+# The norm of the negative part over that of X. No nonnegative product can have a smaller relative error.
+_NEGATIVE_WARNING, _NEGATIVE_ERROR = 0.1, 0.2
+_NOISE_SHARE = 0.3  # of a column's energy that is negative; pure noise has a half
+
+
+class Data:
+    def __init__(self, X: Home, known_moments: np.ndarray | None = None) -> None:
+        self.X, self._known_moments = X, known_moments
+
+    @functools.cached_property
+    def _moments(self) -> np.ndarray:
+        return moments(self.X) if self._known_moments is None else self._known_moments
+
+    @property
+    def squares(self) -> np.ndarray:
+        """The squared norm of each column."""
+        return self._moments[1]
+
+    @functools.cached_property
+    def scales(self) -> np.ndarray:
+        """What scales each column to unit l1 norm; 0 for columns of zeros or of noise, which cannot be anchors."""
+        sizes, squares, negatives = self._moments
+        eligible = (sizes > 0) & (negatives <= _NOISE_SHARE * squares)
+        return np.divide(1, sizes, out=np.zeros_like(sizes), where=eligible)
+
+    def check_signs(self) -> None:
+        _, squares, negatives = self._moments.sum(axis=1)
+        share = math.sqrt(negatives / (squares or 1))
+        message = (
+            f"Negative values in data make up {share:.0%} of X's norm, and NMF needs nonnegative data; "
+            "shift it, as in X - X.min(), or X + 273.15 for Celsius"
+        )
+        if share > _NEGATIVE_ERROR:
+            raise ValueError(message)
+        if share > _NEGATIVE_WARNING:
+            warnings.warn(message, stacklevel=4)
+
+
+@contextlib.contextmanager
+def data_of(X: Any, backend: str | None) -> Iterator[Data]:
+    """A Kronecker product is replaced by its core."""
+    data = Data(*core_of(X, backend)) if isinstance(X, Kronecker) else Data(home_of(X, backend))
+    with data.X:
+        yield data

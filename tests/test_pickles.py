@@ -1,0 +1,46 @@
+"""Pickles of an earlier release keep loading, and new ones do not depend on the layout."""
+
+import io
+import pickle
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+import cgpu
+from tests.fixtures.make_pickles import answers, public_objects
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+def assert_same_answers(X, objects, expected):
+    for answer, before in zip(answers(X, objects), expected, strict=True):
+        np.testing.assert_allclose(answer, before, atol=1e-10)
+
+
+def test_every_object_of_release_67b96b5():
+    X, objects, expected = pickle.loads((ROOT / "tests/fixtures/objects-67b96b5.pickle").read_bytes())
+    assert_same_answers(X, objects, expected)
+    assert objects["names"].items() <= public_objects()[1]["names"].items()
+    assert objects["fitted"][2].operator_ == cgpu.CountGauss(256, 6, seed=1)
+    for estimator in objects["fitted"] + objects["unfitted"]:
+        assert clone(estimator).nonzeros is None
+    objects["accumulator"].add(X[25:], 25)
+    np.testing.assert_allclose(objects["accumulator"].result(), objects["operators"][0] @ X)
+
+
+def test_new_pickles_name_public_paths_only(tmp_path):
+    named = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    X, objects = public_objects()
+    np.save(tmp_path / "X.npy", X)
+    objects["scan"] = cgpu.scan(tmp_path / "X.npy").T
+    assert_same_answers(X, Recorder(io.BytesIO(pickle.dumps(objects))).load(), answers(X, objects))
+    assert {name for name in named if name.startswith("cgpu")} == set(objects["names"])
+    assert pickle.loads(pickle.dumps(objects["operators"][0], protocol=0)) == objects["operators"][0]
