@@ -67,7 +67,7 @@ def bus_growth(machine, run, n, d, sparse=False):
         sizes.append(X.data.nbytes + X.indices.nbytes if sparse else X.nbytes)
         X, b = (
             (cupyx.scipy.sparse.csr_matrix if sparse else cupy.asarray)(X),
-            cupy.cos(cupy.arange(height * 1.0)),
+            cupy.asarray(np.cos(np.arange(height))),
         )
         before = machine.bus_bytes
         run(X, b)

@@ -124,3 +124,8 @@ def test_cupy_chunks(cupy, sparse):
             assert type(product) is cupy.ndarray
             assert_close(product.get(), cgpu.sketch(X, 7, axis, seed=1))
         assert_same_factorization(lazy, X, 4)
+
+
+def test_sparse_chunks_are_joined_into_rows():
+    lazy = chunked(X, UNEVEN, sp.coo_matrix)
+    assert_close(cgpu.linalg.leverage_scores(lazy), np.square(np.linalg.qr(X)[0]).sum(axis=1))

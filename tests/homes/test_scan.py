@@ -50,7 +50,8 @@ def test_dtypes_vectors_empty_arrays_and_long_rows(array, path):
     np.save(path, array)
     scanned, expected = cgpu.scan(path), cgpu.sketch(array, 3, seed=1)
     assert (scanned.shape, scanned.dtype) == (array.shape, array.dtype)
-    assert (result := cgpu.sketch(scanned, 3, seed=1)).dtype == expected.dtype
+    result = cgpu.sketch(scanned, 3, seed=1)
+    assert result.dtype == expected.dtype
     assert_close(result, expected)
 
 
@@ -143,7 +144,7 @@ def test_a_long_pass_shows_a_bar_only_on_a_terminal(path, capsys, monkeypatch, t
 
 
 @pytest.mark.parametrize("format_", ["npy", "npy, Fortran", "csv", "mtx", "svmlight"])
-def test_the_commands_stream_a_large_file(format_, cli, tmp_path, monkeypatch):
+def test_the_commands_stream_a_large_file(format_, cli, tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
     labels = np.digitize(X[:, 0], [0.3, 0.6])
     WRITERS[format_](tmp_path / "X", np.insert(X, 4, labels, axis=1))
@@ -167,8 +168,8 @@ def test_the_commands_stream_a_large_file(format_, cli, tmp_path, monkeypatch):
     loaded = [cli(*command, "--in-memory")[1] for command in (nmf, svm)]
     monkeypatch.setattr(cgpu._files.source.Source, "load", None)
     assert cli(*nmf)[1] == loaded[0] and "anchors" in loaded[0]
-    status, out, notes = cli(*svm)
-    assert status == 0 and "--in-memory" in notes and "unprojected" in loaded[1]
+    status, out, _ = cli(*svm)
+    assert status == 0 and "--in-memory" in caplog.text and "unprojected" in loaded[1]
     assert [line.split()[:4] for line in out.splitlines()] == [
         line.split()[:4] for line in loaded[1].splitlines()[:3]
     ]
