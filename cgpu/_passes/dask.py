@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from .._base.chunked import PART_ENTRIES, Graph
 from .._base.matrix import Array, on_host, spans, to_host
 from .._inputs import as_memory
 from ..backends import _cuda
-from .home import Home, Pass, Setting
+from .home import Home, Pass, Setting, add
 from .rows import side_by_side
 
 _FAN_IN = 4  # of the tree that combines results
@@ -30,6 +31,11 @@ def _on_chunk(
     matrix = side_by_side([each.T if turned else each for each in matrices])
     result = work.on(matrix, int(top[0]), int(left[0]), setting, [share[0] for share in shares])
     return result.astype(work.kept.dtype, copy=False)[None] if work.kept else result
+
+
+def _added(partials: Any, **_: Any) -> Array:
+    """Dask's own sum would first copy them into one array."""
+    return add(*partials) if isinstance(partials, list) else partials
 
 
 def _without_empty_chunks(array: Any) -> Any:
@@ -87,7 +93,12 @@ class DaskHome(Home, houses=(Graph,)):
     def run(self, work: Pass, by_rows: Sequence[Array] = (), by_columns: Sequence[Array] = ()) -> Any:
         partials = self._partial_results(work, by_rows, by_columns)
         if work.kept:
-            return partials.sum(axis=0, split_every=_FAN_IN) if len(partials) > 1 else partials[0]
+            # Large sums are added in pairs, so that few of them wait in memory.
+            fan_in = _FAN_IN if math.prod(partials.chunksize) < PART_ENTRIES // 4 else 2
+            return self._dask.array.reduction(
+                partials, _added, _added, axis=0, keepdims=True, dtype=partials.dtype, split_every=fan_in,
+                concatenate=False, meta=partials._meta,
+            )[0]  # fmt: skip
         tasks, combine = list(partials.to_delayed().ravel()), self._dask.delayed(work.combine)
         while len(tasks) > 1:
             tasks = [combine(*tasks[low:high]) for low, high in spans(len(tasks), _FAN_IN)]

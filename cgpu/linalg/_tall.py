@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from .._base.chunked import PART_ENTRIES, Chunked
 from .._passes import Home, home_of
 from .._passes.statistics import stored_entries
 from ._accuracy import Judge, Solution, norms
@@ -16,10 +17,14 @@ from ._refinement import Refinement
 from ._tiers import shortest_solver, solution_for, tiers_of
 
 
-def _sketch_rows(A: Home) -> int:
+def _sketch_rows(A: Home, approximate: bool) -> int:
     """More rows mean fewer passes. Take them while their QR costs no more than a few passes."""
     d = A.shape[1]
-    return min(12 * stored_entries(A) // (d * d), 96 * d)
+    rows = min(12 * stored_entries(A) // (d * d), 96 * d)
+    if approximate:
+        return max(rows, 20 * d)
+    # Each part of A has a sketch of its own, which should be no larger than the part.
+    return min(rows, PART_ENTRIES // d) if isinstance(A.matrix, Chunked) else rows
 
 
 def _shortest_like(x: np.ndarray, R: np.ndarray, P: Preconditioner, dtype: np.dtype) -> np.ndarray:
@@ -47,8 +52,7 @@ def _approximate(
 def solve_tall(problem: Problem, approximate: bool, seed: int) -> tuple[Solution, int, str]:
     """The solution, the steps that it took, and the method."""
     A, d, iterations = problem.A, problem.A.shape[1], 0
-    rows, nonzeros = (max(_sketch_rows(A), 20 * d), 8) if approximate else (_sketch_rows(A), 2)
-    for S in sketches(A, rows, nonzeros, seed):
+    for S in sketches(A, _sketch_rows(A, approximate), 8 if approximate else 2, seed):
         reduced = reduce_system(A, problem.b, S)
         R = np.vstack([reduced[:d, :d], math.sqrt(problem.ridge) * np.eye(d if problem.ridge else 0, d)])
         P = Preconditioner(R, A.dtype)

@@ -95,6 +95,11 @@ class Compression:
         buckets = _AMPLE_BUCKETS if self._has_ample_buckets(size) else None
         return CountGauss(size, n, buckets, seed, nonzeros=self.nonzeros or 1)
 
+    def beside_cloud(self, result: Array) -> Array:
+        """A result of a pass over X, where the cloud is kept."""
+        X = self.data.X
+        return X.hold(result) if self.only_votes else fetch(X, result).astype(np.float64, copy=False)
+
     def projection(self, size: int, draw: int) -> Home:
         """The columns along `size` random directions. The first draw of a random compression is its cloud."""
         if self.is_random and not draw:
@@ -113,6 +118,5 @@ class Compression:
         elif self.method == "power":
             Z = principal_coordinates(X, self.size, _POWER_ITERATIONS, self.seed)
         else:
-            Z = sketch(X, self._operator(self.size, 0, X.shape[0]))
-            Z = X.hold(Z) if self.only_votes else fetch(X, Z).astype(np.float64, copy=False)
+            Z = self.beside_cloud(sketch(X, self._operator(self.size, 0, X.shape[0])))
         return Cloud(Data(derived(X, Z)), self.data.scales, self.tolerance)

@@ -30,7 +30,9 @@ def hides_columns(compression: Compression, anchors: np.ndarray) -> bool:
     if (spare := m - rank) < 1:
         return False
     basis, to_weights = U[:, :rank], Vt[:rank] / values[:rank, None]
-    probes = X.hold(sketch(X, Gaussian(_PROBES, X.shape[0], word(compression.seed, _PROBE_DRAW))).T)
+    probes = compression.beside_cloud(
+        sketch(X, Gaussian(_PROBES, X.shape[0], word(compression.seed, _PROBE_DRAW))).T
+    )
     anchor_probes = (fetch(X, columns(derived(X, probes).T, anchors)) * scales).T
     anchor_squares, noise = data.squares[anchors] * scales * scales, (10 * cloud.tolerance) ** 2
     # A fit to the sketch shrinks its residual there and swells the true one; their ratio is then F-distributed.

@@ -14,9 +14,11 @@ from cgpu._base.matrix import to_host
 from cgpu._inputs import as_matrix
 from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedSVC
 from cgpu.linalg import _embedding, _leverage, leverage_scores, lstsq, svd
-from cgpu.nmf import factorize
+from cgpu.nmf import _cloud, factorize
 from tests.files.writers import WRITERS
 from tests.places import PLACES
+
+pytestmark = pytest.mark.filterwarnings("ignore:the votes show no clear drop")
 
 N, D = 420, 11
 X = mixtures(N, D, 3, noise=0.05) * (np.random.default_rng(1).random((N, 1)) < 0.9)
@@ -80,6 +82,7 @@ ALGORITHMS = {
     "leverage": lambda X: [leverage_scores(X, seed=0), leverage_scores(as_matrix(X).matrix.T)],
     "nmf": lambda X: factorized(X, 3),
     "nmf, votes": lambda X: factorized(X, 3, "votes", "countgauss", 20),
+    "nmf, k unknown": lambda X: factorized(X, None, "votes")[:1],
     "nmf, smooth": lambda X: factorized(X, 2, "smooth", "power"),
     "nmf, qr": lambda X: factorized(X, 3, "spa", "qr"),
     "nmf, uncompressed": lambda X: factorized(X, 2, "xray", None),
@@ -131,8 +134,9 @@ HOMES = {
 
 
 @pytest.fixture(autouse=True)
-def sketch_small_problems(monkeypatch, small_parts):
+def treat_small_problems_as_large(monkeypatch, small_parts):
     monkeypatch.setattr(_embedding, "_WORTH_SKETCHING", 0)
+    monkeypatch.setattr(_cloud, "_SMALL_WORK", 0)
     monkeypatch.setattr(_leverage, "_LEAST_ROWS", 0)
     monkeypatch.setattr(_leverage, "_OVERSAMPLING", 9)
 
