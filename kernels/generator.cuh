@@ -2,26 +2,52 @@
 #pragma once
 #include "values.cuh"
 
+constexpr u64 GAMMA = 0x9E3779B97F4A7C15ull;
+
 __device__ inline u64 word(u64 key, u64 counter) {
-    u64 z = key + (counter + 1) * 0x9E3779B97F4A7C15ull;
+    u64 z = counter * GAMMA + (key + GAMMA);
     z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9ull;
     z = (z ^ z >> 27) * 0x94D049BB133111EBull;
     return z ^ z >> 31;
 }
 
+// One layer of a CountSketch: `size` rows from `first` on.
+template <typename Value>
+struct Layer {
+    u64 key;  // with the operator's first column folded in
+    i64 first, size;
+    Value weight;
+
+    // The bucket of a row of X, and that row's entry of S.
+    __device__ i64 place(i64 row, Value& entry) const {
+        const u64 bits = word(key, row);
+        entry = bits & 1 ? -weight : weight;
+        return first + __umul64hi(bits, size);
+    }
+};
+
 // A CountSketch, or the identity if `size` is 0.
+template <typename Value>
 struct Hashing {
     u64 root, first_key, offset;
     i64 layers, size, longer;  // each layer has `size` rows, and the first `longer` have one more
-    double weight;
+    Number<Value> weight;
 
-    // The bucket of a row of X. Multiplies `value` by the row's entry of S.
-    template <typename Value>
-    __device__ i64 place(i64 layer, i64 row, Value& value) const {
-        if (size == 0) return row;
-        const u64 bits = word(layer ? word(root, 1 + layer) : first_key, offset + row);
-        value *= (Value)(bits & 1 ? -weight : weight);
-        return layer * size + min(layer, longer) + __umul64hi(bits, size + (layer < longer));
+    // A kernel that knows of only one layer saves the loop.
+    template <bool STACKED = true, typename Visit>
+    __device__ void for_each_layer(Visit visit) const {
+        Layer<Value> layer = {first_key + offset * GAMMA, 0, size + (STACKED && longer > 0), weight.value};
+#pragma unroll 1
+        for (i64 next = 1;; ++next) {
+            visit(layer);
+            if (!STACKED || next == layers) return;
+            layer = {word(root, 1 + next) + offset * GAMMA, layer.first + layer.size, size + (next < longer), layer.weight};
+        }
+    }
+
+    __device__ i64 place_or_keep(const Layer<Value>& layer, i64 row, Value& entry) const {
+        entry = 1;
+        return size ? layer.place(row, entry) : row;
     }
 };
 
@@ -52,9 +78,10 @@ __device__ inline float2 normal_pair(u64 bits) {
 }
 
 // scale * G, from its column `offset` on.
+template <typename Value>
 struct Normals {
     u64 key, offset;
-    double scale;
+    Number<Value> scale;
 
     __device__ u64 column_key(i64 column) const { return word(key, offset + column); }
 };

@@ -3,19 +3,35 @@
 #include "sparse.cuh"
 
 // The tile is the whole output or, for a CSC, the columns in which the segment starts.
-template <typename Value, typename Index>
-__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
-scatter_sparse(Hashing S, SparseMatrix<Value, Index> X, i64 tile_rows, i64 tile_columns, Sink<Value> sink) {
-    Tile<Value> tile = {sink, (int)tile_rows, (int)tile_columns, 0};
+template <typename Value, typename Stored, typename Index, Layout LAYOUT, bool STACKED, bool TILED, bool EXACT>
+__global__ void __launch_bounds__(BLOCK, RESIDENT<Value, EXACT>)
+scatter_sparse(Hashing<Value> S, SparseMatrix<Value, Stored, Index, LAYOUT> X, i64 buckets, i64 tile_columns,
+               Sink<Value, EXACT> sink) {
+    constexpr int N = decltype(X)::N;
+    sink.choose_replica();
+    Tile<Value, EXACT, TILED> tile = {sink, (int)buckets, (int)tile_columns, 0};
     for (i64 number = blockIdx.x; number < X.segments; number += gridDim.x) {
         const Segment segment = X.locate(number, sink);
-        tile.open(X.layout == CSC ? segment.first_owner : 0);
-        X.walk(segment, sink, [&](bool present, i64 row, i64 column, Value value) {
-            for (i64 layer = 0; present && layer < S.layers; ++layer) {
-                Value term = value;
-                const i64 bucket = S.place(layer, row, term);
-                tile.add(bucket, column, term);
-            }
+        tile.open(LAYOUT == CSC && tile_columns < X.d ? segment.first_owner : 0);
+        X.walk(segment, sink, [&](const typename decltype(X)::Batch& batch) {
+            if (batch.is_empty) return;
+            const bool in_tile = TILED && (LAYOUT != CSC || batch.columns[N - 1] - tile.left < tile_columns);
+            S.template for_each_layer<STACKED>([&](const Layer<Value>& layer) {
+                i64 rows[N];
+                Value terms[N];
+#pragma unroll
+                for (int j = 0; j < N; ++j) {
+                    rows[j] = layer.place(batch.rows[j], terms[j]);
+                    terms[j] *= batch.values[j];
+                }
+                if (in_tile) {
+#pragma unroll
+                    for (int j = 0; j < N; ++j) tile.add(rows[j], batch.columns[j] - (Index)tile.left, terms[j]);
+                } else {
+#pragma unroll
+                    for (int j = 0; j < N; ++j) sink.add(rows[j] * X.d + batch.columns[j], terms[j]);
+                }
+            });
         });
         tile.close();
     }

@@ -67,9 +67,9 @@ def check_structure(X: Sparse) -> None:
 def _first_not_finite(X: Matrix) -> tuple[int, int, complex] | None:
     if isinstance(X, Dense):
         for top, left, piece in X.pieces(_SEARCHED_AT_ONCE):
-            if (bad := ~np.isfinite(piece.values)).any():
+            if (bad := ~np.isfinite(values := piece.values.astype(X.dtype, copy=False))).any():
                 row, column = divmod(int(bad.argmax()), piece.shape[1])
-                return top + row, left + column, complex(piece.values[row, column])
+                return top + row, left + column, complex(values[row, column])
         return None
     check_structure(X)
     for start, stop in spans(X.used, _SEARCHED_AT_ONCE):

@@ -16,10 +16,12 @@ _TRANSPOSED: dict[Layout, Layout] = {"csr": "csc", "csc": "csr", "coo": "coo"}
 
 
 def working_dtype(stored: np.dtype, precise: bool = False) -> np.dtype:
-    """The dtype in which values are summed and returned."""
+    """The dtype in which values are summed and returned. bfloat16 is of kind V."""
     if stored.kind == "c":
         return np.dtype(np.complex64 if stored.itemsize == 8 and not precise else np.complex128)
-    return np.dtype(np.float32 if stored.kind == "f" and stored.itemsize <= 4 and not precise else np.float64)
+    return np.dtype(
+        np.float32 if stored.kind in "fV" and stored.itemsize <= 4 and not precise else np.float64
+    )
 
 
 def spans(length: int, step: int, start: int = 0) -> Iterator[tuple[int, int]]:

@@ -41,7 +41,7 @@ def refused_column(name: str, label: Any, dtype: Any, is_time: bool) -> NotNumer
 
 
 def check_layout(shape: tuple[int, ...], dtype: np.dtype, name: str) -> None:
-    if dtype.kind not in NUMERIC_KINDS:
+    if dtype.kind not in NUMERIC_KINDS and dtype.name != "bfloat16":
         found = (
             "text" if dtype.kind in "UST" else f"dates or times ({dtype})" if dtype.kind in "mM" else dtype
         )

@@ -58,7 +58,7 @@ def _view(X: Any, name: str) -> Sparse:
 
 def _repeats_add_up(X: Sparse) -> bool:
     """Whether entries in one cell surely mean their plain sum. Booleans do not, and integers may wrap around."""
-    if X.values.dtype.kind in "fc" or not len(X.values):
+    if X.values.dtype.kind not in "biu" or not len(X.values):
         return True
     if X.values.dtype.kind == "b" or not on_host(X):
         return False

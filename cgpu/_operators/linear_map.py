@@ -68,8 +68,8 @@ class LinearMap(LinearOperator):
         Returns
         -------
         array of shape (m, d), (m,) or (d, m)
-            Dense, where X lives; lazy for a Dask array. float16 and float32 give float32, and other real types
-            float64.
+            Dense, where X lives; lazy for a Dask array. float16, bfloat16 and float32 give float32, and other
+            real types float64.
         """
         axis = check_axis(axis)
         matrix, vector = as_matrix(X)

@@ -22,7 +22,6 @@ _COPY_COST = 10  # BLAS's copy of one entry of a C-ordered X, which scattering i
 _ENTRY_COST = 40  # staging one nonzero for the fused product, beyond what scattering it takes
 _LAYER_COST = 12  # adding one float64 to one more bucket
 
-_WORKSPACE_CELLS = 2**23
 _LARGEST_ENTRY = 2**20  # a normal is below 8, and T adds up `nonzeros` of them over its square root
 
 
@@ -56,7 +55,7 @@ def forward(backend: Backend, T: Recipe, X: Matrix) -> Array:
         return backend.scatter(T, X)
     if not T.hashing or not _scatter_pays(backend, T.rows, T.hashing, X):
         return backend.project(T, X).T
-    d, width = X.shape[1], max(1024, _WORKSPACE_CELLS // T.hashing.buckets)
+    d, width = X.shape[1], max(1024, backend.workspace_cells // T.hashing.buckets)
     if isinstance(X, Sparse) or d <= width:
         return backend.project(T.gaussian, Dense(backend.scatter(T.hashing, X))).T
     out = backend.xp.empty((d, T.rows), X.dtype).T
@@ -72,7 +71,7 @@ def adjoint(backend: Backend, T: Recipe, Y: Matrix, n: int) -> Array:
     if T.hashing and T.hashing.buckets < n:
         return backend.spread(T.hashing, Dense(adjoint(backend, T.gaussian, Y, T.hashing.buckets)), n)
     out = backend.xp.empty((n, Y.shape[1]), Y.dtype)
-    for top, bottom in spans(n, _WORKSPACE_CELLS // max(T.rows, Y.shape[1])):
+    for top, bottom in spans(n, backend.workspace_cells // max(T.rows, Y.shape[1])):
         out[top:bottom] = backend.multiply(Y, backend.columns(T.shifted(top), bottom - top, Y.dtype).T).T
     return out
 

@@ -76,6 +76,7 @@ class NumpyBackend:
     name = "numpy"
     xp: Any = np
     sparse_penalty = 30.0
+    workspace_cells = 2**23
 
     def __init__(self, deterministic: bool = False) -> None:
         self.deterministic = deterministic

@@ -23,6 +23,8 @@ class Backend(Protocol):
     """The array module of its arguments and results."""
     sparse_penalty: float
     """The cost of a multiply-add in a sparse product, in units of one in a dense product."""
+    workspace_cells: int
+    """How large a block of `S @ X`, or of an operator's entries, may be."""
 
     def running(self, X: Matrix) -> AbstractContextManager[None]:
         """The context for all work on X: its device, or the thread limits."""

@@ -6,7 +6,8 @@ import sysconfig
 
 from . import toolchain
 
-_OUT_OF_MEMORY, _NOT_FOUND = 2, 500
+_OUT_OF_MEMORY, _NOT_FOUND, _NOT_READY = 2, 500, 600
+_NON_BLOCKING = 1
 _MULTIPROCESSORS = 2  # few, so that small inputs already make the kernels' grid-stride loops turn
 _ATTRIBUTES = {
     "MaxThreadsPerBlock": (1, 1024),
@@ -35,6 +36,8 @@ def ignore(*_):
 
 
 def _runtime_functions(machine, runtime):
+    streams = machine.streams
+
     def malloc(size):
         if (address := machine.allocate(size)) is None:
             raise runtime.CUDARuntimeError(_OUT_OF_MEMORY)
@@ -42,19 +45,23 @@ def _runtime_functions(machine, runtime):
 
     def host_alloc(size, _flags):
         buffer = ctypes.create_string_buffer(size)
-        _handles[ctypes.addressof(buffer)] = buffer
+        machine.pinned[ctypes.addressof(buffer)] = buffer
         return ctypes.addressof(buffer)
 
     def free_host(address):
-        del _handles[address]
+        streams.wait_for_all()
+        del machine.pinned[address]
 
     def pointer_attributes(address):
         if machine.holds(address):
             return runtime.PointerAttributes(machine.owner(address), address, 0, 2)
         return runtime.PointerAttributes(-2, 0, address, 0)
 
-    def wait(*_):
-        machine.log("wait")
+    def waiting(function):
+        return lambda *handle: machine.log("wait") or function(*handle)
+
+    def new_stream(flags=0, _priority=0):
+        return streams.create(new_handle(), blocking=not flags & _NON_BLOCKING)
 
     attributes = dict(_ATTRIBUTES.values())
     properties = {
@@ -65,14 +72,16 @@ def _runtime_functions(machine, runtime):
         "sharedMemPerBlock": 49152,
     }
     return {
-        **dict.fromkeys(["deviceSynchronize", "streamSynchronize", "eventSynchronize"], wait),
-        **dict.fromkeys(
-            ["_ensure_context", "streamDestroy", "streamWaitEvent", "eventRecord", "eventDestroy"], ignore
-        ),
-        **dict.fromkeys(["streamIsCapturing", "eventQuery", "deviceCanAccessPeer"], lambda *_: 0),
-        **dict.fromkeys(
-            ["streamCreate", "streamCreateWithFlags", "streamCreateWithPriority"], lambda *_: new_handle()
-        ),
+        "deviceSynchronize": waiting(streams.wait_for_all),
+        "streamSynchronize": waiting(streams.wait_for),
+        "eventSynchronize": waiting(streams.wait_for_event),
+        "streamWaitEvent": lambda stream, event, _flags=0: streams.make_wait(stream, event),
+        "eventRecord": streams.record,
+        "eventDestroy": streams.forget,
+        "eventQuery": lambda event: 0 if streams.is_done(event) else _NOT_READY,
+        **dict.fromkeys(["_ensure_context", "streamDestroy"], ignore),
+        **dict.fromkeys(["streamIsCapturing", "deviceCanAccessPeer"], lambda *_: 0),
+        **dict.fromkeys(["streamCreate", "streamCreateWithFlags", "streamCreateWithPriority"], new_stream),
         **dict.fromkeys(["driverGetVersion", "runtimeGetVersion"], lambda: 12090),
         **dict.fromkeys(["memcpy", "memcpyAsync"], machine.copy),
         **dict.fromkeys(["memset", "memsetAsync"], machine.fill),

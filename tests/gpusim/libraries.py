@@ -31,16 +31,28 @@ def _matrix(address, rows, columns, leading, dtype, transposed=False):
 
 def _cublas(machine):
     def combine(dtype, alpha, first, beta, second, c, ldc):
+        """Queues `c = alpha * first() + beta * second()`."""
         assert machine.owner(c) == machine.device, "cuBLAS was called on another device's memory"
         alpha, beta = view(alpha, 1, dtype)[0], view(beta, 1, dtype)[0]
-        out = _matrix(c, *first.shape, ldc, dtype)
-        out[...] = alpha * first + (beta * second() if beta else 0)
-        machine.mark(c, (ldc * (out.shape[1] - 1) + len(out)) * out.itemsize)
 
-    @np.errstate(all="ignore")
+        @np.errstate(all="ignore")
+        def run():
+            total = alpha * first() + (beta * second() if beta else 0)
+            out = _matrix(c, *total.shape, ldc, dtype)
+            out[...] = total
+            machine.mark(c, (ldc * (out.shape[1] - 1) + len(out)) * out.itemsize)
+
+        machine.submit(run)
+
     def gemm(dtype, _handle, transpose_a, transpose_b, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
-        machine.log("gemm", m, n, k)
-        product = _matrix(a, m, k, lda, dtype, transpose_a) @ _matrix(b, k, n, ldb, dtype, transpose_b)
+        assert max(m, n, k, lda, ldb, ldc) < 2**31, "cuBLAS takes 32-bit sizes"
+        cells = m * k + k * n + m * n * (2 if view(beta, 1, dtype)[0] else 1)
+        machine.log("gemm", m, n, k, cells * np.dtype(dtype).itemsize)
+
+        def product():
+            machine.check_allocated(a, b, c)
+            return _matrix(a, m, k, lda, dtype, transpose_a) @ _matrix(b, k, n, ldb, dtype, transpose_b)
+
         combine(dtype, alpha, product, beta, partial(_matrix, c, m, n, ldc, dtype), c, ldc)
 
     def gemm_ex(*arguments):
@@ -49,7 +61,7 @@ def _cublas(machine):
 
     def geam(dtype, _handle, transpose_a, transpose_b, m, n, alpha, a, lda, beta, b, ldb, c, ldc):
         second = partial(_matrix, b, m, n, ldb, dtype, transpose_b)
-        combine(dtype, alpha, _matrix(a, m, n, lda, dtype, transpose_a), beta, second, c, ldc)
+        combine(dtype, alpha, partial(_matrix, a, m, n, lda, dtype, transpose_a), beta, second, c, ldc)
 
     return {
         **{f"CUBLAS_{name}": value for name, value in _CUBLAS_CONSTANTS.items()},

@@ -4,15 +4,18 @@ import collections
 import contextlib
 import ctypes
 import mmap
+import sys
 import threading
 
 import numpy as np
 
 from . import ptx, toolchain
+from .streams import LEGACY, Streams
 
 UNALLOCATED, UNINITIALISED, INITIALISED = range(3)
 PAGE = 512
 _ADDRESS_SPACE = 2**36
+_PLANNED = 2**50  # addresses from here on, up to twice that, have no memory behind them
 _QUARANTINE = 4  # freed blocks wait behind this many others, so that a use after free is seen
 _MAP_NORESERVE = 0x4000
 
@@ -25,7 +28,9 @@ class Settings(ctypes.Structure):
     _fields_ = (
         *_words("base size byte_state page_owner writers launch device reverse"),
         ("shape", ctypes.c_uint64 * 6),
-        *_words("dynamic_shared trace trace_capacity traced trace_from trace_to global_atomics"),
+        *_words(
+            "dynamic_shared trace trace_capacity traced trace_from trace_to global_atomics counting instructions"
+        ),
         ("error", ctypes.c_char * 256),
     )
 
@@ -36,6 +41,10 @@ class KernelFault(RuntimeError):
 
 def view(address, count, dtype=np.uint8):
     return np.frombuffer((ctypes.c_char * (count * np.dtype(dtype).itemsize)).from_address(address), dtype)
+
+
+def _current_stream():
+    return sys.modules["cupy"].cuda.get_current_stream().ptr
 
 
 class Machine:
@@ -57,7 +66,9 @@ class Machine:
         self._thread = threading.local()
         self._calls = None
         self.capacity = 2**30
-        self.used = 0
+        self.used = self.peak = 0
+        self.streams, self.pinned = Streams(), {}
+        self._planning, self._planned_top = False, _PLANNED
         self.reverse = False
         self.bus_bytes = 0
         """Copied between the host and a device, in either direction."""
@@ -74,14 +85,22 @@ class Machine:
         self._thread.device = number
 
     def holds(self, address):
-        return 0 <= address - self.settings.base < _ADDRESS_SPACE
+        return 0 <= address - self.settings.base < _ADDRESS_SPACE or address >= _PLANNED
 
     def owner(self, address):
+        if address >= _PLANNED:
+            return self.device
         return int(view(self.settings.page_owner + (address - self.settings.base) // PAGE, 1)[0])
 
     def mark(self, address, size, state=INITIALISED):
         if self.holds(address):
             ctypes.memset(self.settings.byte_state + address - self.settings.base, state, size)
+
+    def check_allocated(self, *addresses):
+        """For work that is not a kernel, which has its own checks."""
+        for address in filter(self.holds, addresses):
+            if view(self.settings.byte_state + address - self.settings.base, 1)[0] == UNALLOCATED:
+                raise KernelFault("use of device memory that is not allocated")
 
     @staticmethod
     def _block_size(size):
@@ -94,12 +113,17 @@ class Machine:
             if self.used + size > self.capacity:
                 return None
             block = self._block_size(size)
-            if len(self._freed[block]) > _QUARANTINE:
+            if self._planning:
+                address, self._planned_top = self._planned_top, self._planned_top + block
+            elif len(self._freed[block]) > _QUARANTINE:
                 address = self._freed[block].popleft()
             else:
                 address, self._top = self._top, self._top + block
-            self._sizes[address] = size
+            self._sizes[address] = size, _current_stream()
             self.used += size
+            self.peak = max(self.peak, self.used)
+        if self._planning:
+            return address
         ctypes.memset(address, 0xFF, size)
         ctypes.memset(
             self.settings.page_owner + (address - self.settings.base) // PAGE, self.device, block // PAGE
@@ -108,29 +132,64 @@ class Machine:
         return address
 
     def free(self, address):
-        if address:
+        """As with CuPy's pool, the block can be reused in the order of the stream that it was allocated on."""
+        if not address:
+            return
+        with self._lock:
+            size, stream = self._sizes.pop(address)
+            self.used -= size
+
+        def release():
             with self._lock:
-                size = self._sizes.pop(address)
-                self.used -= size
                 self.mark(address, size, UNALLOCATED)
                 self._freed[self._block_size(size)].append(address)
 
-    def copy(self, target, source, size, *_):
-        direction = "".join("d" if self.holds(address) else "h" for address in (source, target))
-        self.log("copy", direction, size)
-        self.bus_bytes += size * (direction in ("hd", "dh"))
-        ctypes.memmove(target, source, size)
-        self.mark(target, size)
+        if address < _PLANNED:
+            self.streams.submit(stream, release)
 
-    def fill(self, address, value, size, *_):
-        ctypes.memset(address, value, size)
-        self.mark(address, size)
+    def submit(self, work, stream=None):
+        """Queue work, by default on CuPy's current stream. A plan drops it."""
+        if not self._planning:
+            self.streams.submit(_current_stream() if stream is None else stream, work)
+
+    def _is_pageable(self, address):
+        buffers = list(self.pinned.items())
+        return not (
+            self.holds(address) or any(0 <= address - start < len(buffer) for start, buffer in buffers)
+        )
+
+    def copy(self, target, source, size, _kind, stream=None):
+        """Without a stream, or into pageable memory, it waits. From pageable memory, it reads at once."""
+        direction = "".join("d" if self.holds(address) else "h" for address in (source, target))
+        self.log("copy", direction, size, "pageable" if self._is_pageable(source) else "pinned", stream)
+        self.bus_bytes += size * (direction in ("hd", "dh"))
+        if self._planning and direction == "dh":
+            ctypes.memset(target, 0, size)
+        staged = self.streams.delaying and self._is_pageable(source) and ctypes.string_at(source, size)
+
+        def move():
+            self.check_allocated(*(source, target) * bool(size))
+            ctypes.memmove(target, staged or source, size)
+            self.mark(target, size)
+
+        self.submit(move, stream or LEGACY)
+        if self.streams.delaying and (stream is None or self._is_pageable(target)):
+            self.streams.wait_for(stream or LEGACY)
+
+    def fill(self, address, value, size, stream=LEGACY):
+        self.log("fill", size)
+
+        def fill():
+            ctypes.memset(address, value, size)
+            self.mark(address, size)
+
+        self.submit(fill, stream)
 
     def load_module(self, image):
-        """The kernels of a PTX module, by name."""
-        source, names = ptx.translate(image.rstrip(b"\0").decode())
+        """By name, each kernel of a PTX module with the sizes of its parameters."""
+        source, kernels = ptx.translate(image.rstrip(b"\0").decode())
         library = toolchain.build(source, "-O0")
-        return {name: getattr(library, ptx.launcher_name(name)) for name in names}
+        return {name: (getattr(library, ptx.launcher_name(name)), sizes) for name, sizes in kernels.items()}
 
     def launch(self, name, kernel, grid, block, shared_bytes, stream, parameters):
         if (
@@ -141,18 +200,57 @@ class Machine:
             or block[2] > 64
         ):
             raise KernelFault(f"{name}: invalid launch shape {grid} x {block}")
-        self.log("kernel", name, stream)
-        with self._lock:
-            settings = self.settings
-            settings.shape[:] = *grid, *block
-            settings.dynamic_shared, settings.device, settings.reverse = (
-                shared_bytes,
-                self.device,
-                self.reverse,
-            )
-            settings.launch += 1
-            if kernel(ctypes.c_void_p(parameters)):
-                raise KernelFault(f"{name}: {settings.error.decode()}")
+        self.log("kernel", name, stream, shared_bytes)
+        (function, sizes), device = kernel, self.device
+        addresses = (ctypes.c_void_p * len(sizes)).from_address(parameters) if sizes else []
+        copies = [
+            np.frombuffer(ctypes.string_at(*each), np.uint8).copy()
+            for each in zip(addresses, sizes, strict=True)
+        ]
+
+        def run():
+            with self._lock:
+                settings = self.settings
+                settings.shape[:] = *grid, *block
+                settings.dynamic_shared, settings.device, settings.reverse = (
+                    shared_bytes,
+                    device,
+                    self.reverse,
+                )
+                settings.launch += 1
+                if function((ctypes.c_void_p * len(copies))(*(copy.ctypes.data for copy in copies))):
+                    raise KernelFault(f"{name}: {settings.error.decode()}")
+
+        self.submit(run, stream)
+
+    @contextlib.contextmanager
+    def delaying(self):
+        """Each stream's work runs only when something waits for it. What is left at the end runs then."""
+        self.streams.delaying = True
+        try:
+            yield
+            self.streams.wait_for_all()
+        finally:
+            self.streams.discard_work()
+            self.streams.delaying = False
+
+    @contextlib.contextmanager
+    def planning(self):
+        """Arrays of any size can be made, and nothing runs. Downloads give zeros."""
+        capacity, self.capacity, self._planning = self.capacity, 2**40, True
+        try:
+            yield
+        finally:
+            self.capacity, self._planning = capacity, False
+
+    def count_instructions(self, action):
+        """PTX instructions of `action()`: 32 for each that a warp issues, however few of its threads take part."""
+        self.settings.counting, self.settings.instructions = 1, 0
+        try:
+            action()
+        finally:
+            self.settings.counting = 0
+        return self.settings.instructions
 
     def log(self, *call):
         if self._calls is not None:

@@ -36,7 +36,8 @@ def elements(operand):
 class Scope:
     """The names of one function, and the storage that it needs."""
 
-    def __init__(self, symbols, shared_bytes):
+    def __init__(self, symbols, shared_bytes, block_numbers):
+        self.block_numbers = block_numbers
         self.symbols = dict(symbols)
         self.register_families = set()
         self.registers = {}

@@ -1,5 +1,6 @@
 """A PTX module as C: its variables, its functions, and a launcher for each kernel."""
 
+import itertools
 import re
 
 from .instructions import Instruction
@@ -10,6 +11,7 @@ _FUNCTION = re.compile(r"\.(entry|func)\s*(\([^)]*\))?\s*([\w$]+)\s*(\([^)]*\))?
 _VARIABLE = re.compile(
     r"\.([busf]\d+)\s+(?:\.ptr\s+|\.global\s+|\.align\s+\d+\s+)*([\w$%]+)\s*(?:\[(\d*)\])?"
 )
+_BRANCH = re.compile(r"(@\S+ )?(bra|ret|exit)\b")
 _BRACE_OR_LABEL = re.compile(r"[{}]\s*|([\w$]+):\s*")
 
 
@@ -71,19 +73,27 @@ def _statement(scope, text):
 
 
 def _body(scope, text):
-    lines = []
+    """Each basic block begins by reporting its length."""
+    blocks = [("", [])]
     for statement in text.split(";"):
         statement = " ".join(statement.split())
         while prefix := _BRACE_OR_LABEL.match(statement):
             if prefix[1]:
-                lines.append(f"{c_name(prefix[1])}:;")
+                blocks.append((f"{c_name(prefix[1])}:;", []))
             statement = statement[prefix.end() :]
-        lines.append(_statement(scope, statement))
-    return "\n".join(lines)
+        code = _statement(scope, statement)
+        if statement and not statement.startswith("."):
+            blocks[-1][1].append(code)
+        if _BRANCH.match(statement):
+            blocks.append(("", []))
+    return "\n".join(
+        "\n".join([label, f"ISSUE({next(scope.block_numbers)}, {len(codes)});" * bool(codes), *codes])
+        for label, codes in blocks
+    )
 
 
 def _function(module, heading, text):
-    scope = Scope(module.symbols, module.shared_bytes)
+    scope = Scope(module.symbols, module.shared_bytes, module.block_numbers)
     declared = [
         parameter for group in (heading[2], heading[4]) if group for parameter in elements(group) if parameter
     ]
@@ -106,9 +116,9 @@ int {launcher_name(heading[3])}(void **parameters) {{ return run_grid({name}, pa
 
 
 def translate(text):
-    """The C source, and the names of the kernels."""
+    """The C source, and for each kernel's name the sizes of its parameters."""
     declarations, functions = _split_module(_NOISE.sub("", text))
-    module, static_ranges = Scope({}, 0), ["0"]
+    module, static_ranges = Scope({}, 0, itertools.count()), ["0"]
     lines = ['#include "runtime.h"', *(f"static Kernel {c_name(heading[3])};" for heading, _ in functions)]
     for declaration in declarations:
         if ".shared" in declaration:
@@ -122,7 +132,12 @@ def translate(text):
                 f"static _Alignas(16) {c_type(kind)} {c_name(name)}[{size // byte_size(kind)}] = {{{initial}}};"
             )
             module.symbols[name] = start = f"(U){c_name(name)}"
-            static_ranges.append(f"(address >= {start} && address + size <= {start} + {size})")
+            static_ranges.append(f"(size <= {size} && address - {start} <= {size} - size)")
     lines.append(f"static int is_static(U address, U size) {{ return {' || '.join(static_ranges)}; }}")
     lines += [_function(module, heading, body) for heading, body in functions]
-    return "\n".join(lines), [heading[3] for heading, _ in functions if heading[1] == "entry"]
+    kernels = {
+        heading[3]: [_variable(parameter)[2] for parameter in elements(heading[4] or "()") if parameter]
+        for heading, _ in functions
+        if heading[1] == "entry"
+    }
+    return "\n".join(lines), kernels

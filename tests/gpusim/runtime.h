@@ -33,7 +33,7 @@ typedef struct {
     Writer *writers;
     U launch, device, reverse, shape[6], dynamic_shared;
     TracedLoad *trace;
-    U trace_capacity, traced, trace_from, trace_to, global_atomics;
+    U trace_capacity, traced, trace_from, trace_to, global_atomics, counting, instructions;
     char error[256];
 } Settings;
 
@@ -50,8 +50,10 @@ void *shared_access(Thread *, U address, U size, int access);
 void *global_access(Thread *, U address, U size, int access, int generic, int site);
 U shuffle(Thread *, int mode, U lane, U clamp, int *in_range);
 U ballot(Thread *);
+void count_basic_block(Thread *, U number, U length);
 U permute_bytes(U low, U high, U selector);
 
+#define ISSUE(number, length) if (settings.counting) count_basic_block(thread, number, length)
 #define REINTERPRET(From, To, x) (((union { From from; To to; }){.from = (x)}).to)
 #define AS_F16(bits) ((double)REINTERPRET(uint16_t, _Float16, bits))
 #define AS_F32(bits) REINTERPRET(uint32_t, float, bits)

@@ -19,6 +19,24 @@ void fail(Thread *thread, const char *message) {
     longjmp(on_failure, 1);
 }
 
+// A warp issues a basic block as often as its busiest lane enters it, between two points where its lanes meet.
+enum { BASIC_BLOCKS = 2048 };
+static uint32_t entered[1024][BASIC_BLOCKS], issued[32][BASIC_BLOCKS];
+static U basic_blocks;
+
+void count_basic_block(Thread *thread, U number, U length) {
+    if (number >= BASIC_BLOCKS) fail(thread, "too many basic blocks to count");
+    if (number >= basic_blocks) basic_blocks = number + 1;
+    if (++entered[thread->number][number] > issued[thread->number / 32][number]) {
+        issued[thread->number / 32][number]++;
+        settings.instructions += 32 * length;
+    }
+}
+
+static void rejoin_warp(Thread *thread) {
+    if (settings.counting) memcpy(entered[thread->number], issued[thread->number / 32], basic_blocks * sizeof(uint32_t));
+}
+
 // Completes the warp operation at which `thread` waits, if every live lane of its mask has arrived.
 static int release_warp(Thread *thread, Thread *warp, U lanes) {
     U mask = thread->mask, arrived = 0;
@@ -33,6 +51,7 @@ static int release_warp(Thread *thread, Thread *warp, U lanes) {
         warp[lane].status = RUNNING;
         warp[lane].peers = arrived;
         warp[lane].warp_syncs++;
+        rejoin_warp(warp + lane);
         for (U other = 0; other < lanes; other++) warp[lane].received[other] = warp[other].offered;
     }
     return 1;
@@ -50,8 +69,10 @@ static void run_block(Kernel *kernel, void **parameters, Thread *threads, U coun
         if (!live) return;
         if (at_barrier == live) {
             barriers_passed++;
-            for (U k = 0; k < count; k++)
+            for (U k = 0; k < count; k++) {
                 if (threads[k].status == AT_BARRIER) threads[k].status = RUNNING;
+                rejoin_warp(threads + k);
+            }
             continue;
         }
         for (U k = 0; k < count; k++) {
@@ -90,6 +111,7 @@ int run_grid(Kernel *kernel, void **parameters, U registers, U local_bytes, U sh
             for (U k = 0; k < count; k++) {
                 threads[k].resume_at = threads[k].warp_syncs = 0;
                 threads[k].status = RUNNING;
+                rejoin_warp(threads + k);
             }
             run_block(kernel, parameters, threads, count);
         }

@@ -84,6 +84,20 @@ def test_traffic_of_known_patterns(cupy, machine, index, reads, use):
     assert measured == traffic.Traffic(reads, use, global_atomics=2)
 
 
+@pytest.mark.parametrize(
+    ("turns", "busiest"), [("n", 1), ("(threadIdx.x % 32 == 5) * n", 1), ("threadIdx.x % 4 * n", 3)]
+)
+def test_a_warp_issues_a_loop_as_often_as_its_busiest_lane(cupy, machine, turns, busiest):
+    source = f"""extern "C" __global__ void spin(int n) {{
+        asm volatile("{{ .reg .pred p; .reg .s32 k; mov.s32 k, %0;"
+                     "L: sub.s32 k, k, 1; setp.gt.s32 p, k, 0; @p bra L; }}"
+                     :: "r"((int)({turns})));
+    }}"""
+    kernel = cupy.RawKernel(source, "spin")
+    counts = [machine.count_instructions(lambda n=n: kernel((2,), (64,), (np.int32(n),))) for n in (10, 20)]
+    assert counts[1] - counts[0] == 2 * 64 * 3 * 10 * busiest
+
+
 FLOAT_EXPRESSIONS = [
     "a / b",
     "b**a",

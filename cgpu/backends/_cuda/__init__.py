@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 from typing import Any
 
+from ..._base.optional import require
 from .._protocol import Backend
 
 _INSTALL = "install cgpu with the extra for your CUDA, as in pip install '.[cuda12]' or '.[cuda13]'"
@@ -32,6 +33,11 @@ def find_problem() -> str | None:
             return f"the GPU is sm_{architecture}, and the kernels need sm_{_OLDEST_ARCHITECTURE}; use a CPU backend"
         problem = "NVRTC, the kernel compiler, does not load ({}); " + _TOOLKIT
         cupy.cuda.nvrtc.getVersion()
+        oldest = min(cupy.cuda.nvrtc.getSupportedArchs())
+        if architecture < oldest:
+            return (
+                f"the GPU is sm_{architecture}, and this CUDA starts at sm_{oldest}; use the extra 'cuda12'"
+            )
         problem = "cuBLAS does not start ({}); free some GPU memory, or " + _TOOLKIT
         cupy.cuda.device.get_cublas_handle()
     except Exception as error:
@@ -52,12 +58,16 @@ def view_of(X: Any) -> Any:
         raise RuntimeError(f"X is on a GPU, but the cuda backend is unavailable: {problem}")
     import cupy
 
+    from .lending import borrowed
+
     if not hasattr(X, "__dlpack_device__"):
         pointer = X.__cuda_array_interface__["data"][0]
         with cupy.cuda.Device(cupy.cuda.runtime.pointerGetAttributes(pointer).device if pointer else None):
-            return cupy.asarray(X)
+            return borrowed(cupy.asarray(X))
+    if "bfloat16" in str(getattr(X, "dtype", "")):
+        require("ml_dtypes", "cuda12", "bfloat16 on a GPU")
     with cupy.cuda.Device(X.__dlpack_device__()[1]):
-        return cupy.from_dlpack(X)
+        return borrowed(cupy.from_dlpack(X))
 
 
 def to_device(X: Any) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import cupy
@@ -12,8 +12,9 @@ import numpy as np
 from ..._base.generator import Hashing, Projection
 from ..._base.matrix import Array, Dense, Matrix, Sparse, spans
 from .._numpy import moments_by_products, normal_residual_by_products
-from . import sums
-from .launch import blocks_for, hashing_struct, launch, normals_struct, values_struct
+from . import dense_sums, sparse_sums, tuning
+from .blas import add_product
+from .launch import blocks_for, dense_struct, hashing_struct, launch, normals_struct
 from .repeats import without_repeats
 
 
@@ -31,11 +32,10 @@ def explained_memory_errors() -> Iterator[None]:
 class DeviceBackend:
     name = "cuda"
     xp: Any = cupy
-    sparse_penalty = 10.0  # a guess from the ratio of arithmetic to cache bandwidth; never timed
+    sparse_penalty = tuning.SPARSE_PENALTY
 
-    def __init__(self, deterministic: bool = False, workspace_cells: int = 2**24) -> None:
-        self.deterministic = deterministic
-        self._workspace_cells = workspace_cells
+    def __init__(self, deterministic: bool = False, workspace_cells: int = tuning.WORKSPACE_CELLS) -> None:
+        self.deterministic, self.workspace_cells = deterministic, workspace_cells
 
     @contextlib.contextmanager
     def running(self, X: Matrix) -> Iterator[None]:
@@ -45,72 +45,65 @@ class DeviceBackend:
             yield
 
     def scatter(self, S: Hashing, X: Matrix) -> Array:
-        return sums.scatter(S, X, self.deterministic)
+        if isinstance(X, Dense):
+            return dense_sums.scatter(S, X, self.deterministic)
+        return sparse_sums.scatter(S, X, self.deterministic)
 
     def project(self, T: Projection, X: Matrix) -> Array:
-        n = X.shape[0]
+        n, most_rows = X.shape[0], self.workspace_cells // T.rows
         if isinstance(X, Dense):
-            return self._by_blocks(
-                X, T.rows, lambda top, bottom: self.columns(T.shifted(top), bottom - top, X.dtype)
-            )
-        most_rows = min(len(X.values), self._workspace_cells // T.rows)
+            out = cupy.empty((X.shape[1], T.rows), X.dtype)
+            for top, bottom in spans(n, most_rows):
+                table = self.columns(T.shifted(top), bottom - top, X.dtype)
+                add_product(X[top:bottom], table, out, top > 0, self.workspace_cells)
+                del table  # before the next is made
+            return out
+        most_rows = min(len(X.values), most_rows)
         # With several layers, a table of T's own columns spares each entry all but one of them.
         if T.hashing and T.hashing.buckets <= min(n, most_rows) and (T.layers == 1 or n > most_rows):
             table = self.columns(T.gaussian, T.hashing.buckets, X.dtype)
-            return sums.gather(T.hashing, X, table, self.deterministic)
+            return sparse_sums.gather(T.hashing, X, table, self.deterministic)
         if n <= most_rows:
             return self.multiply(X, self.columns(T, n, X.dtype))
-        return sums.gather(T.hashing, X, T, self.deterministic)
+        return sparse_sums.gather(T.hashing, X, T, self.deterministic)
 
     def multiply(self, X: Matrix, table: Array) -> Array:
         if isinstance(X, Sparse):
-            return sums.gather(None, X, table, self.deterministic)
-        if X.values.dtype == table.dtype and (X.values.flags.c_contiguous or X.values.flags.f_contiguous):
-            return X.values.T @ table
-        return self._by_blocks(X, table.shape[1], lambda top, bottom: table[top:bottom])
-
-    def _by_blocks(self, X: Dense, width: int, table_rows: Callable[[int, int], Array]) -> Array:
-        """`X.T @ table` by cuBLAS, in blocks that bound the table and any copy that CuPy makes of X."""
-        n, d = X.shape
-        out = None
-        for top, bottom in spans(n, self._workspace_cells // max(width, d)):
-            table = table_rows(top, bottom)
-            product = X.values[top:bottom].astype(table.dtype, copy=False).T @ table
-            out = product if out is None else cupy.add(out, product, out=out)
+            return sparse_sums.gather(None, X, table, self.deterministic)
+        out = cupy.empty((X.shape[1], table.shape[1]), table.dtype)
+        add_product(X, table, out, False, self.workspace_cells)
         return out
 
     def spread(self, S: Hashing, Y: Matrix, n: int) -> Array:
-        rows = Y.values if isinstance(Y, Dense) else self.expand(Y)
-        out = cupy.empty((n, Y.shape[1]), Y.dtype)
-        launch(
-            "spread",
-            (Y.dtype,),
-            blocks_for(out.size),
-            hashing_struct(S),
-            values_struct(rows),
-            *out.shape,
-            out,
-        )
+        rows, out = Y.values if isinstance(Y, Dense) else self.expand(Y), cupy.empty((n, Y.shape[1]), Y.dtype)
+        arguments = hashing_struct(S, Y.dtype), dense_struct(rows), n, out
+        launch("spread", (Y.dtype, rows.dtype), blocks_for(out.size), *arguments)
         if isinstance(Y, Sparse):  # a bad index spoils cell (0, 0), which no row of the result may have drawn
             out[:1, :1] += 0 * rows[:1, :1]
         return out
 
     def expand(self, X: Sparse) -> Array:
-        return sums.scatter(None, X, self.deterministic) if len(X.values) else cupy.zeros(X.shape, X.dtype)
+        return sparse_sums.expand(X, self.deterministic) if len(X.values) else cupy.zeros(X.shape, X.dtype)
 
     def columns(self, T: Projection, count: int, dtype: np.dtype) -> Array:
-        out = cupy.empty((count, T.rows), dtype)
-        blocks = blocks_for(count * blocks_for(T.rows, 2))
-        launch("columns", (dtype,), blocks, hashing_struct(T.hashing), normals_struct(T), *out.shape, out)
+        out, arguments = (
+            cupy.empty((count, T.rows), dtype),
+            (hashing_struct(T.hashing, dtype), normals_struct(T, dtype)),
+        )
+        launch("columns", (dtype,), blocks_for(count * blocks_for(T.rows, 2)), *arguments, *out.shape, out)
         return out
 
     def moments(self, X: Matrix) -> Array:
         return moments_by_products(
-            self, without_repeats(X) if isinstance(X, Sparse) else X, self._workspace_cells
+            self, without_repeats(X) if isinstance(X, Sparse) else X, self.workspace_cells // 4
         )
 
     def normal_residual(self, X: Matrix, x: Array, b: Array | None) -> tuple[Array, Array]:
         return normal_residual_by_products(self, X, x, b)
 
     def all_finite(self, result: Array) -> bool:
-        return bool(cupy.isfinite(result.ravel("A")).all())
+        if not result.size:
+            return True
+        values, flag = result.T.ravel() if result.flags.f_contiguous else result.ravel(), cupy.zeros((), bool)
+        launch("check_finite", (values.dtype,), blocks_for(values.size, 1024), values, values.size, flag)
+        return not flag

@@ -10,12 +10,9 @@ import numpy as np
 
 from ..._base.generator import Hashing, Projection
 from ..._base.matrix import Array
-from . import sources
+from . import sources, tuning
 
 BLOCK = 256
-STORED_TYPES = ("f4", "f8", "f2", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")
-
-_BLOCKS_PER_MULTIPROCESSOR = 8
 
 Struct = tuple[Any, ...]
 
@@ -35,7 +32,7 @@ def _multiprocessors(device: int) -> int:
 
 def full_grid() -> int:
     """Enough blocks to fill the current device. Kernels loop over any further work."""
-    return _BLOCKS_PER_MULTIPROCESSOR * _multiprocessors(cupy.cuda.runtime.getDevice())
+    return tuning.BLOCKS_PER_MULTIPROCESSOR * _multiprocessors(cupy.cuda.runtime.getDevice())
 
 
 def _fields(argument: Any) -> list[int]:
@@ -43,13 +40,13 @@ def _fields(argument: Any) -> list[int]:
         return [field for member in argument for field in _fields(member)]
     if isinstance(argument, cupy.ndarray):
         return [argument.data.ptr]
-    if isinstance(argument, float):
-        return [int(np.float64(argument).view(np.uint64))]
+    if isinstance(argument, np.floating):
+        return [int.from_bytes(argument.tobytes(), "little")]
     return [0 if argument is None else int(argument) % 2**64]
 
 
 def _pack(argument: Any) -> Any:
-    """An array as its address, an int as 64 bits, a float as a double, a tuple as a struct of those."""
+    """An array as its address, an int as 64 bits, a NumPy float as a `Number`, a tuple as a struct of those."""
     fields = np.array(_fields(argument), np.uint64)
     if not isinstance(argument, tuple):
         return fields[0]
@@ -57,11 +54,14 @@ def _pack(argument: Any) -> Any:
 
 
 def launch(
-    kernel: str, dtypes: tuple[np.dtype, ...], blocks: int, *arguments: Any, shared_bytes: int = 0
+    kernel: str,
+    parameters: tuple[sources.Parameter, ...],
+    blocks: int,
+    *arguments: Any,
+    shared_bytes: int = 0,
 ) -> None:
-    """Run on the current device and stream."""
-    instance = sources.instance_name(kernel, *(dtype.name for dtype in dtypes))
-    function = load_kernel(cupy.cuda.runtime.getDevice(), kernel, instance)
+    """Run on the current device and stream. Each instance of the template is compiled on first use."""
+    function = load_kernel(cupy.cuda.runtime.getDevice(), kernel, sources.instance_name(kernel, parameters))
     function((min(blocks, full_grid()),), (BLOCK,), tuple(map(_pack, arguments)), shared_mem=shared_bytes)
 
 
@@ -69,17 +69,26 @@ def blocks_for(items: int, each: int = BLOCK) -> int:
     return -(-items // each)
 
 
-def values_struct(array: Array) -> Struct:
-    stored = STORED_TYPES.index("u1" if array.dtype.kind == "b" else array.dtype.str[1:])
-    down, across = (*array.strides, 0)[:2]
-    return array, stored, down // array.itemsize, across // array.itemsize
+def power_of_two(at_least: int, at_most: int) -> int:
+    return min(1 << (at_least - 1).bit_length(), at_most)
 
 
-def hashing_struct(S: Hashing | None) -> Struct:
+def dense_struct(array: Array) -> Struct:
+    return array, *array.shape, *(stride // array.itemsize for stride in array.strides)
+
+
+def hashing_struct(S: Hashing | None, dtype: np.dtype) -> Struct:
     if S is None:
-        return 0, 0, 0, 1, 0, 0, 1.0
-    return S.root, S.layer(0)[0], S.offset, S.layers, *divmod(S.buckets, S.layers), S.weight
+        return 0, 0, 0, 1, 0, 0, dtype.type(1)
+    return S.root, S.layer(0)[0], S.offset, S.layers, *divmod(S.buckets, S.layers), dtype.type(S.weight)
 
 
-def normals_struct(T: Projection | None) -> Struct:
-    return (T.key, T.offset, float(T.scale)) if T else (0, 0, 0.0)
+def normals_struct(T: Projection | None, dtype: np.dtype) -> Struct:
+    return (T.key, T.offset, dtype.type(T.scale)) if T else (0, 0, 0)
+
+
+def widened(array: Array, dtype: np.dtype) -> Array:
+    """A row-major copy of a matrix in another dtype."""
+    out = cupy.empty(array.shape, dtype)
+    launch("widen", (dtype, array.dtype), blocks_for(out.size), dense_struct(array), out)
+    return out

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base.faults import check_structure
 from ..._base.matrix import Sparse
-from . import sums
+from . import sparse_sums
 
 
 def without_repeats(X: Sparse) -> Sparse:
@@ -25,10 +25,10 @@ def without_repeats(X: Sparse) -> Sparse:
         rows, columns, values = rows[order], columns[order], values[order]
         last = cupy.ones(len(order), bool)
         last[:-1] = (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
-        if values.dtype.kind == "f":
+        if values.dtype.kind not in "biu":
             groups = cupy.cumsum(last) - last
             members = Sparse("coo", (1, int(groups[-1]) + 1), values, cupy.zeros_like(groups), groups)
-            totals = sums.gather(None, members, cupy.ones((1, 1)), deterministic=True)[:, 0]
+            totals = sparse_sums.gather(None, members, cupy.ones((1, 1)), exact=True)[:, 0]
         else:
             running = cupy.cumsum(values.astype(np.int64))[last]
             totals = cupy.diff(running, prepend=0).astype(values.dtype)

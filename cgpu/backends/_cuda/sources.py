@@ -1,19 +1,32 @@
-"""Finds the CUDA sources, and lists their template instances. Needs no CuPy."""
+"""Finds the CUDA sources, and names their template instances. Needs no CuPy."""
 
 from __future__ import annotations
 
 import re
 from pathlib import Path
 
+import numpy as np
+
 _PACKAGE = Path(__file__).parents[2]
 # A wheel has the kernels inside the package; a checkout has them beside it.
 FOLDER = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
 
-OPTIONS = ("--std=c++14",)
-VALUE_TYPES = {"float32": "float", "float64": "double"}
-INDEX_TYPES = {"int32": "int", "int64": "long long"}
+OPTIONS = ("--std=c++17",)
+C_TYPES = {
+    **{"float32": "float", "float64": "double", "float16": "float16", "bfloat16": "bfloat16"},
+    **{"int8": "signed char", "int16": "short", "int32": "int", "int64": "long long"},
+    **{
+        "uint8": "unsigned char",
+        "uint16": "unsigned short",
+        "uint32": "unsigned",
+        "uint64": "unsigned long long",
+    },
+    "bool": "unsigned char",
+}
 
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
+
+Parameter = np.dtype | bool | int | str
 
 
 def read_file(name: str) -> str:
@@ -33,16 +46,14 @@ def source_of(kernel: str) -> str:
     return expand(f"{kernel}.cu")
 
 
-def instance_name(kernel: str, value: str, index: str | None = None) -> str:
-    return f"{kernel}<{VALUE_TYPES[value]}{f', {INDEX_TYPES[index]}' if index else ''}>"
-
-
-def all_instances() -> dict[str, list[str]]:
-    """Every instance that the backend may ask for, by kernel."""
-    instances = {}
-    for path in sorted(FOLDER.glob("*.cu")):
-        indices = INDEX_TYPES if "typename Index" in read_file(path.name) else [None]
-        instances[path.stem] = [
-            instance_name(path.stem, value, index) for value in VALUE_TYPES for index in indices
-        ]
-    return instances
+def instance_name(kernel: str, parameters: tuple[Parameter, ...]) -> str:
+    """A dtype stands for its C type, and text for the name of a constant."""
+    words = (
+        C_TYPES[each.name]
+        if isinstance(each, np.dtype)
+        else each
+        if isinstance(each, str)
+        else str(each).lower()
+        for each in parameters
+    )
+    return f"{kernel}<{', '.join(words)}>"

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import itertools
+import operator
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any
 
 import cupy
 import numpy as np
@@ -14,10 +15,9 @@ from ..._base.faults import check_structure
 from ..._base.generator import Hashing, Projection
 from ..._base.matrix import Array, Dense, Matrix, Sparse, spans
 from .._numpy import NumpyBackend
+from . import tuning
 from .device import DeviceBackend, explained_memory_errors
-
-_LARGEST_PIECE = 2**25
-_BYTES_PER_CELL = 128  # room for a piece with its indices, a table, an output and their temporaries
+from .uploads import uploaded
 
 
 def _windows(X: Sparse, height: int, width: int) -> Iterator[tuple[int, int, Matrix]]:
@@ -49,15 +49,6 @@ def _pieces(X: Matrix, cells: int, height: int, width: int) -> Iterator[tuple[in
             yield from ((top + i, left + j, window) for i, j, window in _windows(piece, height, width))
 
 
-def _upload(piece: Matrix) -> Matrix:
-    """Integers go up as they are, and the kernels widen them."""
-    values = piece.values
-    if not values.dtype.isnative or values.itemsize > 8:
-        values = values.astype(piece.dtype)
-    order: Any = "C" if isinstance(piece, Sparse) or piece.row_major else "F"
-    return replace(piece, values=np.require(values, requirements=[order, "A"])).map_arrays(cupy.asarray)
-
-
 class StreamedBackend(NumpyBackend):
     """`spread` is inherited: it only copies rows into a result that has to end up on the host."""
 
@@ -66,10 +57,9 @@ class StreamedBackend(NumpyBackend):
 
     def __init__(self, deterministic: bool = False) -> None:
         super().__init__(deterministic)
-        free, total = cupy.cuda.runtime.memGetInfo()
-        # The size of the pieces decides the order of summation, so it may not follow the free memory there.
-        usable = total // 4 if deterministic else free + cupy.get_default_memory_pool().free_bytes()
-        self._cells = min(max(usable // _BYTES_PER_CELL, 1024), _LARGEST_PIECE)
+        usable = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+        fitting = min(max(usable // tuning.DEVICE_BYTES_PER_UPLOADED_CELL, 1024), tuning.LARGEST_UPLOAD)
+        self._cells = tuning.DETERMINISTIC_UPLOAD if deterministic else fitting
         self._device = DeviceBackend(deterministic, self._cells)
 
     @contextlib.contextmanager
@@ -88,8 +78,14 @@ class StreamedBackend(NumpyBackend):
         """The (d, width) sum of `product(top, piece)` over the pieces of X."""
         out = np.zeros((X.shape[1], width), dtype)
         most = max(1, self._cells // width)
-        for top, left, piece in _pieces(X, self._cells, most if stored_table else X.shape[0], most):
-            out[left : left + piece.shape[1]] += product(top, _upload(piece)).get(order="A")
+        pieces = uploaded(_pieces(X, self._cells, most if stored_table else X.shape[0], most))
+        with contextlib.closing(pieces):
+            # Pieces with the same columns add up on the device, so the host waits only once for them all.
+            for (left, count), run in itertools.groupby(
+                pieces, lambda placed: (placed[1], placed[2].shape[1])
+            ):
+                total = functools.reduce(operator.iadd, (product(top, piece) for top, _, piece in run))
+                out[left : left + count] += total.get(order="A")
         return out
 
     def scatter(self, S: Hashing, X: Matrix) -> np.ndarray:

@@ -1,10 +1,13 @@
 """What the cuda backend promises beyond the right numbers."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import cgpu
+from bench.gpu import report
 from cgpu.backends import _cuda
 from tests.helpers import assert_close, dense, random_sparse, run_python
 from tests.places import PLACES
@@ -62,8 +65,8 @@ def test_checking_brings_back_one_byte_and_cublas_does_the_dense_product(machine
     X = put(matrix("csr"))
     with machine.recording() as calls:
         operators(400)[0] @ X
-    assert [call for call in calls if call[0] == "copy"] == [("copy", "dh", 1)]
-    assert [sorted(call[1:]) for call in calls if call[0] == "gemm"] == [[6, 9, 30]]
+    assert [call[:3] for call in calls if call[0] == "copy"] == [("copy", "dh", 1)]
+    assert [sorted(call[1:4]) for call in calls if call[0] == "gemm"] == [[6, 9, 30]]
 
 
 def test_a_bad_index_shows_as_nan_when_nothing_is_checked(cupy):
@@ -85,6 +88,20 @@ def test_deterministic_bits_do_not_depend_on_thread_order(machine, monkeypatch, 
             results[deterministic, reverse] = [product.get().tobytes() for product in products]
     assert results[True, False] == results[True, True]
     assert results[False, False] != results[False, True]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_deterministic_sums_do_not_depend_on_the_device(machine, monkeypatch, layout):
+    from cgpu.backends._cuda import launch
+
+    host, results = matrix(layout, 9000, 5, 40_000, np.float32), []
+    for multiprocessors, memory in ((1, 2**22), (40, 2**34)):
+        monkeypatch.setattr(launch, "_multiprocessors", lambda device, count=multiprocessors: count)
+        monkeypatch.setattr(machine, "capacity", machine.used + memory)
+        products = [T.apply(put(host), deterministic=True).get() for T in operators(9000)]
+        products.append(operators(9000)[2].apply(host, backend="cuda", deterministic=True))
+        results.append([product.tobytes() for product in products])
+    assert results[0] == results[1]
 
 
 def test_deterministic_sums_keep_every_scale(cupy):
@@ -198,3 +215,17 @@ def test_a_missing_library_is_named(cupy, monkeypatch, module, function, named):
 
     monkeypatch.setattr(getattr(cupy.cuda, module), function, fail)
     assert _cuda.find_problem().startswith(named) and "lib.so: cannot open" in _cuda.find_problem()
+
+
+def test_a_gpu_that_this_cuda_has_dropped_is_named(machine, cupy, monkeypatch):
+    monkeypatch.setattr(cupy.cuda.nvrtc, "getSupportedArchs", lambda: (80, 90))
+    assert "sm_75, and this CUDA starts at sm_80" in _cuda.find_problem()
+
+
+def test_the_report_for_a_ticket(machine):
+    """With a count of calls in place of a clock. cuSPARSE and CuPy's generator are not simulated."""
+    calls = itertools.count(1)
+    lines = report(0.004, lambda function: (function(), next(calls))[1]).splitlines()
+    rows = [line.split(" | ") for line in lines[-6:]]
+    assert [row[0][-1] for row in rows] == list("ABCDEF") and rows[0][1:3] == ["1.000 ms", "2.000 ms, 2.00x"]
+    assert all(row[4].startswith("failed") and float(row[5][:-2]) < 1e-5 for row in rows)

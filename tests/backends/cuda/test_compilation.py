@@ -1,28 +1,62 @@
-import re
+"""What NVIDIA's compiler makes of the kernels."""
 
 import pytest
 
 from cgpu.backends._cuda import sources
+from tests.gpusim import ptxas
+
+# Of each kernel, the instances with the least room: float32 ones may get only 64 registers.
+FLOAT32 = [
+    "check_finite<float>",
+    "columns<float>",
+    "expand<float, float, int, CSR, false>",
+    "finish<float, false>",
+    "gather<float, float, int, COO, LOADED, 8, true, false>",
+    "gather<float, float, int, CSC, DRAWN, 1, false, false>",
+    "gather<float, float, int, CSC, LOADED, 1, false, false>",
+    "gather<float, float, int, CSC, LOADED_PACKED, 2, false, false>",
+    "scatter_columns<float, float16, true, false, 8, true, false>",
+    "scatter_columns<float, float, true, false, 4, true, false>",
+    "scatter_columns<float, float, false, false, 8, false, false>",
+    "scatter_rows<float, bfloat16, true, false, false>",
+    "scatter_rows<float, float, false, false, false>",
+    "scatter_sparse<float, float, int, CSC, true, true, false>",
+    "spread<float, float>",
+    "times_vector<float, float, long long, CSC, false, false>",
+    "widen<float, bfloat16>",
+]
+OTHERS = [
+    "finish<double, true>",
+    "gather<double, double, long long, CSR, LOADED, 8, true, true>",
+    "scatter_columns<double, unsigned char, true, true, 8, false, true>",
+    "scatter_rows<double, double, true, false, false>",
+]
 
 
-@pytest.mark.parametrize("architecture", [60, 75, 80, 86, 89, 90, 100, 120])
-@pytest.mark.parametrize("kernel", sources.all_instances())
-def test_every_instance_compiles_without_spills(cupy, kernel, architecture):
-    nvrtc = cupy.cuda.nvrtc
-    if architecture not in nvrtc.getSupportedArchs():
-        pytest.skip(f"NVRTC {nvrtc.getVersion()} does not know sm_{architecture}")
-    instances = sources.all_instances()[kernel]
-    program = nvrtc.createProgram(sources.source_of(kernel), f"{kernel}.cu", [], [])
-    try:
-        for instance in instances:
-            nvrtc.addNameExpression(program, instance)
-        # CuPy always adds -ftz=true.
-        nvrtc.compileProgram(
-            program, [*sources.OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
-        )
-        log = nvrtc.getProgramLog(program)
-    finally:
-        nvrtc.destroyProgram(program)
-    assert log.count("Compiling entry function") == len(instances)
-    assert set(re.findall(r"(\d+) bytes (?:spill|stack)", log)) == {"0"}
-    assert "warning #" not in log
+def kernel_of(instance):
+    return instance.partition("<")[0]
+
+
+def test_every_kernel_is_listed():
+    assert set(map(kernel_of, FLOAT32)) == {path.stem for path in sources.FOLDER.glob("*.cu")}
+
+
+@pytest.mark.parametrize("architecture", [60, *ptxas.LIMITS, 120])
+def test_they_compile_without_spills_or_warnings(cupy, architecture):
+    if architecture not in cupy.cuda.nvrtc.getSupportedArchs():
+        pytest.skip(f"NVRTC {cupy.cuda.nvrtc.getVersion()} does not know sm_{architecture}")
+    for instance in FLOAT32 + OTHERS:
+        made = ptxas.compiled(kernel_of(instance), instance, architecture)
+        assert not made.spilled_bytes and "warning #" not in made.log, instance
+
+
+@pytest.mark.parametrize("instance", FLOAT32)
+def test_float32_kernels_use_no_float64(cupy, instance):
+    assert ".f64" not in ptxas.ptx_of(kernel_of(instance), instance)
+
+
+def test_bytes_in_flight_stop_at_a_use_or_a_branch():
+    first, second = "ld.global.nc.v4.f32 {%f1,%f2,%f3,%f4}, [%rd1];", "ld.global.nc.u64 %rd9, [%rd2];"
+    between = {"add.s64 %rd2, %rd1, 4;": 24, "mul.f32 %f5, %f2, %f2;": 16, "@%p1 bra $L1;": 16}
+    for line, expected in between.items():
+        assert ptxas.bytes_in_flight("\n".join([first, line, second])) == expected

@@ -18,8 +18,9 @@ SITES = [
 ]
 REPLACEMENTS = {
     "__syncthreads": "[] {}",
+    "__syncwarp": "[] {}",
     "atomicAdd": "[](auto* cell, auto value) { *cell += value; }",
-    "atomicMax": "[](int* cell, int value) { *cell = max(*cell, value); }",
+    "atomicMax": "[](auto* cell, auto value) { *cell = *cell > value ? *cell : value; }",
 }
 
 
@@ -28,7 +29,10 @@ def workload():
         X = PLACES["cuda"].put(random_sparse(3000, 3, 4000, layout))
         for deterministic in (False, True):
             cgpu.CountSketch(4, 3000, seed=0).apply(X, deterministic=deterministic)
-    cgpu.Gaussian(40, 3000, seed=0).apply(X)
+    cgpu.CountGauss(40, 3000, 2**40, seed=0, nonzeros=2).apply(X)
+    broken = random_sparse(3000, 9, 9000, "csc")
+    broken.indptr[1:-1] = [3000, 0] * 4  # so that several columns claim the same entries
+    cgpu.CountSketch(4, 3000, seed=0).apply(PLACES["cuda"].put(broken), check_finite=False)
 
 
 def test_the_intact_kernels_pass(machine):
@@ -51,6 +55,10 @@ def test_a_removal_is_caught(machine, monkeypatch, file, position, word):
         )
 
     monkeypatch.setattr(sources, "read_file", mutated)
+    monkeypatch.setattr(sources, "OPTIONS", (*sources.OPTIONS, "-default-device"))  # for the replacements
     monkeypatch.setattr(launch, "load_kernel", functools.cache(launch.load_kernel.__wrapped__))
-    with pytest.raises(RuntimeError, match="race on (shared|global) memory"), np.errstate(all="ignore"):
+    with (
+        pytest.raises(RuntimeError, match="race on (shared|global) memory|illegal address"),
+        np.errstate(all="ignore"),
+    ):
         workload()

@@ -1,0 +1,49 @@
+"""Every threshold of the CUDA backend. They are guesses: none has been timed on a GPU.
+
+The notebook's last cell, or `python -m bench.gpu`, gives the figures by which to correct them. None of them
+changes an operator; those that set the order of a deterministic sum say so.
+"""
+
+SPARSE_PENALTY = 10.0
+"""A multiply-add of `gather` over one of cuBLAS. It reads 4 bytes from L2, which gives a tenth of the flops."""
+
+WORKSPACE_CELLS = 2**26
+"""Of a table, a block of `S @ X` or a widened block of X. At 256 MB in float32, a launch is a small part of
+the time that a block takes, and two of them fit beside X on the smallest GPU."""
+
+LEAST_DEPTH = 8192
+"""Rows of X in a block for cuBLAS, if X has them. The output is read and written once for each such block."""
+
+BLOCKS_PER_MULTIPROCESSOR = 8
+"""Twice as many as are sure to be resident, so that the last to finish leave little idle. Kernels loop."""
+
+TILE_BYTES = 20 * 1024
+"""With a kernel's own shared memory, under 32 kB: two blocks then fit an sm_75, which is half its threads."""
+
+TERMS_PER_TILE_CELL = 4
+"""A shared atomic is a compare-and-swap loop, and each cell costs a global atomic too. Fewer terms gain nothing."""
+
+LEAST_TILED_STRIPE = 4
+"""Columns of Fortran-ordered X in a tile. With fewer, too few loads are in flight and each hash serves too few
+values; eight columns without a tile share a sector for their atomics."""
+
+CONTENDED_CELLS = 2**16
+MOST_REPLICAS = 32
+TERMS_PER_REPLICA_CELL = 64
+"""L2 serves atomics on one sector one after another, so an output of fewer cells is replicated up to that size,
+as long as clearing and adding up the replicas stays a small part of the work."""
+
+SHORTEST_SPAN, LONGEST_SPAN = 2**10, 2**15
+"""Steps of a sparse matrix that a block takes at a time. Each span starts with a binary search in memory."""
+
+DETERMINISTIC_SPAN = 2**12
+"""It decides which terms are summed in floating point first, so changing it changes deterministic results."""
+
+LARGEST_UPLOAD = 2**23
+"""Entries in a piece of host input: some milliseconds on the bus, and two pinned buffers that are quick to get."""
+
+DEVICE_BYTES_PER_UPLOADED_CELL = 128
+"""Room for two pieces with their indices, a table, an output and their temporaries."""
+
+DETERMINISTIC_UPLOAD = 2**22
+"""The pieces decide the order of summation, so they may not follow the device's memory. It needs 512 MB."""

@@ -1,0 +1,76 @@
+"""Sends pieces of a host matrix up through pinned buffers, each while the kernels work on the one before."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Generator, Iterable
+from dataclasses import replace
+from typing import Any
+
+import cupy
+import numpy as np
+
+from ..._base.matrix import Dense, Matrix
+
+_ALIGNMENT = 256
+
+Placed = tuple[int, int, Matrix]
+
+
+def _arrays(piece: Matrix) -> list[tuple[np.ndarray, np.dtype]]:
+    """Each with the dtype that it goes up in. Narrow ones stay narrow, and the kernels widen them."""
+    values = piece.values
+    dtype = values.dtype if values.dtype.isnative and values.itemsize <= 8 else piece.dtype
+    if isinstance(piece, Dense):
+        return [(values if piece.row_major else values.T, dtype)]
+    return [(values, dtype), (piece.rows, piece.rows.dtype), (piece.columns, piece.columns.dtype)]
+
+
+class _Slot:
+    """A pinned buffer and its twin on the device."""
+
+    def __init__(self, copying: Any) -> None:
+        self.copying, self.working, self.size = copying, cupy.cuda.get_current_stream(), -1
+        self.copied, self.consumed = (cupy.cuda.Event(disable_timing=True) for _ in range(2))
+
+    def send(self, piece: Matrix) -> Matrix:
+        arrays = _arrays(piece)
+        sizes = (-(-array.size * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT for array, dtype in arrays)
+        *offsets, size = [0, *itertools.accumulate(sizes)]
+        self.copied.synchronize()  # the last copy has left the pinned buffer
+        if size > self.size:
+            self.pinned, self.memory, self.size = (
+                cupy.cuda.alloc_pinned_memory(size),
+                cupy.cuda.alloc(size),
+                size,
+            )
+            self.consumed.record(self.working)  # the pool's block may still be in use there
+        sent = []
+        for (array, dtype), offset in zip(arrays, offsets, strict=True):
+            staged = np.frombuffer(self.pinned, np.uint8, array.size * dtype.itemsize, offset)
+            staged.view(dtype).reshape(array.shape)[...] = array
+            sent.append(cupy.ndarray(array.shape, dtype, self.memory + offset))
+        self.copying.wait_event(self.consumed)  # the kernels have done with the device buffer
+        self.memory.copy_from_host_async(self.pinned.ptr, size, self.copying)
+        self.copied.record(self.copying)
+        if isinstance(piece, Dense):
+            return replace(piece, values=sent[0] if piece.row_major else sent[0].T)
+        return replace(piece, values=sent[0], rows=sent[1], columns=sent[2])
+
+
+def uploaded(pieces: Iterable[Placed]) -> Generator[Placed]:
+    """The pieces on the device. Work on each must be queued on the current stream before the next is asked for."""
+    copying = cupy.cuda.Stream(non_blocking=True)
+    slots = itertools.cycle([_Slot(copying), _Slot(copying)])
+    sent = (
+        (slot, top, left, slot.send(piece)) for slot, (top, left, piece) in zip(slots, pieces, strict=False)
+    )
+    try:
+        for present, _ in itertools.pairwise(itertools.chain(sent, [None])):
+            assert present
+            slot, top, left, piece = present
+            slot.working.wait_event(slot.copied)
+            yield top, left, piece
+            slot.consumed.record(slot.working)
+    finally:
+        copying.synchronize()  # after an error, a copy may be under way between buffers that are about to go
