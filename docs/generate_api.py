@@ -14,7 +14,8 @@ MODULES = (cgpu, cgpu.nmf, cgpu.linalg, cgpu.estimators, cgpu.plots)
 
 INTRODUCTION = """# API reference
 
-Generated from the docstrings by `docs/generate_api.py`. Names that are not on this page are private.
+Generated from the docstrings by `docs/generate_api.py`. `cgpu.torch` and `cgpu.jax` are in
+[PyTorch and JAX](frameworks.md); all other names that are not on this page are private.
 Operators are `scipy.sparse.linalg.LinearOperator`s, and also support `T @ X`, `X @ T.T`, `T.T @ Y`,
 `T[:, lo:hi]`, `==` and pickling."""
 

@@ -18,7 +18,7 @@ BLOCK = re.compile(r"^```(python.*|console)\n((?:.*\n)*?)```", re.MULTILINE)
 MODULES = [
     module.name
     for module in pkgutil.walk_packages(cgpu.__path__, "cgpu.")
-    if not re.search(r"__main__|backends\.", module.name)
+    if not re.search(r"__main__|backends\.|^cgpu\.(torch|jax)", module.name)
 ]
 
 
@@ -41,7 +41,7 @@ def test_the_examples_run(page, request, cli, tmp_path, monkeypatch):
         compiled = compile(code, page.name, "exec")
         if kind == "python gpu":
             request.getfixturevalue("cupy")
-        if kind != "python not-run":
+        if kind in ("python", "python gpu"):  # tests/frameworks runs those that need torch or JAX
             exec(compiled, names)
 
 

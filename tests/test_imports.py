@@ -1,4 +1,5 @@
 import ast
+import importlib
 import sys
 import types
 
@@ -10,7 +11,7 @@ from tests.helpers import ROOT, run_python
 
 
 def test_import_loads_nothing_heavy():
-    heavy = "{'numba', 'cupy', 'sklearn', 'dask', 'matplotlib', 'pandas', 'h5py', 'zarr'}"
+    heavy = "{'numba', 'cupy', 'sklearn', 'dask', 'matplotlib', 'pandas', 'h5py', 'zarr', 'torch', 'jax'}"
     assert run_python(f"import sys, cgpu, cgpu._cli; print({heavy} & set(sys.modules))") == "set()"
 
 
@@ -32,6 +33,14 @@ def test_products_work_while_another_thread_is_importing(monkeypatch, name):
     monkeypatch.setitem(sys.modules, name, types.ModuleType(name))
     for X in (np.eye(50), HostTensor()):
         assert np.array_equal(T @ X, expected)
+
+
+@pytest.mark.parametrize("name", ["torch", "jax"])
+def test_a_missing_framework_names_its_extra(name, monkeypatch):
+    monkeypatch.setitem(sys.modules, name, None)
+    monkeypatch.delitem(sys.modules, f"cgpu.{name}", raising=False)
+    with pytest.raises(ImportError, match=rf"pip install '.\[{name}\]'"):
+        importlib.import_module(f"cgpu.{name}")
 
 
 def test_everything_works_without_numba():
@@ -61,7 +70,7 @@ LAYERS = [
     {"_streams"},
     {"linalg", "_guarantees"},
     {"nmf", "_svm"},
-    {"estimators", "plots", "_old_names"},
+    {"estimators", "torch", "jax", "plots", "_old_names"},
     {"_cli", "__init__", "__main__"},
 ]
 

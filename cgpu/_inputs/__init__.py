@@ -22,6 +22,7 @@ _ADAPTERS = [
     for name in (
         "numpy",
         "scipy",
+        "torch",
         "own",
         "dask",
         "xarray",

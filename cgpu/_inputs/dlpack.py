@@ -1,4 +1,4 @@
-"""Arrays of any library that speaks DLPack, such as PyTorch and JAX."""
+"""Arrays of any library that speaks DLPack, such as JAX."""
 
 from __future__ import annotations
 

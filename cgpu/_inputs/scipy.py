@@ -20,7 +20,7 @@ def accepts(X: Any) -> bool:
     return sp.issparse(X) or (is_device_sparse is not None and is_device_sparse(X))
 
 
-def _as_indices(indices: Array) -> Array:
+def as_indices(indices: Array) -> Array:
     if indices.dtype.kind not in "iu":
         raise MalformedSparse(f"sparse indices must be integers, not {indices.dtype}; rebuild the matrix")
     if indices.dtype in (np.int32, np.int64) and indices.flags.c_contiguous:
@@ -32,7 +32,7 @@ def _as_indices(indices: Array) -> Array:
 def _view(X: Any, name: str) -> Sparse:
     if X.ndim == 1:
         X = X.tocoo()
-        rows = _as_indices(X.coords[0])
+        rows = as_indices(X.coords[0])
         return Sparse("coo", (X.shape[0], 1), X.data, rows, rows * 0)
     if X.format == "bsr":  # SciPy's conversion trusts the pointers
         blocks = (X.shape[0] // X.blocksize[0], X.shape[1] // X.blocksize[1])
@@ -43,7 +43,7 @@ def _view(X: Any, name: str) -> Sparse:
     if X.format == "coo":
         if not len(X.data) == len(X.row) == len(X.col):
             raise MalformedSparse(f"{name}'s data, row and col differ in length; rebuild the matrix")
-        return Sparse("coo", shape, X.data, _as_indices(X.row), _as_indices(X.col))
+        return Sparse("coo", shape, X.data, as_indices(X.row), as_indices(X.col))
     owners, other = shape if X.format == "csr" else shape[::-1]
     if len(X.indptr) != owners + 1 or len(X.data) != len(X.indices):
         raise MalformedSparse(
@@ -52,7 +52,7 @@ def _view(X: Any, name: str) -> Sparse:
         )
     # Buffers may run past the last pointer. On a device, reading that pointer would synchronise.
     used = slice(max(0, X.indptr[-1]) if isinstance(X.indptr, np.ndarray) else None)
-    view = Sparse("csr", (owners, other), X.data[used], _as_indices(X.indptr), _as_indices(X.indices[used]))
+    view = Sparse("csr", (owners, other), X.data[used], as_indices(X.indptr), as_indices(X.indices[used]))
     return view if X.format == "csr" else view.T
 
 
@@ -68,7 +68,11 @@ def _repeats_add_up(X: Sparse) -> bool:
     return X.layout != "coo" and largest * int(np.diff(X.pointers).max(initial=0)) <= limit
 
 
+def with_repeats_settled(X: Sparse) -> Sparse:
+    """X such that the plain sum of each cell's entries is what its library's `toarray` gives."""
+    return X if _repeats_add_up(X) else without_repeats(X)
+
+
 def convert(X: Any, name: str) -> Adapted:
     check_layout(X.shape, X.dtype, name)
-    view = _view(X, name)
-    return Adapted(view if _repeats_add_up(view) else without_repeats(view), X.ndim == 1)
+    return Adapted(with_repeats_settled(_view(X, name)), X.ndim == 1)

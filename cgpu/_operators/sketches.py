@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copyreg
+import json
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +21,7 @@ from .products import Recipe, adjoint, forward
 
 
 class Sketch(LinearMap):
-    """An (m, n) random matrix. A subclass supplies its `_recipe` and the `_arguments` that remake it."""
+    """An (m, n) random matrix. A subclass calls `_define`, and supplies the `_arguments` that remake it."""
 
     _recipe: Recipe
     _start = 0
@@ -48,17 +49,23 @@ class Sketch(LinearMap):
             **self._arguments(),
         }
 
+    def _define(self, recipe: Recipe) -> None:
+        """The last step of making one."""
+        self._recipe = recipe
+        self._text = json.dumps(self._description())  # for compilers, which guard on a plain attribute
+
     def _product(self, backend: Backend, X: Matrix) -> Array:
         return forward(backend, self._recipe, X)
 
-    def _transpose(self) -> _Transposed:
-        return _Transposed(self)
+    def _transpose(self) -> Transposed:
+        return Transposed(self)
 
     def _block(self, start: int, count: int) -> Self:
         block = object.__new__(type(self))
         block.__dict__.update(self.__dict__)
         block.shape = (self.shape[0], count)
-        block._start, block._recipe = self._start + start, self._recipe.shifted(start)
+        block._start = self._start + start
+        block._define(self._recipe.shifted(start))
         return block
 
     def __getitem__(self, key: Any) -> Self:
@@ -76,8 +83,12 @@ class Sketch(LinearMap):
         require_memory(self.shape, self.dtype, "the explicit operator", "take T[:, lo:hi].toarray() instead")
         if isinstance(self._recipe, Hashing):
             return explicit_countsketch(self._recipe, self.shape[1]).toarray()
-        backend = choose_backend(None, Dense(np.empty((0, 0))))
-        return backend.columns(self._recipe, self.shape[1], self.dtype).T
+        return self._columns(self.dtype).T
+
+    def _columns(self, dtype: np.dtype) -> np.ndarray:
+        """The transpose of an operator that has a G, on the host."""
+        assert isinstance(self._recipe, Projection)
+        return choose_backend(None, Dense(np.empty((0, 0)))).columns(self._recipe, self.shape[1], dtype)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sketch) and self._description() == other._description()
@@ -98,7 +109,7 @@ class Sketch(LinearMap):
         return f"{type(self).__name__}(m={m}, n={stop}{arguments}){block}"
 
 
-class _Transposed(LinearMap):
+class Transposed(LinearMap):
     def __init__(self, original: Sketch) -> None:
         super().__init__(original.dtype, original.shape[::-1])
         self._original = original
@@ -141,7 +152,7 @@ class CountSketch(Sketch):
     def __init__(self, m: int, n: int, nonzeros: int = 1, seed: Seed = None) -> None:
         super().__init__(m, n, seed)
         self._nonzeros = check_count("nonzeros", nonzeros, most=self.shape[0])
-        self._recipe = Hashing(self.seed, self.shape[0], self._nonzeros)
+        self._define(Hashing(self.seed, self.shape[0], self._nonzeros))
 
     @property
     def buckets(self) -> int:
@@ -194,7 +205,7 @@ class Gaussian(_Normal):
 
     def __init__(self, m: int, n: int, seed: Seed = None, normalize: bool = True) -> None:
         super().__init__(m, n, seed, normalize)
-        self._recipe = Projection(self.seed, self.shape[0], self._scale)
+        self._define(Projection(self.seed, self.shape[0], self._scale))
 
     def _arguments(self) -> dict[str, Any]:
         return {"seed": self.seed, "normalize": self.normalize}
@@ -252,7 +263,7 @@ class CountGauss(_Normal):
                 f"nonzeros must be at most buckets = {self._buckets}, not {nonzeros}; lower it, or raise buckets"
             )
         hashing = Hashing(self.seed, self._buckets, self._nonzeros)
-        self._recipe = Projection(self.seed, self.shape[0], self._scale, hashing)
+        self._define(Projection(self.seed, self.shape[0], self._scale, hashing))
 
     @property
     def buckets(self) -> int:

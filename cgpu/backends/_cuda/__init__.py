@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib.util
+import types
+from collections.abc import Iterator
 from typing import Any
 
 from ..._base.optional import require
@@ -52,11 +55,27 @@ def create(host_input: bool, deterministic: bool) -> Backend:
     return StreamedBackend(deterministic) if host_input else DeviceBackend(deterministic)
 
 
+def _cupy_for_device_input() -> Any:
+    from .. import why_unavailable
+
+    if problem := why_unavailable("cuda"):
+        raise RuntimeError(f"X is on a GPU, but the cuda backend is unavailable: {problem}")
+    return importlib.import_module("cupy")
+
+
+@contextlib.contextmanager
+def on_stream(device: int, pointer: int) -> Iterator[None]:
+    """Queue all work on another library's stream."""
+    cuda = _cupy_for_device_input().cuda
+    with cuda.Device(device):
+        lent = types.SimpleNamespace(__cuda_stream__=lambda: (0, pointer))
+        with cuda.Stream.from_external(lent) if pointer else cuda.Stream.null:
+            yield
+
+
 def view_of(X: Any) -> Any:
     """A CuPy view of another library's device array, through DLPack or the CUDA array interface."""
-    if problem := find_problem():
-        raise RuntimeError(f"X is on a GPU, but the cuda backend is unavailable: {problem}")
-    import cupy
+    cupy = _cupy_for_device_input()
 
     from .lending import borrowed
 

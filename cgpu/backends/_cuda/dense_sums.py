@@ -54,8 +54,9 @@ def _by_columns(S: Hashing, X: Dense, exact: bool) -> Array:
     height = _patch_height(n, across, 2 * least_rows if tiled else 1, BLOCK * count)
 
     def run(sink: Struct) -> None:
+        parameters = X.dtype, X.values.dtype, aligned, S.layers > 1, width, tiled, exact
         launch(
-            "scatter_columns", (X.dtype, X.values.dtype, aligned, S.layers > 1, width, tiled, exact), across * blocks_for(n, height),
+            "scatter_columns", parameters, across * blocks_for(n, height),
             hashing_struct(S, X.dtype), dense_struct(X.values), height, S.buckets, sink,
             shared_bytes=tiled * S.buckets * width * X.dtype.itemsize,
         )  # fmt: skip

@@ -1,0 +1,117 @@
+"""The product as a PyTorch operation. It is linear, so each derivative is the same operation again."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._inputs import as_memory
+from .._operators.foreign import checked_axis, multiply_into, operator_from, spelled
+from ..backends import _cuda
+
+_SINGLE = (torch.float16, torch.bfloat16, torch.float32)
+
+
+def _empty_result(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
+    shape = [*x.shape[:dim], operator_from(text, adjoint).shape[0], *x.shape[dim + 1 :]]
+    dtype = torch.float32 if x.dtype in _SINGLE else x.dtype if x.dtype.is_complex else torch.float64
+    return torch.empty(shape, dtype=dtype, device=x.device)
+
+
+def _as_samples(x: Tensor, dim: int) -> Tensor:
+    """A matrix with a row for each place in the batch."""
+    batch = [*x.shape[:dim], *x.shape[dim + 1 :]]
+    shape = math.prod(batch), x.shape[dim]
+    if x.layout == torch.strided:
+        return x.movedim(dim, -1).reshape(shape)
+    if x.dense_dim():
+        return x  # which is refused, by name
+    x = x.to_sparse_coo()
+    indices, rows = x._indices(), torch.zeros_like(x._indices()[0])
+    for size, places in zip(batch, [*indices[:dim], *indices[dim + 1 :]], strict=True):
+        rows = rows * size + places
+    return torch.sparse_coo_tensor(
+        torch.stack([rows, indices[dim]]), x._values(), shape, check_invariants=False
+    )
+
+
+def on_current_stream(device: Any) -> contextlib.AbstractContextManager[Any]:
+    if device.type != "cuda":
+        return contextlib.nullcontext()
+    return _cuda.on_stream(device.index, torch.cuda.current_stream(device).cuda_stream)
+
+
+@torch.library.custom_op("cgpu::product", mutates_args=())
+def product(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
+    T, out, x = operator_from(text, adjoint), _empty_result(x, text, adjoint, dim), x.detach()
+    with on_current_stream(x.device):
+        if x.ndim <= 2:
+            multiply_into(out if x.ndim == 2 else out[:, None], T, as_memory(x, "x"), dim)
+            return out
+        moved = out.movedim(dim, -1)
+        rows = moved.contiguous()
+        multiply_into(rows.view(math.prod(rows.shape[:-1]), T.shape[0]), T, _as_samples(x, dim), 1)
+    if rows.data_ptr() != out.data_ptr():
+        moved.copy_(rows)
+    return out
+
+
+class _Product(torch.autograd.Function):
+    """A custom op's own backward serves neither `torch.func` nor forward mode, so this wraps it."""
+
+    @staticmethod
+    def forward(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
+        return product(x, text, adjoint, dim)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.text, ctx.adjoint, ctx.dim = inputs
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
+        return _Product.apply(gradient, ctx.text, not ctx.adjoint, ctx.dim), None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return _Product.apply(tangent, ctx.text, ctx.adjoint, ctx.dim)
+
+    @staticmethod
+    def vmap(_: Any, batch_dims: Any, x: Tensor, text: str, adjoint: bool, dim: int) -> tuple[Tensor, int]:
+        return _Product.apply(x.movedim(batch_dims[0], 0), text, adjoint, dim + 1), 0
+
+
+product.register_fake(_empty_result)
+product.register_autograd(_Product.backward, setup_context=_Product.setup_context)
+product.register_vmap(_Product.vmap)
+
+
+@torch.compiler.allow_in_graph  # the compiler's front end cannot trace a Function that has a jvp
+def _differentiable(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
+    return _Product.apply(x, text, adjoint, dim)
+
+
+def apply(T: Any, x: Tensor, dim: int = -1) -> Tensor:
+    """Multiply a tensor by an operator along one dimension. The others are a batch.
+
+    It is differentiable, and works under `torch.func` and `torch.compile`. NaN passes through.
+
+    Parameters
+    ----------
+    T : CountGauss, CountSketch or Gaussian of shape (m, n), or its transpose
+    x : Tensor with n entries along `dim`
+        Dense with any strides, or sparse.
+    dim : int
+
+    Returns
+    -------
+    Tensor with m entries along `dim`
+        Dense, on x's device. float16 and bfloat16 give float32, and integers float64.
+    """
+    text, adjoint = spelled(T)
+    if not isinstance(x, Tensor):
+        raise TypeError(f"x must be a torch.Tensor, not {type(x).__name__}; use T.apply for other arrays")
+    return _differentiable(x, text, adjoint, checked_axis(T, x.shape, dim, "dim"))

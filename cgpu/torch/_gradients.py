@@ -1,0 +1,113 @@
+"""Projects a model's per-example gradients, parameter by parameter."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._operators import CountGauss, Sketch
+from ._apply import apply
+
+Gradients = Mapping[Any, Tensor] | Sequence[Tensor] | Tensor
+
+_COPIED_SHARE = 64  # of all the gradients, at most one part in this many is copied at a time
+_LEAST_COPY = 2**16
+
+
+def _by_name(grads: Gradients, size: int) -> dict[Any, Tensor]:
+    named = (
+        {0: grads}
+        if isinstance(grads, Tensor)
+        else dict(grads if isinstance(grads, Mapping) else enumerate(grads))
+    )
+    if not named:
+        raise ValueError("there are no gradients; pass a dict or a sequence of tensors")
+    first = next(iter(named))
+    for name, gradient in named.items():
+        if not isinstance(gradient, Tensor) or not gradient.ndim:
+            found = "a scalar" if isinstance(gradient, Tensor) else type(gradient).__name__
+            raise TypeError(f"the gradient {name!r} must be a tensor with the batch first, not {found}")
+        if len(gradient) != len(named[first]):
+            raise ValueError(
+                f"the gradient {name!r} has a batch of {len(gradient)}, but {first!r} one of {len(named[first])}; "
+                "every gradient needs the batch first, as from vmap(grad(...))"
+            )
+        if gradient.device != named[first].device:
+            raise ValueError(
+                f"the gradient {name!r} is on {gradient.device}, but {first!r} on {named[first].device}; move it"
+            )
+    if (found_size := sum(math.prod(gradient.shape[1:]) for gradient in named.values())) != size:
+        raise ValueError(
+            f"the gradients have {found_size} values for each example, but the operator takes {size}; "
+            f"make it with n = {found_size}"
+        )
+    return named
+
+
+def _flat_runs(gradient: Tensor, most_copied: int) -> Iterator[Tensor]:
+    """Consecutive (batch, values) matrices. Where the strides allow no view, they are small copies."""
+    shape = len(gradient), math.prod(gradient.shape[1:])
+    if gradient.layout != torch.strided:
+        yield gradient if gradient.ndim == 2 else gradient.to_sparse_coo().reshape(shape)
+        return
+    with contextlib.suppress(RuntimeError):
+        gradient = gradient.view(shape)
+    if gradient.ndim == 2 or gradient.numel() <= most_copied:
+        yield gradient.reshape(shape)
+    elif step := most_copied * gradient.shape[1] // gradient.numel():
+        yield from (run.flatten(1) for run in gradient.split(step, dim=1))
+    else:
+        for layer in gradient.unbind(1):
+            yield from _flat_runs(layer, most_copied)
+
+
+def _explain(named: dict[Any, Tensor]) -> str:
+    for name, gradient in named.items():
+        for example, values in enumerate(
+            gradient if gradient.layout == torch.strided else gradient.to_dense()
+        ):
+            if not values.isfinite().all():
+                found = "NaN" if values.isnan().any() else "infinity"
+                return f"the gradient {name!r} has {found} in example {example}; drop it, or find the cause"
+    return "the gradients are finite, but their sums overflow; scale them down"
+
+
+def projected(S: Sketch, grads: Gradients, finish: Callable[[Tensor], Tensor]) -> Tensor:
+    """`finish` of the sum of each parameter times its own columns of S."""
+    named = _by_name(grads, S.shape[1])
+    batch = len(next(iter(named.values())))
+    most_copied, start, total = max(_LEAST_COPY, batch * S.shape[1] // _COPIED_SHARE), 0, 0
+    for gradient in named.values():
+        for run in _flat_runs(gradient, most_copied):
+            total = total + apply(S[:, start : start + run.shape[1]], run)
+            start += run.shape[1]
+    result = finish(total)
+    if not result.isfinite().all():
+        raise ValueError(_explain(named))
+    return result
+
+
+def project_gradients(T: Sketch, grads: Gradients) -> Tensor:
+    """T times each example's gradients, as if they were flattened and joined in order. They never are.
+
+    Parameters
+    ----------
+    T : CountGauss, CountSketch or Gaussian, of shape (m, n)
+        n is the number of parameters.
+    grads : dict or sequence of tensors of shape (batch, ...)
+        Such as ``vmap(grad(loss))`` returns. NaN in one is an error that names it.
+
+    Returns
+    -------
+    Tensor of shape (batch, m)
+    """
+    if not isinstance(T, Sketch):
+        raise TypeError(f"T must be a CountGauss, CountSketch or Gaussian, not {type(T).__name__}")
+    if isinstance(T, CountGauss) and T.buckets < T.shape[1]:
+        return projected(T.countsketch, grads, lambda sums: apply(T.gaussian, sums))
+    return projected(T, grads, lambda total: total)
