@@ -72,6 +72,7 @@ class Counts:
     """Both for each term: the slopes between n and 2n rows."""
     occupancies: list
     """For each architecture of `ptxas.LIMITS`."""
+    spilled_bytes: int
     bytes_in_flight: int | None
     """On one multiprocessor of the worst of them, for dense input."""
 
@@ -88,11 +89,13 @@ def count_product(machine, product):
     main = next(names for names in instances if names[0] not in ("columns", "finish"))
     dynamic = max(call[3] for call in calls if call[0] == "kernel")
     threads = {sm: ptxas.resident_threads(*main, dynamic, sm) for sm in ptxas.LIMITS}
+    spilled = sum(ptxas.compiled(*main, sm).spilled_bytes for sm in threads)
     in_flight = None if sp.issparse(X) else min(threads.values()) * ptxas.bytes_in_flight(ptxas.ptx_of(*main))
     return Counts(
         instructions / terms,
         atomics / terms,
         [threads[sm] / ptxas.LIMITS[sm][0] for sm in threads],
+        spilled,
         in_flight,
     )
 
@@ -151,10 +154,10 @@ def measure_row(machine, row):
 
 
 def _print_table(heading, rows):
-    print("", *heading, "", sep=" | ")
+    print("|", " | ".join(heading), "|")
     print("|---" * len(heading) + "|")
     for row in rows:
-        print("", *row, "", sep=" | ", flush=True)
+        print("|", " | ".join(map(str, row)), "|", flush=True)
     print()
 
 

@@ -47,7 +47,9 @@ def test_the_examples_run(page, request, cli, tmp_path, monkeypatch):
 
 def test_the_docstrings_examples_hold():
     public = {"np": np, **{name: getattr(cgpu, name) for name in cgpu.__all__}}
-    results = [doctest.testmod(importlib.import_module(name), extraglobs=public) for name in MODULES]
+    results = [
+        doctest.testmod(importlib.import_module(name), extraglobs=public) for name in ["cgpu", *MODULES]
+    ]
     assert sum(result.failed for result in results) == 0 and sum(result.attempted for result in results) > 20
 
 

@@ -44,7 +44,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stream(Chunked):
-    """Read anew on each pass, in at least one piece."""
+    """Read anew on each pass."""
 
     stored_order: Order
     stored_pieces: Callable[[], Iterator[Piece]]

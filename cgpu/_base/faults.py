@@ -66,7 +66,7 @@ def check_structure(X: Sparse) -> None:
 
 def _first_not_finite(X: Matrix) -> tuple[int, int, complex] | None:
     if isinstance(X, Dense):
-        for top, left, piece in X.pieces(_SEARCHED_AT_ONCE):
+        for top, left, piece in X.pieces(_SEARCHED_AT_ONCE) if X.values.size else ():
             if (bad := ~np.isfinite(values := piece.values.astype(X.dtype, copy=False))).any():
                 row, column = divmod(int(bad.argmax()), piece.shape[1])
                 return top + row, left + column, complex(values[row, column])
@@ -88,12 +88,17 @@ def overflow_message(name: str, dtype: np.dtype) -> str:
     return f"{name} is finite, but sums of its entries overflow {dtype}; {mend}"
 
 
+def check_entries(X: Matrix, where: Whereabouts) -> None:
+    """Raise for a bad index, NaN or infinity."""
+    if found := _first_not_finite(X.T if where.transposed else X):
+        row, column, value = found
+        raise NotFinite(
+            f"{where.name} has {'NaN' if np.isnan(value) else 'infinity'} at row {where.top + row}, "
+            f"column {where.left + column} (counting from 0); remove or impute it"
+        )
+
+
 def explain_failure(X: Matrix, where: Whereabouts) -> NoReturn:
     """Say why a pass over X met a bad index or gave a result that is not finite."""
-    if not (found := _first_not_finite(X.T if where.transposed else X)):
-        raise NotFinite(overflow_message(where.name, X.dtype))
-    row, column, value = found
-    raise NotFinite(
-        f"{where.name} has {'NaN' if np.isnan(value) else 'infinity'} at row {where.top + row}, "
-        f"column {where.left + column} (counting from 0); remove or impute it"
-    )
+    check_entries(X, where)
+    raise NotFinite(overflow_message(where.name, X.dtype))

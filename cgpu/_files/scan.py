@@ -49,8 +49,7 @@ class Scan:
             if not part:
                 return
             matrix = as_memory(block, str(self._path))
-            if 0 not in matrix.shape or matrix.sparse:
-                yield Piece(*(part.origin if self._source.order == "any" else (top, left)), matrix, part.done)
+            yield Piece(*(part.origin if self._source.order == "any" else (top, left)), matrix, part.done)
             top += matrix.shape[0] * (self._source.order == "rows")
             left += matrix.shape[1] * (self._source.order == "columns")
 
@@ -73,7 +72,8 @@ class Scan:
                     piece = piece._replace(
                         matrix=replace(piece.matrix, shape=(piece.matrix.shape[0], shape[1]))
                     )
-                yield piece
+                if 0 not in piece.matrix.shape:  # as a run of comments is
+                    yield piece
 
         dtype = working_dtype(self._stored_dtype)
         return Stream(

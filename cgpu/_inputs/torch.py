@@ -46,7 +46,9 @@ def _sparse(X: Any, name: str) -> Adapted:
         X, layout = X if layout == "coo" else X.to_sparse_coo(), "coo"
         parts = X._values(), X._indices()[0], X._indices()[-1] * (X.ndim - 1)  # these allow repeated entries
     values, rows, columns = (_array(part, name) for part in parts)
-    view = Sparse(layout, (*X.shape, 1)[:2], values, as_indices(rows), as_indices(columns))
+    view = Sparse(
+        layout, (X.shape[0], X.shape[1] if X.ndim == 2 else 1), values, as_indices(rows), as_indices(columns)
+    )
     return Adapted(with_repeats_settled(view), X.ndim == 1)
 
 

@@ -63,9 +63,9 @@ class Sketch(LinearMap):
     def _block(self, start: int, count: int) -> Self:
         block = object.__new__(type(self))
         block.__dict__.update(self.__dict__)
-        block.shape = (self.shape[0], count)
-        block._start = self._start + start
-        block._define(self._recipe.shifted(start))
+        block.shape = (self.shape[0], int(count))
+        block._start = self._start + int(start)
+        block._define(self._recipe.shifted(int(start)))
         return block
 
     def __getitem__(self, key: Any) -> Self:

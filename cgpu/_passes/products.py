@@ -11,7 +11,7 @@ import numpy as np
 from .._base.chunked import Chunked
 from .._base.faults import NotFinite, Whereabouts, overflow_message
 from .._base.matrix import Array, Dense, to_host, working_dtype
-from .._operators import CountSketch, Sketch
+from .._operators import Sketch
 from .._operators.linear_map import LinearMap, multiply_chunked
 from .home import Home, Kept, Part, Pass, Setting, derived, fetch, house
 
@@ -71,12 +71,6 @@ def columns(X: Home, indices: np.ndarray) -> Array:
         return part.product(lambda real: part.backend.multiply(real, selector).T, 1, len(indices))
 
     return X.run(Pass(step, Kept(0, len(indices), dtype)))
-
-
-def check_entries(X: Home) -> None:
-    """Raise for NaN, infinity or a bad index, as any product does."""
-    axis = int(X.shape[1] > X.shape[0])
-    X.collect(sketch(X, CountSketch(1, X.shape[axis], seed=0), axis))
 
 
 def normal_residual(X: Home, x: np.ndarray, b: Array | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.arguments import check_count
 from .._base.chunked import Chunked
-from .._base.faults import Whereabouts, check_structure, explain_failure
+from .._base.faults import Whereabouts, check_entries
 from .._base.generator import Hashing
 from .._base.matrix import Array, Dense, Matrix, on_host, to_host
 from .._base.memory import require_memory
@@ -142,10 +142,7 @@ class Accumulator:
 
     def _add_entries(self, S: Hashing, block: Matrix, left: int, where: Whereabouts) -> None:
         """For a block far smaller than the sums, which a product would have to write in full."""
-        if not isinstance(block, Dense):
-            check_structure(block)
-        if not np.isfinite(block.values).all():
-            explain_failure(block, where)
+        check_entries(block, where)
         rows, columns = (
             np.indices(block.shape, sparse=True) if isinstance(block, Dense) else block.coordinates()
         )

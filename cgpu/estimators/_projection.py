@@ -13,11 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base.arguments import check_count, check_fraction
 from .._base.chunked import Chunked
+from .._base.faults import Whereabouts, check_entries
 from .._base.matrix import Array, on_host
 from .._operators.safe import operator_for
-from .._passes import home_of
-from .._passes.products import check_entries
-from ..backends import host_backend
 from ._common import Estimator, projected, seed_from, validated, weights_times
 
 
@@ -96,7 +94,7 @@ class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Es
         """Draw the operator. Only X's shape and dtype matter."""
         X = validated(self, X, reset=True)
         if not isinstance(X, Chunked) and on_host(X):  # elsewhere a pass is dear, and `transform` will tell
-            check_entries(home_of(X, host_backend(self.backend)))
+            check_entries(X, Whereabouts())
         size = self._choose_size(*X.shape)
         eps, seed = self.eps if self.n_components == "auto" else None, seed_from(self.random_state)
         self.operator_ = operator_for(self.kind, size, X.shape[1], self.buckets, self.nonzeros, seed, eps)

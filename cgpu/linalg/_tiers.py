@@ -86,7 +86,7 @@ def _solve_gram(R: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def _nested(tiers: Tiers, basis: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, dict[int, int]]:
     """The basis turned so that each tier, with the larger ones, spans its first so many columns."""
-    basis, rank = basis.copy(), basis.shape[1]
+    basis, rank = basis.copy(), int(basis.shape[1])
     spans: dict[int, int] = dict.fromkeys(tiers, rank)
     factor = np.empty((0, len(basis)))
     factors: dict[int, np.ndarray] = {}  # by span, of all the tiers that stay within it
@@ -104,7 +104,7 @@ def _nested(tiers: Tiers, basis: np.ndarray, dtype: np.dtype) -> tuple[np.ndarra
 def shortest_solver(tiers: Tiers, basis: np.ndarray, dtype: np.dtype) -> Solver:
     """For the least ‖x‖. `basis` is an orthonormal one of the range."""
     order = sorted(tiers, reverse=True)
-    spans: dict[int, int] = dict.fromkeys(order, basis.shape[1])
+    spans: dict[int, int] = dict.fromkeys(order, int(basis.shape[1]))
 
     def factorised() -> tuple[np.ndarray, np.ndarray]:
         """Each direction is scaled by the largest tier that reaches it, so that nothing overflows."""

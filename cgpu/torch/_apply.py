@@ -22,21 +22,27 @@ def _empty_result(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
     return torch.empty(shape, dtype=dtype, device=x.device)
 
 
+def sparse_matrix(x: Tensor, row_dims: list[int], column_dims: list[int]) -> Tensor:
+    """A sparse tensor with those dimensions flattened into rows, and those into columns."""
+    if x.dense_dim():
+        raise ValueError("a tensor is sparse in some dimensions only; convert it with to_dense().to_sparse()")
+    x = x.to_sparse_coo()
+    indices, shape = x._indices().new_zeros((2, x._nnz())), [1, 1]
+    for axis, dims in enumerate((row_dims, column_dims)):
+        for dim in dims:
+            indices[axis], shape[axis] = (
+                indices[axis] * x.shape[dim] + x._indices()[dim],
+                shape[axis] * x.shape[dim],
+            )
+    return torch.sparse_coo_tensor(indices, x._values(), shape, check_invariants=False)
+
+
 def _as_samples(x: Tensor, dim: int) -> Tensor:
     """A matrix with a row for each place in the batch."""
-    batch = [*x.shape[:dim], *x.shape[dim + 1 :]]
-    shape = math.prod(batch), x.shape[dim]
-    if x.layout == torch.strided:
-        return x.movedim(dim, -1).reshape(shape)
-    if x.dense_dim():
-        return x  # which is refused, by name
-    x = x.to_sparse_coo()
-    indices, rows = x._indices(), torch.zeros_like(x._indices()[0])
-    for size, places in zip(batch, [*indices[:dim], *indices[dim + 1 :]], strict=True):
-        rows = rows * size + places
-    return torch.sparse_coo_tensor(
-        torch.stack([rows, indices[dim]]), x._values(), shape, check_invariants=False
-    )
+    batch = [each for each in range(x.ndim) if each != dim]
+    if x.layout != torch.strided:
+        return sparse_matrix(x, batch, [dim])
+    return x.movedim(dim, -1).reshape(math.prod(x.shape[each] for each in batch), x.shape[dim])
 
 
 def on_current_stream(device: Any) -> contextlib.AbstractContextManager[Any]:

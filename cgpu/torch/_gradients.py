@@ -5,15 +5,15 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from .._operators import CountGauss, Sketch
-from ._apply import apply
+from ._apply import apply, sparse_matrix
 
-Gradients = Mapping[Any, Tensor] | Sequence[Tensor] | Tensor
+Gradients: TypeAlias = Mapping[Any, Tensor] | Sequence[Tensor] | Tensor
 
 _COPIED_SHARE = 64  # of all the gradients, at most one part in this many is copied at a time
 _LEAST_COPY = 2**16
@@ -50,17 +50,19 @@ def _by_name(grads: Gradients, size: int) -> dict[Any, Tensor]:
 
 
 def _flat_runs(gradient: Tensor, most_copied: int) -> Iterator[Tensor]:
-    """Consecutive (batch, values) matrices. Where the strides allow no view, they are small copies."""
+    """Consecutive (batch, values) matrices. Where the strides allow no view, each is a small copy in one buffer."""
     shape = len(gradient), math.prod(gradient.shape[1:])
     if gradient.layout != torch.strided:
-        yield gradient if gradient.ndim == 2 else gradient.to_sparse_coo().reshape(shape)
+        yield gradient if gradient.ndim == 2 else sparse_matrix(gradient, [0], list(range(1, gradient.ndim)))
         return
     with contextlib.suppress(RuntimeError):
         gradient = gradient.view(shape)
     if gradient.ndim == 2 or gradient.numel() <= most_copied:
         yield gradient.reshape(shape)
     elif step := most_copied * gradient.shape[1] // gradient.numel():
-        yield from (run.flatten(1) for run in gradient.split(step, dim=1))
+        buffer = gradient.new_empty(most_copied)  # one for all the runs, or the heap fills with their gaps
+        for run in gradient.split(step, dim=1):
+            yield buffer[: run.numel()].view(run.shape).copy_(run).flatten(1)
     else:
         for layer in gradient.unbind(1):
             yield from _flat_runs(layer, most_copied)

@@ -214,9 +214,9 @@ def test_deterministic_mode_is_as_accurate(place, make, name):
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "dense"])
 def test_several_nonzeros_give_the_product_of_the_factors(place, m, buckets, nonzeros, layout):
     T = cgpu.CountGauss(m, 90, buckets, seed=1, nonzeros=nonzeros)
-    S, product = explicit_countsketch(T.countsketch._recipe, 90), np.zeros(T.shape)
-    for entry, bucket in enumerate(S.indices):
-        product[:, entry // nonzeros] += S.data[entry] * explicit(T.gaussian[:, bucket : bucket + 1])[:, 0]
+    S = explicit_countsketch(T.countsketch._recipe, 90)
+    terms = S.data[:, None] * T.gaussian._recipe.columns(S.indices, np.dtype(float))
+    product = terms.reshape(90, nonzeros, m).sum(axis=1).T
     assert_close(explicit(T), product)
     for count in (20, 900):
         X = random_sparse(90, 30, count, "csr" if layout == "dense" else layout)

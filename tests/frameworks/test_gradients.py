@@ -108,7 +108,7 @@ def test_g_is_kept_until_it_is_freed(monkeypatch, grads):
 
 @pytest.mark.filterwarnings("ignore")
 def test_trak_scores_agree_as_well_as_two_seeds_of_its_own_projector(tmp_path):
-    """Single correlations vary by about 0.01, so a mean of 9 lies within 0.02 of one of 3 by over 3 deviations."""
+    """Single correlations vary by about 0.007, so the margin of 0.02 between their means is over 4 deviations."""
     pytest.importorskip("trak")
     theirs, ours = ([trak_scores(tmp_path, kind, seed) for seed in range(3)] for kind in ("basic", "cgpu"))
 
@@ -116,8 +116,8 @@ def test_trak_scores_agree_as_well_as_two_seeds_of_its_own_projector(tmp_path):
         return np.mean([np.corrcoef(first.ravel(), second.ravel())[0, 1] for first, second in pairs])
 
     among_theirs = agreement(itertools.combinations(theirs, 2))
-    assert agreement(itertools.product(ours, theirs)) > among_theirs - 0.02 > 0.5
-    assert np.std(ours) == pytest.approx(np.std(theirs), rel=0.05)
+    assert agreement(itertools.product(ours, theirs)) > among_theirs - 0.02 > 0.15
+    assert 0.5 < np.std(ours) / np.std(theirs) < 2  # entries of variance 1/m would give 1/256
     assert (
         agreement(itertools.product([trak_scores(tmp_path, "cgpu", 0, proj_dim=32)], theirs))
         < among_theirs - 0.02

@@ -143,7 +143,8 @@ def test_compiled_transforms_and_transposes():
     x, transform = random(3, N), TRANSFORMS["vmap of grad"]
     compiled = torch.compile(transform(lambda x: apply(T, x)), fullgraph=True, backend="aot_eager")
     assert_same(compiled(x), transform(lambda x: explicit(T, x))(x))
-    there_and_back = torch.compile(lambda x: apply(T.T, apply(T, x)), fullgraph=True, backend="aot_eager")
+    adjoint = T.T
+    there_and_back = torch.compile(lambda x: apply(adjoint, apply(T, x)), fullgraph=True, backend="aot_eager")
     assert_same(there_and_back(x), explicit(T.T, explicit(T, x)))
 
 

@@ -7,8 +7,13 @@ from cgpu._files import source, streams
 
 @pytest.fixture(scope="package")
 def cluster():
+    """Its workers need not compile anything. Dask's own threads test the other backends."""
     with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        env={"CGPU_BACKEND": "numpy"},
     ) as cluster:
         yield cluster
 

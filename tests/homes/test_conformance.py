@@ -73,7 +73,7 @@ ALGORITHMS = {
     "accumulator": accumulated,
     "certify": lambda X: list(vars(cgpu.certify(cgpu.CountGauss(20, N, seed=0), X)).values()),
     "certify, many buckets": lambda X: list(
-        vars(cgpu.certify(cgpu.CountSketch(2**21, N, 12, 0), X)).values()
+        vars(cgpu.certify(cgpu.CountGauss(20, N, 2**21, 0, nonzeros=12), X)).values()
     ),
     "svd": lambda X: svd(X, 3, seed=0, oversampling=2, iterations=1),
     "lstsq": lambda X: solved(X, B),

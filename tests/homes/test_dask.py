@@ -129,3 +129,18 @@ def test_cupy_chunks(cupy, sparse):
 def test_sparse_chunks_are_joined_into_rows():
     lazy = chunked(X, UNEVEN, sp.coo_matrix)
     assert_close(cgpu.linalg.leverage_scores(lazy), np.square(np.linalg.qr(X)[0]).sum(axis=1))
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (5, 0)])
+def test_empty_arrays(shape):
+    np.testing.assert_array_equal(
+        cgpu.sketch(da.zeros(shape, chunks=2), 4).compute(), np.zeros((4, shape[1])), strict=True
+    )
+
+
+def test_complex_and_masked_chunks():
+    assert_close(
+        cgpu.sketch(da.from_array(X * 1j, UNEVEN), 4, seed=0).compute(), cgpu.sketch(X * 1j, 4, seed=0)
+    )
+    with pytest.raises(ValueError, match="masked values"):
+        cgpu.linalg.svd(da.ma.masked_greater(da.from_array(X, UNEVEN), 0.5), 2)

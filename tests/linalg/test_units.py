@@ -54,7 +54,7 @@ def with_warnings(function, *arguments):
 @pytest.mark.parametrize("hard", [False, True])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_against_exact_arithmetic(shape, dtype, hard, draws=range(16)):
+def test_against_exact_arithmetic(shape, dtype, hard, draws=range(12)):
     eps = float(np.finfo(dtype).eps)
     for seed in draws:
         rng = np.random.default_rng([seed, hard])

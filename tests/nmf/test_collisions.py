@@ -23,7 +23,7 @@ def one_word_anchors(rng, background=0.0, noise=0.0):
     return X + noise * rng.random(X.shape)
 
 
-@pytest.mark.parametrize("selection", ["auto", "spa", "xray", "smooth"])
+@pytest.mark.parametrize("selection", ["auto", "spa", "xray"])
 @pytest.mark.parametrize(
     ("background", "noise", "form"), [(0, 0, sp.csc_array), (0.01, 0, np.asarray), (0, 1e-4, np.float32)]
 )

@@ -13,7 +13,7 @@ LIMITS = [(15, 1.01), (30, 0.25), (60, 1.01), (50, 0.25), (4, 0.05), (30, 1.01),
 def test_instructions_occupancy_and_loads_in_flight(machine, name, limits):
     counts = count_product(machine, PRODUCTS[name])
     assert 1 < counts.instructions <= limits[0] and counts.global_atomics <= limits[1]
-    assert min(counts.occupancies) >= 0.5
+    assert min(counts.occupancies) >= 0.5 and not counts.spilled_bytes
     assert counts.bytes_in_flight is None or counts.bytes_in_flight >= 2**14
 
 
