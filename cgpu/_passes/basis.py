@@ -30,6 +30,11 @@ def _near_size_one(Y: Home) -> Array:
     return times(Y, np.diag(exact_scales(largest)))
 
 
+def _turned(Y: Home, whitening: Whitening) -> Array:
+    """Weak columns come out as magnified rounding errors, on which the next round builds."""
+    return Y.pin(times(Y, whitening.forward.astype(Y.dtype)))
+
+
 def _replenished(Y: Home, whitening: Whitening, seed: int) -> Array:
     """A round in which random columns take the place of the weak ones."""
     dtype, forward = Y.dtype, (whitening.forward * ~whitening.weak).astype(Y.dtype)
@@ -39,7 +44,7 @@ def _replenished(Y: Home, whitening: Whitening, seed: int) -> Array:
         fresh = part.backend.columns(random._recipe.shifted(part.top), part.matrix.shape[0], dtype)
         return part.matrix.values @ part.put(forward) + fresh * part.put(weak)
 
-    return Y.run(Pass(step, Kept(0, Y.shape[1], dtype), needs="rows"))
+    return Y.pin(Y.run(Pass(step, Kept(0, Y.shape[1], dtype), needs="rows")))
 
 
 def orthonormal(X: Home, Y: Array) -> Array:
@@ -55,7 +60,7 @@ def orthonormal(X: Home, Y: Array) -> Array:
         if round_ >= ROUNDS_TO_ROUNDING and whitening.weak.any():
             Y = _replenished(derived(X, Y), whitening, round_)
             continue
-        Y = times(derived(X, Y), whitening.forward.astype(Y.dtype))
+        Y = _turned(derived(X, Y), whitening)
         if whitening.is_last:
             return Y
     raise RuntimeError(f"no orthonormal basis was found for {X.name}; convert it to float64")

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.chunked import PART_ENTRIES, Graph
 from .._base.matrix import Array, on_host, spans, to_host
+from .._base.optional import is_instance
 from .._inputs import as_memory
 from ..backends import _cuda
 from .home import Home, Pass, Setting, add
@@ -107,6 +108,15 @@ class DaskHome(Home, houses=(Graph,)):
     def hold(self, array: Array) -> Array:
         is_lazy = isinstance(array, self._dask.array.Array)
         return (array if is_lazy else self._chunked_like(array, self._chunks[0])).persist()
+
+    def pin(self, array: Array) -> Array:
+        """One process repeats its own rounding, and saves memory by doing so. A cluster's workers may not."""
+        scheduler = self._dask.base.get_scheduler(collections=[array])
+        return (
+            array.persist()
+            if is_instance(getattr(scheduler, "__self__", None), "distributed", "Client")
+            else array
+        )
 
     def collect(self, array: Array) -> Array:
         return to_host(array.compute() if isinstance(array, self._dask.array.Array) else array)

@@ -116,6 +116,10 @@ class Home:
         """A result of a pass, or an array with a row for each of X's, ready for repeated use."""
         return self.collect(array)
 
+    def pin(self, array: Array) -> Array:
+        """A cheap result of a pass, such that each use of it sees the same rounding errors."""
+        return array
+
     def collect(self, array: Array) -> Array:
         """It as one array, in the memory where the user gets results."""
         return to_host(array)

@@ -18,7 +18,8 @@ from ._common import Estimator, projected, seed_from, validated
 
 def _checked_weights(weights: Any, name: str, labels: Any) -> np.ndarray:
     """One finite weight, not negative, for each label. A single number serves for all."""
-    weights = as_host_vector([weights] * len(labels) if np.isscalar(weights) else weights, name)
+    is_single = np.isscalar(weights) or getattr(weights, "ndim", None) == 0
+    weights = as_host_vector([weights] * len(labels) if is_single else weights, name)
     if len(weights) != len(labels):
         raise ValueError(f"{name} has {len(weights)} weights, but needs {len(labels)}; give one for each")
     if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):

@@ -11,7 +11,7 @@ from tests.helpers import assert_close
 
 torch = pytest.importorskip("torch")
 
-from bench.gradients import extra_bytes, trak_scores  # noqa: E402
+from bench.gradients import trak_scores  # noqa: E402
 from cgpu.torch import TrakProjector, _gradients, project_gradients  # noqa: E402
 
 
@@ -58,12 +58,17 @@ def test_any_strides_dtypes_and_layouts(monkeypatch, most_copied):
     assert_close(project_gradients(T, grads).numpy(), joined(grads) @ T.toarray().T)
 
 
-def test_they_are_never_joined_or_copied_whole():
-    grads = [torch.randn(8, 1000, 3000).mT, torch.randn(8, 10**6)]
-    projector = TrakProjector(4 * 10**6, 256, 0)
-    projector.project(grads, 0)
-    assert extra_bytes(lambda: projector.project(grads, 0)) < 0.05 * 8 * 4 * 10**6 * 4
-    assert extra_bytes(lambda: torch.cat([gradient.flatten(1) for gradient in grads], 1)) > 8 * 4 * 10**6 * 4
+def test_they_are_never_joined_or_copied_whole(monkeypatch):
+    grads, storages, apply = [torch.randn(8, 300, 1000).mT, torch.randn(8, 100, 1000)], {}, _gradients.apply
+
+    def noting(T, x):
+        storages[x.untyped_storage().data_ptr()] = x.untyped_storage().nbytes()
+        return apply(T, x)
+
+    monkeypatch.setattr(_gradients, "apply", noting)
+    project_gradients(cgpu.CountGauss(16, 400_000, seed=0), grads)
+    assert storages.pop(grads[1].data_ptr()) == grads[1].nbytes
+    assert sum(storages.values()) < 0.05 * sum(gradient.nbytes for gradient in grads)
 
 
 def test_bad_gradients_are_named(grads):

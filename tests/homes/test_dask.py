@@ -10,9 +10,12 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from dask.distributed import futures_of
 
 import cgpu
 from bench.synthetic import separable
+from cgpu._passes import home_of
+from cgpu._passes.basis import find_range
 from cgpu.nmf import factorize, find_anchors
 from tests.helpers import assert_close
 
@@ -144,3 +147,11 @@ def test_complex_and_masked_chunks():
     )
     with pytest.raises(ValueError, match="masked values"):
         cgpu.linalg.svd(da.ma.masked_greater(da.from_array(X, UNEVEN), 0.5), 2)
+
+
+@pytest.mark.usefixtures("on_cluster")
+def test_a_basis_of_low_rank_columns_is_computed_once_and_stays_on_the_cluster():
+    home = home_of(chunked(X[:, :2] @ X[:2], SPLITS["rows"]))
+    Q = find_range(home, 6, 0, seed=0)
+    assert len(futures_of(Q)) == len(Q.__dask_graph__()) == 4
+    assert_close((Q.T @ Q).compute(), np.eye(6))
