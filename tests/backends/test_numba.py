@@ -44,6 +44,7 @@ def operators(n):
 
 
 @pytest.mark.parametrize("name", INPUTS)
+@pytest.mark.slow
 def test_any_thread_count_gives_the_reference_result(name, rng, monkeypatch):
     X = INPUTS[name](rng)
     for T in operators(X.shape[0]):
@@ -95,6 +96,7 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
         ("import threadpoolctl; threadpoolctl.threadpool_limits(1)", {}, False),
     ],
 )
+@pytest.mark.slow
 def test_thread_limits_are_respected(setup, environment, helpers, monkeypatch):
     monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
     code = (

@@ -5,10 +5,14 @@ import pytest
 from sklearn.datasets import make_blobs
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedSVC
 from tests.helpers import ROOT
+
+# With array-api-compat installed (anndata needs it), scikit-learn 1.6 refuses this import without the variable.
+with pytest.MonkeyPatch.context() as patch:
+    patch.setenv("SCIPY_ARRAY_API", "1")
+    from sklearn.utils.estimator_checks import parametrize_with_checks
 
 
 @pytest.mark.filterwarnings("ignore:n_components=.* is above", "ignore:found only", "ignore:Negative values")

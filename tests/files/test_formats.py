@@ -77,6 +77,7 @@ def test_a_missing_extra_is_named(cli, tmp_path, monkeypatch):
     assert "pip install '.[hdf5]'" in cli("nmf", tmp_path / "X.h5")[2]
 
 
+@pytest.mark.slow
 def test_all_the_public_data(data):
     for path in [*data.glob("mtx/*"), data / "tenx_matrix.mtx.gz"]:
         np.testing.assert_array_equal(dense(cgpu.load(path)), dense(scipy.io.mmread(path)))

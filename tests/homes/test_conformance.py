@@ -146,8 +146,12 @@ def in_memory(algorithm):
     return ALGORITHMS[algorithm](X)
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize("home", HOMES)
+def case(home, algorithm):
+    is_slow = home.startswith("Dask") and algorithm not in ("products", "certify", "svd", "nmf")
+    return pytest.param(home, algorithm, marks=[pytest.mark.slow] * is_slow)
+
+
+@pytest.mark.parametrize(("home", "algorithm"), [case(home, each) for home in HOMES for each in ALGORITHMS])
 def test_the_answer_is_that_in_memory(home, algorithm, tmp_path, request):
     results = ALGORITHMS[algorithm](HOMES[home](tmp_path, request))
     for place, (result, expected) in enumerate(zip(results, in_memory(algorithm), strict=True)):

@@ -62,6 +62,7 @@ def test_a_terabyte_is_a_small_graph_with_a_tree_of_sums():
 
 
 @pytest.mark.usefixtures("on_cluster")
+@pytest.mark.slow
 def test_a_worker_killed_mid_job(tmp_path):
     def read_chunk(chunk, block_id=None):
         if block_id == (3, 1) and not (tmp_path / "killed").exists():
@@ -95,6 +96,7 @@ def test_nmf_on_the_cluster(split, k, selection, form):
 @pytest.mark.parametrize(
     ("selection", "compression"), [("spa", "power"), ("xray", None), ("smooth", "gaussian"), ("spa", "qr")]
 )
+@pytest.mark.slow
 def test_nmf_with_other_methods(split, selection, compression):
     exact = separable(4, 0, (200, 40))[0]
     lazy = chunked(exact, SPLITS[split])

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 import sparse
 import xarray as xr
 import zarr
+from sklearn.preprocessing import StandardScaler
 
 import cgpu
 from cgpu._base import chunked
@@ -141,6 +142,8 @@ def test_vectors(tmp_path):
 
 @pytest.mark.parametrize("frame", [pl.DataFrame(NAMED), dd.from_pandas(pd.DataFrame(NAMED), npartitions=2)])
 def test_estimators_keep_the_names_of_features(frame):
+    if isinstance(frame, pl.DataFrame) and not hasattr(StandardScaler().fit(frame), "feature_names_in_"):
+        pytest.skip("this scikit-learn can't read the column names of this Polars")
     assert CountGaussProjection(2).fit(frame).feature_names_in_.tolist() == list("abcde")
 
 

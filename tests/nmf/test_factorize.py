@@ -67,6 +67,7 @@ def test_moments_add_duplicates_first(place, layout, dtype):
 
 
 @pytest.mark.parametrize("k", [10, 20, 40])
+@pytest.mark.slow
 def test_the_papers_recovery_experiment(k):
     """At a true rate of 97%, fewer than 32 of 40 succeed with probability 2e-5. At half the m, almost none do."""
     m, data = math.ceil(k * math.log(k)), [separable(k, seed) for seed in range(40)]
@@ -83,6 +84,7 @@ def test_the_papers_recovery_experiment(k):
 
 @pytest.mark.parametrize("noise", [0, 0.01, 0.02, 0.03])
 @pytest.mark.parametrize("selection", ["votes", "auto"])
+@pytest.mark.slow
 def test_k_is_found_unaided(noise, selection):
     for seed in range(3):
         X, anchors = midpoints(noise, seed)

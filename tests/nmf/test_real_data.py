@@ -29,6 +29,7 @@ def test_flow_cytometry(data):
 
 
 @pytest.mark.parametrize(("scene", "limit"), [("Samson", 2.5), ("Jasper", 12)])
+@pytest.mark.slow
 def test_smooth_spectra(data, scene, limit):
     assert median_angle(data, scene, "smooth", seeds=range(3)) <= limit
 

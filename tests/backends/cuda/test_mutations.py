@@ -17,10 +17,10 @@ SITES = [
     for match in re.finditer(r"__syncthreads|__syncwarp|atomic[A-Z]\w+", path.read_text())
 ]
 REPLACEMENTS = {
-    "__syncthreads": "[] {}",
-    "__syncwarp": "[] {}",
-    "atomicAdd": "[](auto* cell, auto value) { *cell += value; }",
-    "atomicMax": "[](auto* cell, auto value) { *cell = *cell > value ? *cell : value; }",
+    "__syncthreads": "__device__ void mutant() {}",
+    "__syncwarp": "__device__ void mutant() {}",
+    "atomicAdd": "template <class C, class V> __device__ void mutant(C* cell, V x) { *cell += x; }",
+    "atomicMax": "template <class C, class V> __device__ void mutant(C* c, V x) { *c = *c > x ? *c : x; }",
 }
 
 
@@ -50,12 +50,11 @@ def test_a_removal_is_caught(machine, monkeypatch, file, position, word):
 
     def mutated(name):
         text = read_file(name)
-        return (
-            f"{text[:position]}({REPLACEMENTS[word]}){text[position + len(word) :]}" if name == file else text
-        )
+        if name != file:
+            return text
+        return f"{REPLACEMENTS[word]}\n{text[:position]}mutant{text[position + len(word) :]}"
 
     monkeypatch.setattr(sources, "read_file", mutated)
-    monkeypatch.setattr(sources, "OPTIONS", (*sources.OPTIONS, "-default-device"))  # for the replacements
     monkeypatch.setattr(launch, "load_kernel", functools.cache(launch.load_kernel.__wrapped__))
     with (
         pytest.raises(RuntimeError, match="race on (shared|global) memory|illegal address"),
