@@ -127,6 +127,7 @@ def test_both_products_match_the_explicit_matrix(place, name):
 
 @pytest.mark.parametrize("dtype", RESULT_DTYPES)
 @pytest.mark.parametrize("layout", ["C", "F", "csr", "csc", "coo"])
+@pytest.mark.slow
 def test_dtypes_are_kept_or_widened(place, dtype, layout):
     plain = values(dtype)
     if layout in "CF":

@@ -106,6 +106,7 @@ def test_thread_limits_are_respected(setup, environment, helpers, monkeypatch):
     assert (int(run_python(code, **environment)) > 1) == helpers
 
 
+@pytest.mark.slow
 def test_compiled_code_is_cached():
     code = """
 import numpy as np, cgpu

@@ -64,6 +64,7 @@ def test_info(cli):
     assert status == 0 and f"numpy {np.__version__}" in out and "backend numba: available" in out
 
 
+@pytest.mark.slow
 def test_selftest_checks_every_backend(cli, cupy):
     status, out, _ = cli("selftest")
     assert status == 0 and out.count("36 of 36 checks passed") == 4 and "sm_" in out

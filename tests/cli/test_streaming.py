@@ -99,6 +99,7 @@ def test_resuming_after_every_part_gives_the_same_bits_and_keeps_the_seed(cli, f
 @pytest.mark.parametrize(
     ("axis", "calls"), [(0, 1), (0, 4), (0, 7), (0, 12), (0, 13), (1, 5), (1, 6), (1, 12), (1, 13)]
 )
+@pytest.mark.slow
 def test_a_kill_leaves_the_earlier_output_and_a_usable_checkpoint(cli, folder, axis, calls):
     (folder / "out.npy").write_text("earlier")
     killed = subprocess.run(

@@ -8,6 +8,7 @@ from cgpu.linalg import _embedding, _leverage
 
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("name", ON_A_DEVICE)
+@pytest.mark.slow
 def test_traffic_does_not_grow_with_the_height(machine, name, sparse):
     assert bus_growth(machine, ON_A_DEVICE[name], 2000, 8, sparse) < 0.02
 

@@ -147,7 +147,7 @@ def in_memory(algorithm):
 
 
 def case(home, algorithm):
-    is_slow = home.startswith("Dask") and algorithm not in ("products", "certify", "svd", "nmf")
+    is_slow = home.startswith(("Dask", "device")) and algorithm not in ("products", "certify", "svd", "nmf")
     return pytest.param(home, algorithm, marks=[pytest.mark.slow] * is_slow)
 
 

@@ -31,6 +31,7 @@ def chunked(X, chunks, form=np.asarray):
 @pytest.mark.usefixtures("on_cluster")
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.coo_matrix])
 @pytest.mark.parametrize("kind", [cgpu.CountGauss, cgpu.CountSketch, cgpu.Gaussian])
+@pytest.mark.slow
 def test_products_for_uneven_chunks(form, kind):
     left, right, lazy = kind(7, 200, seed=1), kind(7, 40, seed=1), chunked(X, UNEVEN, form)
     for product, expected in ((left @ lazy, left @ X), (lazy @ right.T, X @ right.T)):
@@ -88,6 +89,7 @@ def assert_same_factorization(lazy, X, *arguments):
 @pytest.mark.usefixtures("on_cluster")
 @pytest.mark.parametrize("split", SPLITS)
 @pytest.mark.parametrize(("k", "selection", "form"), [(4, "votes", np.asarray), (None, "auto", sp.csr_array)])
+@pytest.mark.slow
 def test_nmf_on_the_cluster(split, k, selection, form):
     assert_same_factorization(chunked(X, SPLITS[split], form), X, k, selection)
 

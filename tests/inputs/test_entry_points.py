@@ -110,6 +110,7 @@ def test_a_sparse_matrix_means_its_own_toarray(entry, layout, dtype):
 
 @pytest.mark.parametrize("layout", ["coo", "csr"])
 @pytest.mark.parametrize("dtype", ["?", "i1", "u2", "i4", "i8", "u8"])
+@pytest.mark.slow
 def test_repeated_entries_on_every_backend(place, layout, dtype):
     X = repeated(layout, dtype)
     assert_close(place.apply(T, X), T.toarray() @ X.toarray())

@@ -16,6 +16,7 @@ def sketch_small_problems(monkeypatch):
 
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array, sp.csc_array, sp.coo_array])
 @pytest.mark.parametrize(("dtype", "sides"), [("f8", ()), ("f4", (2,)), ("i2", (5,))])
+@pytest.mark.slow
 def test_every_backend(place, form, dtype, sides, rng):
     A, b = (20 * random_sparse(1100, 6, 2500).toarray()).astype(dtype), rng.standard_normal((1100, *sides))
     result = lstsq(place.put(form(A)), place.put(b), seed=0, backend=place.backend)

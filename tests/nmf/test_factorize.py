@@ -38,6 +38,7 @@ def test_every_method_recovers_scaled_anchors(rng, selection, compression, form)
 @pytest.mark.parametrize(
     ("compression", "dtype"), [("countgauss", "f8"), ("power", "f4"), ("qr", "u1"), (None, "f8")]
 )
+@pytest.mark.slow
 def test_every_backend(place, form, compression, dtype):
     X, anchors = separable(4, 2, (70, 30), noise=0.003)
     X = (200 * X.clip(0)).astype(dtype)

@@ -78,6 +78,7 @@ def test_a_bad_index_shows_as_nan_when_nothing_is_checked(cupy):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.slow
 def test_deterministic_bits_do_not_depend_on_thread_order(machine, monkeypatch, layout, dtype):
     X = put(matrix(layout, 3000, 5, 9000, dtype))
     results = {}
@@ -142,6 +143,7 @@ def test_a_full_device_is_a_clear_error(machine, monkeypatch):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("shape", [(9000, 9), (9, 9000)])
+@pytest.mark.slow
 def test_host_input_and_its_result_may_exceed_the_device(machine, monkeypatch, layout, shape):
     X = (100 * matrix(layout, *shape, 40_000)).astype(np.int64)
     monkeypatch.setattr(machine, "capacity", machine.used + 200_000)
@@ -222,6 +224,7 @@ def test_a_gpu_that_this_cuda_has_dropped_is_named(machine, cupy, monkeypatch):
     assert "sm_75, and this CUDA starts at sm_80" in _cuda.find_problem()
 
 
+@pytest.mark.slow
 def test_the_report_for_a_ticket(machine):
     """With a count of calls in place of a clock. cuSPARSE and CuPy's generator are not simulated."""
     calls = itertools.count(1)

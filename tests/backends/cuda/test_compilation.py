@@ -42,6 +42,7 @@ def test_every_kernel_is_listed():
 
 
 @pytest.mark.parametrize("architecture", [60, 80, 90, 120])
+@pytest.mark.slow
 def test_they_compile_without_spills_or_warnings(cupy, architecture):
     if architecture not in cupy.cuda.nvrtc.getSupportedArchs():
         pytest.skip(f"NVRTC {cupy.cuda.nvrtc.getVersion()} does not know sm_{architecture}")
