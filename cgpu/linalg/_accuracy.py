@@ -45,6 +45,12 @@ class Solution:
     """How much rounding x may add to those."""
     converged: np.ndarray
 
+    @classmethod
+    def for_zero_matrix(cls, d: int, b_norms: np.ndarray) -> Solution:
+        """x = 0, which leaves all of b."""
+        sides = len(b_norms)
+        return cls(np.zeros((d, sides)), b_norms, b_norms, np.zeros(sides), np.ones(sides, bool))
+
     def unless_worse_than(self, other: Solution) -> Solution:
         """For each side ours, unless the other converged where we did not, or fits better beyond rounding."""
         fits = self.objectives + self.uncertainties / _ACCEPTED <= other.objectives + other.uncertainties

@@ -39,9 +39,8 @@ def _of_wide(A: Home) -> tuple[np.ndarray, bool]:
     if not (tiers := tiers_of(A)):
         return np.zeros(A.shape[0]), False
     range_ = Range(tiers, A.dtype)
-    return np.ones(A.shape[0]) if range_.is_everything else np.square(range_.basis).sum(
-        axis=1
-    ), range_.is_in_doubt
+    scores = np.ones(A.shape[0]) if range_.is_everything else np.square(range_.basis).sum(axis=1)
+    return scores, range_.is_in_doubt
 
 
 def _of_tall(A: Home, seed: int) -> tuple[Array, bool]:

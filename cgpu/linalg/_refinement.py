@@ -66,8 +66,7 @@ class Refinement:
         """Convergence is only ever judged on a residual computed afresh, from the x that is returned."""
         problem, rank = self.problem, self.P.rank
         if not rank:
-            sizes = problem.b_norms
-            return Solution(x, sizes, sizes, 0 * sizes, np.ones(len(sizes), bool))
+            return Solution.for_zero_matrix(len(x), problem.b_norms)
         last_error = np.inf
         for round_ in range(_MOST_ROUNDS + 1):
             x = problem.representable(x)

@@ -109,9 +109,7 @@ class _WideSystem:
 def solve_wide(problem: Problem) -> Solution:
     A, sizes = problem.A, problem.b_norms
     if not (tiers := tiers_of(A)):
-        return Solution(
-            np.zeros((A.shape[1], len(sizes))), sizes, sizes, 0 * sizes, np.ones(len(sizes), bool)
-        )
+        return Solution.for_zero_matrix(A.shape[1], sizes)
     damping = (
         tiers_of(home_of(math.sqrt(problem.ridge) * np.eye(A.shape[0]), "numpy")) if problem.ridge else {}
     )
