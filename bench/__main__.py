@@ -49,16 +49,20 @@ def measure_runs(count, arguments):
     return {name: calmest(row, count, name) for name, row in attempts.items()}
 
 
+def milliseconds(seconds):
+    return f"{1e3 * seconds:.{0 if seconds > 0.1 else 1 if seconds > 1e-3 else 3}f} ms"
+
+
 def cell(peer, runs):
     """The peer's time, and how cgpu compares with it in the same run."""
     if peer not in runs[0]:
         return ""
     is_floor = "floor" in peer
     ratios = [(run[peer] / run["cgpu"]) ** (-1 if is_floor else 1) for run in runs]
-    digits = 2 if is_floor else 1 if median(ratios) < 100 else 0
+    digits = 2 if is_floor or median(ratios) < 2 else 1 if median(ratios) < 100 else 0
     spread = f" ({min(ratios):.{digits}f} to {max(ratios):.{digits}f})" if len(runs) > 1 else ""
     return (
-        f"{1e3 * median(run[peer] for run in runs):.1f} ms, "
+        f"{milliseconds(median(run[peer] for run in runs))}, "
         f"{'within ' * is_floor}{median(ratios):.{digits}f}x{spread}"
     )
 
@@ -69,7 +73,7 @@ def print_table(rows):
     print("|---" * (len(peers) + 2) + "|")
     for name, runs in rows.items():
         ours = median(run["cgpu"] for run in runs)
-        print(f"| {name} | {1e3 * ours:.1f} ms |", " | ".join(cell(peer, runs) for peer in peers), "|")
+        print(f"| {name} | {milliseconds(ours)} |", " | ".join(cell(peer, runs) for peer in peers), "|")
 
 
 if __name__ == "__main__":

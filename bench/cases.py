@@ -1,12 +1,11 @@
-"""The inputs of the benchmark table, and the contenders that are timed on them."""
+"""The inputs of the benchmark table. Real data comes from the folder CGPU_DATA."""
 
 import os
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 import cgpu
@@ -18,6 +17,12 @@ class Case:
     m: int
     axis: int = 0
     buckets: int | None = None
+    reused: bool = False
+    """Whether one operator serves every call. If not, each call has a new seed."""
+
+    @property
+    def n(self):
+        return self.X.shape[self.axis]
 
 
 def random_csr(lengths, d, dtype=np.float64):
@@ -30,55 +35,57 @@ def random_csr(lengths, d, dtype=np.float64):
     return X
 
 
-def _dense(rows):
-    return np.random.default_rng(0).standard_normal((rows, 128))
+def random_text(documents, words, mean_length, dtype=np.float64):
+    """Log-normal lengths, and words by Zipf's law, in a shuffled vocabulary. Repeated words count once."""
+    rng = np.random.default_rng(0)
+    lengths = np.ceil(rng.lognormal(np.log(mean_length) - 0.32, 0.8, documents)).astype(int)
+    ranks = (words ** rng.random(lengths.sum())).astype(np.int32) - 1
+    places = np.repeat(np.arange(documents, dtype=np.int32), lengths), rng.permutation(np.int32(words))[ranks]
+    X = sp.csr_array((np.ones(len(ranks), dtype), places), shape=(documents, words))
+    X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
+    return X
 
 
-TABLE = {
-    "A": lambda scale=1: Case(random_csr(np.full(int(2e6 * scale), 10), 256), 256),
-    "B": lambda scale=1: Case(TABLE["A"](scale).X.tocsc(), 256),
-    "C": lambda scale=1: Case(_dense(int(5e5 * scale)), 128),
-    "D": lambda scale=1: Case(np.asfortranarray(_dense(int(5e5 * scale))), 128),
-    "E": lambda scale=1: Case(random_csr(np.full(int(5e4 * scale), 100), 2**20, np.float32), 256, axis=1),
-    "F": lambda scale=1: Case(random_csr(np.full(int(250 * scale), 150), 30_000), 512, axis=1),
+def _poisson(rows):
+    return random_csr(np.random.default_rng(0).poisson(10, rows), 256)
+
+
+def _dense(rows, columns=128, dtype=np.float64):
+    return np.random.default_rng(0).standard_normal((max(1, int(rows)), columns), dtype)
+
+
+def data_folder():
+    return Path(os.environ["CGPU_DATA"])
+
+
+def _k1b(scale, dtype):
+    counts = cgpu.load(data_folder() / "k1b.svm").astype(dtype)
+    return sp.vstack([counts] * max(1, int(10 * scale)), "csr")
+
+
+SYNTHETIC = {
+    "A": lambda scale=1: Case(_poisson(int(2e6 * scale)), 256),
+    "B": lambda scale=1: Case(_poisson(int(2e6 * scale)).tocsc(), 256),
+    "C": lambda scale=1: Case(_dense(5e5 * scale), 128),
+    "D": lambda scale=1: Case(np.asfortranarray(_dense(5e5 * scale)), 128),
+    "E": lambda scale=1: Case(random_text(int(5e4 * scale), 2**20, 125, np.float32), 256, axis=1),
+    "F": lambda scale=1: Case(random_text(int(250 * scale), 30_000, 230), 512, axis=1),
 }
+REAL = {
+    "G": lambda scale=1: Case(_k1b(scale, np.float32), 256, axis=1),
+    "H": lambda scale=1: Case(_k1b(scale, np.float64), 256, axis=1),
+    "I": lambda scale=1: Case(_k1b(scale, np.float64), 64, axis=1),
+}
+SAMPLES = {
+    "J": lambda scale=1: Case(_dense(8, int(11.7e6 * scale), np.float32), 2048, axis=1, reused=True),
+    "K": lambda scale=1: Case(_dense(2e4 * scale, 12288, np.float32), 256, axis=1),
+    "L": lambda scale=1: Case(_dense(1e5 * scale, 1536, np.float32), 256, axis=1),
+    "M": lambda scale=1: Case(_dense(1, 768, np.float32), 64, axis=1, reused=True),
+}
+TABLE = SYNTHETIC | (REAL if os.environ.get("CGPU_DATA") else {}) | SAMPLES
 
 
 def buffers(X):
     if not sp.issparse(X):
         return [X.ravel("K")]
     return [X.data, *(X.coords if X.format == "coo" else (X.indices, X.indptr))]
-
-
-def with_cgpu(case):
-    return cgpu.sketch(case.X, case.m, case.axis, buckets=case.buckets, seed=1)
-
-
-def with_scipy(case):
-    """SciPy's CountSketch, then a fresh Gaussian times its result."""
-    rng = np.random.default_rng(1)
-    buckets = case.buckets or 5 * case.m
-    SX = scipy.linalg.clarkson_woodruff_transform(case.X.T if case.axis else case.X, buckets, rng)
-    return rng.standard_normal((case.m, buckets), case.X.dtype) @ SX
-
-
-def with_dense_gaussian(case):
-    """A fresh NumPy Gaussian times X. It is drawn transposed, which spares SciPy a copy of it."""
-    X = case.X if case.axis else case.X.T
-    return X @ np.random.default_rng(1).standard_normal((X.shape[1], case.m), X.dtype)
-
-
-def with_sparse_random_projection(case):
-    from sklearn.random_projection import SparseRandomProjection
-
-    return SparseRandomProjection(case.m, dense_output=True, random_state=1).fit_transform(case.X)
-
-
-_THREADS = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-_POOL = ThreadPoolExecutor(_THREADS)
-
-
-def read_floor(case):
-    """One threaded read of X's bytes, by NumPy's vectorised maximum."""
-    parts = [part for array in buffers(case.X) for part in np.array_split(array.view(np.int32), _THREADS)]
-    return max(_POOL.map(np.max, parts))

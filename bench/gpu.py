@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import cgpu
-from bench.cases import TABLE
+from bench.cases import SYNTHETIC
 from cgpu._base.generator import Hashing
 from cgpu._cli.info import version_lines
 from cgpu.backends import _cuda, why_unavailable
@@ -82,7 +82,7 @@ def report(scale=1, measure=median_milliseconds):
 
     lines += [_cuda.describe_device(), "", f"| row | {' | '.join(CONTENDERS)} | difference from the CPU |"]
     lines.append("|---" * (len(CONTENDERS) + 2) + "|")
-    for name, make in TABLE.items():
+    for name, make in SYNTHETIC.items():
         lines.append(f"| {name} | {' | '.join(_row(cupy, make(scale), measure))} |")
         cupy.get_default_memory_pool().free_all_blocks()
     return "\n".join(lines)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import cgpu
-from bench.cases import TABLE, Case, random_csr, with_cgpu
+from bench.cases import TABLE, Case, random_csr
 from cgpu.backends import choose_backend
 from tests import gpusim
 from tests.gpusim import ptxas, traffic
@@ -133,13 +133,14 @@ def plan(machine, samples, features, m, dtype=np.float32):
         return Plan(launches, moved / (X.nbytes + out.nbytes), machine.peak - before - out.nbytes)
 
 
-# Fewer rows than the table's, and for A and B an eighth of the columns, so that the same kernels are chosen.
+# Fewer rows than the table's, all of one length, and for A and B an eighth of the columns,
+# so that the same kernels are chosen.
 SCALES = {
     "A": lambda: Case(random_csr([10] * 20_000, 32), 256),
     "B": lambda: Case(SCALES["A"]().X.tocsc(), 256),
     "C": lambda: TABLE["C"](0.01),
     "D": lambda: TABLE["D"](0.01),
-    "E": lambda: TABLE["E"](0.004),
+    "E": lambda: Case(random_csr([100] * 200, 2**20, np.float32), 256, axis=1),
 }
 
 
@@ -149,7 +150,9 @@ def measure_row(machine, row):
     sparse, entries = sp.issparse(case.X), case.X.size
     X = case.X = put(case.X)
     return traffic.measure(
-        machine, [X.data, X.indices, X.indptr] if sparse else [X], lambda: with_cgpu(case)
+        machine,
+        [X.data, X.indices, X.indptr] if sparse else [X],
+        lambda: cgpu.sketch(X, case.m, case.axis, seed=1),
     ), entries
 
 

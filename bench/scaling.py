@@ -6,14 +6,15 @@ from statistics import median
 
 import threadpoolctl
 
-from bench.cases import TABLE, buffers, with_cgpu
+from bench.cases import SYNTHETIC, buffers
+from bench.contenders import with_cgpu
 from bench.steal import undisturbed
 from bench.timing import median_seconds
 
 
 def seconds(case, threads):
     with threadpoolctl.threadpool_limits(threads):
-        return median_seconds(partial(with_cgpu, case), 15)
+        return median_seconds(with_cgpu(case), 15)
 
 
 def turn(case, tenth):
@@ -24,14 +25,14 @@ def main():
     print(
         "| | extra memory, share of X | time for 10x the rows | two threads against one |\n|---|---|---|---|"
     )
-    for name, make in TABLE.items():
+    for name, make in SYNTHETIC.items():
         case = make()
         tenth = make(0.1)
         # In turns, since the machine's speed drifts.
         turns = [undisturbed(partial(turn, case, tenth), name) for _ in range(7)]
         speedup, growth = (median(times[k] / times[k + 1] for times in turns) for k in (0, 1))
         tracemalloc.start()  # the kernels allocate nothing, so NumPy's allocations are all that there is
-        result = with_cgpu(case)
+        result = with_cgpu(case)()
         extra = tracemalloc.get_traced_memory()[1] - result.nbytes
         tracemalloc.stop()
         share = extra / sum(array.nbytes for array in buffers(case.X))

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from functools import partial
 
-from bench.cases import TABLE
+from bench.cases import SYNTHETIC
 from bench.steal import undisturbed
 
 FIRST_CALL = """
@@ -15,10 +15,10 @@ import sys, time
 start = time.perf_counter()
 import cgpu
 imported = time.perf_counter() - start
-from bench.cases import TABLE, with_cgpu
-case = TABLE[sys.argv[1]](0.1 if sys.argv[1] != "F" else 1)
+from bench.cases import SYNTHETIC
+case = SYNTHETIC[sys.argv[1]](0.1 if sys.argv[1] != "F" else 1)
 start = time.perf_counter()
-with_cgpu(case)
+cgpu.sketch(case.X, case.m, case.axis)
 print(imported, time.perf_counter() - start)
 """
 
@@ -42,7 +42,7 @@ def cold_then_warm(row):
 
 def main():
     print("| | import cgpu | first call, no cache | first call, warm cache |\n|---|---|---|---|")
-    for row in TABLE:
+    for row in SYNTHETIC:
         imported, cold, warm = undisturbed(partial(cold_then_warm, row), row)
         print(f"| {row} | {imported:.2f} s | {cold:.1f} s | {warm:.2f} s |", flush=True)
 

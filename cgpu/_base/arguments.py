@@ -35,6 +35,8 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 
 
 def check_axis(axis: Any) -> int:
+    if type(axis) is int and 0 <= axis <= 1:  # spares small products the slow test of an abstract class
+        return axis
     if isinstance(axis, bool) or not isinstance(axis, numbers.Integral) or axis not in (0, 1, -1, -2):
         raise ValueError(f"axis must be 0 (reduce the rows) or 1 (reduce the columns), not {axis!r}")
     return int(axis) % 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -121,9 +122,25 @@ class Projection:
     def key(self) -> int:
         return word(word(self.seed, 0), 0)
 
-    @property
+    @functools.cached_property
+    def identity(self) -> tuple[float, ...]:
+        """Its fields as plain numbers, which hash faster than it does."""
+        S = self.hashing
+        return (
+            self.seed,
+            self.rows,
+            self.scale,
+            self.offset,
+            *((S.seed, S.buckets, S.layers, S.offset) if S else ()),
+        )
+
+    @functools.cached_property
     def gaussian(self) -> Projection:
         return replace(self, hashing=None)
+
+    @functools.cached_property
+    def unscaled(self) -> Projection:
+        return replace(self, scale=1.0)
 
     @property
     def layers(self) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, TypeAlias
@@ -15,6 +16,7 @@ Layout: TypeAlias = Literal["csr", "csc", "coo"]
 _TRANSPOSED: dict[Layout, Layout] = {"csr": "csc", "csc": "csr", "coo": "coo"}
 
 
+@functools.cache
 def working_dtype(stored: np.dtype, precise: bool = False) -> np.dtype:
     """The dtype in which values are summed and returned. bfloat16 is of kind V."""
     if stored.kind == "c":
@@ -30,7 +32,7 @@ def spans(length: int, step: int, start: int = 0) -> Iterator[tuple[int, int]]:
     return ((low, min(low + step, length)) for low in range(start, length, step))
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # never changed; a frozen one takes three times as long to make
 class Dense:
     """A 2-D array with any strides and any numeric dtype."""
 

@@ -41,6 +41,8 @@ _ADAPTERS = [
 
 def as_matrix(X: Any, name: str = "X") -> Adapted:
     """A view of X where that is possible, and whether X was a vector, which becomes one column."""
+    if type(X) is np.ndarray:  # by far the most usual, and it may be tiny
+        return numpy.convert(X, name)
     if isinstance(X, Dense | Sparse | Chunked):
         return Adapted(X, False)
     while not isinstance(X, Adapted):

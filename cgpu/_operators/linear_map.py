@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -73,21 +73,20 @@ class LinearMap(LinearOperator):
         """
         axis = check_axis(axis)
         matrix, vector = as_matrix(X)
-        axis = 0 if vector else axis
-        self._check_shape(matrix.shape[:1] if vector else matrix.shape, axis)
+        axis, shape = 0 if vector else axis, matrix.shape
+        if shape[axis] != self.shape[1]:
+            self._refuse_shape(shape[:1] if vector else shape, axis)
         if isinstance(matrix, Chunked):
             out = multiply_chunked(matrix, self, axis, backend, deterministic, check_finite)
         else:
             chosen, m = choose_backend(backend, matrix, deterministic), self.shape[0]
-            check_finite = check_finite and not cannot_overflow(matrix, m * matrix.shape[1 - axis])
+            check_finite = check_finite and not cannot_overflow(matrix, m * shape[1 - axis])
             product = functools.partial(self._product, chosen)
             out = checked_product(chosen, product, matrix, axis, m, check_finite, _AS_GIVEN)
         return out[:, 0] if vector else out
 
-    def _check_shape(self, shape: tuple[int, ...], axis: int) -> None:
+    def _refuse_shape(self, shape: tuple[int, ...], axis: int) -> NoReturn:
         n = self.shape[1]
-        if shape[axis] == n:
-            return
         if len(shape) == 2 and shape[1 - axis] == n:
             mend = "use " + ("T @ X (axis=0)" if axis else "X @ T.T (axis=1)") + " to reduce its other axis"
         else:
@@ -101,7 +100,7 @@ class LinearMap(LinearOperator):
         return LinearOperator.dot(self, X) if isinstance(X, LinearOperator) else self.apply(X)
 
     def __rmatmul__(self, X: Any) -> Any:
-        return self.T.apply(X, axis=1)
+        return self._transpose().apply(X, 1)
 
     def dot(self, X: Any) -> Any:
         """``self @ X``, or a scaled operator if X is a number."""

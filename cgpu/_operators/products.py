@@ -22,6 +22,7 @@ _COPY_COST = 10  # BLAS's copy of one entry of a C-ordered X, which scattering i
 _ENTRY_COST = 40  # staging one nonzero for the fused product, beyond what scattering it takes
 _LAYER_COST = 12  # adding one float64 to one more bucket
 
+_FEW = 2**14  # entries, which take less time to check than any proof does
 _LARGEST_ENTRY = 2**20  # a normal is below 8, and T adds up `nonzeros` of them over its square root
 
 
@@ -53,7 +54,7 @@ def forward(backend: Backend, T: Recipe, X: Matrix) -> Array:
     """`T @ X` for a real, non-empty X."""
     if isinstance(T, Hashing):
         return backend.scatter(T, X)
-    if not T.hashing or not _scatter_pays(backend, T.rows, T.hashing, X):
+    if not T.hashing or backend.projects_best(T, X) or not _scatter_pays(backend, T.rows, T.hashing, X):
         return backend.project(T, X).T
     d, width = X.shape[1], max(1024, backend.workspace_cells // T.hashing.buckets)
     if isinstance(X, Sparse) or d <= width:
@@ -78,7 +79,9 @@ def adjoint(backend: Backend, T: Recipe, Y: Matrix, n: int) -> Array:
 
 def cannot_overflow(X: Matrix, result_size: int) -> bool:
     """Whether X alone proves a sketch of it finite. It is only asked where X is far smaller than the sketch."""
-    if not (on_host(X) and X.dtype.kind == "f" and 0 < 4 * X.values.size < result_size):
+    if not (
+        0 < 4 * X.values.size < result_size and result_size > _FEW and on_host(X) and X.dtype.kind == "f"
+    ):
         return False
     largest = np.abs([float(X.values.max()), float(X.values.min())]).max()
     return bool(largest < np.finfo(X.dtype).max / (_LARGEST_ENTRY * X.values.size))
@@ -95,9 +98,9 @@ def checked_product(
 ) -> Array:
     """Apply a real linear map with `height` rows along an axis of any X, and explain what goes wrong."""
     oriented = X.T if axis else X
-    shape = (height, oriented.shape[1])
-    if on_host(X):
-        require_memory(shape[::-1] if axis else shape, X.dtype, mend="use a smaller m, or work in blocks")
+    shape, dtype = (height, oriented.shape[1]), X.dtype
+    if height * shape[1] > _FEW and on_host(X):
+        require_memory(shape[::-1] if axis else shape, dtype, mend="use a smaller m, or work in blocks")
 
     def real_product(part: Matrix) -> Array:
         result = product(part)
@@ -110,9 +113,9 @@ def checked_product(
             if 0 in shape or not X.values.size:
                 if isinstance(X, Sparse) and on_host(X):
                     check_structure(X)
-                out = backend.xp.zeros(shape, X.dtype)
-            elif X.dtype.kind == "c":
-                out = backend.xp.empty(shape, X.dtype)
+                out = backend.xp.zeros(shape, dtype)
+            elif dtype.kind == "c":
+                out = backend.xp.empty(shape, dtype)
                 out.real = real_product(replace(oriented, values=oriented.values.real))
                 out.imag = real_product(replace(oriented, values=oriented.values.imag))
             else:

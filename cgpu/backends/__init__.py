@@ -62,15 +62,19 @@ def host_backend(name: str | None) -> str:
     return "numba" if name == "numba" and not why_unavailable("numba") else "numpy"
 
 
-def choose_backend(name: str | None, X: Matrix, deterministic: bool = False) -> Backend:
-    name = resolve_backend(name, on_host(X))
-    if name == "cuda":
-        return _cuda.create(on_host(X), deterministic)
+@functools.cache
+def _on_cpu(name: str, deterministic: bool) -> Backend:
     if name == "numba":
         from ._numba import NumbaBackend
 
         return NumbaBackend(deterministic)
     return NumpyBackend(deterministic)
+
+
+def choose_backend(name: str | None, X: Matrix, deterministic: bool = False) -> Backend:
+    host_input = on_host(X)
+    name = resolve_backend(name, host_input)
+    return _cuda.create(host_input, deterministic) if name == "cuda" else _on_cpu(name, bool(deterministic))
 
 
 def without_repeats(X: Sparse) -> Sparse:

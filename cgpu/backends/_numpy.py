@@ -98,6 +98,9 @@ class NumpyBackend:
             out[:, left : left + width] += block @ piece.values.astype(X.dtype, copy=False)
         return out
 
+    def projects_best(self, T: Projection, X: Matrix) -> bool:
+        return False
+
     def project(self, T: Projection, X: Matrix) -> np.ndarray:
         out = np.zeros((X.shape[1], T.rows), X.dtype)
         step = max(1, 4 * _PIECE_ENTRIES // T.rows)
@@ -155,4 +158,4 @@ class NumpyBackend:
         return normal_residual_by_products(self, X, x, b)
 
     def all_finite(self, result: np.ndarray) -> bool:
-        return bool(np.isfinite(result).all())
+        return bool(np.count_nonzero(np.isfinite(result)) == result.size)  # starts sooner than `all`

@@ -32,6 +32,9 @@ class Backend(Protocol):
     def scatter(self, S: Hashing, X: Matrix) -> Array:
         """`S @ X`, of shape (buckets, d)."""
 
+    def projects_best(self, T: Projection, X: Matrix) -> bool:
+        """Whether it knows `project` to be the best way, whatever the general model of costs says."""
+
     def project(self, T: Projection, X: Matrix) -> Array:
         """`(T @ X).T`, of shape (d, m), by adding up columns of T and without forming `S @ X`."""
 

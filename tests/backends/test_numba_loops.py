@@ -114,7 +114,9 @@ def test_pairs_of_dense_rows_may_share_a_bucket_or_leave_one_over(n, buckets, rn
 
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
 @pytest.mark.parametrize("lengths", [[0, 0, 1, 0, 2] * 8, [0, 5, 0, 0, 30] * 8, [0, 300, 0, 200]], ids=max)
-def test_sketches_of_every_height(layout, lengths):
+@pytest.mark.parametrize("few_entries", [0, 2**21])
+def test_sketches_of_every_height(layout, lengths, few_entries, monkeypatch):
+    monkeypatch.setattr("cgpu.backends._numba._WORK_OF_A_STAGE", few_entries)
     X = with_lengths(lengths, 400, "csr").asformat(layout)
     for m, buckets in itertools.product(range(1, 70), (25, 2**40)):
         T = cgpu.CountGauss(m, len(lengths), buckets, seed=1)

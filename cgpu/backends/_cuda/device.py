@@ -49,6 +49,9 @@ class DeviceBackend:
             return dense_sums.scatter(S, X, self.deterministic)
         return sparse_sums.scatter(S, X, self.deterministic)
 
+    def projects_best(self, T: Projection, X: Matrix) -> bool:
+        return False
+
     def project(self, T: Projection, X: Matrix) -> Array:
         n, most_rows = X.shape[0], self.workspace_cells // T.rows
         if isinstance(X, Dense):

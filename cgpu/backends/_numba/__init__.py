@@ -10,15 +10,17 @@ from ..._base.faults import MalformedSparse
 from ..._base.generator import Hashing, Projection
 from ..._base.matrix import Dense, Matrix, Sparse
 from .._numpy import NumpyBackend
-from . import residual
-from .dense import multiply_dense, project_dense
-from .gather import multiply_sparse, project_sparse
+from . import few_entries, residual, samples
+from .dense import is_small, multiply_dense, project_dense
+from .gather import gathering_pays, multiply_sparse, project_sparse
 from .gather_kernels import ascending
 from .jit import frozen, kernel
 from .moments import dense_moments
 from .scatter import Scatter
+from .tables import draw_table
 from .threads import run, split, task_count
-from .tiles import operator_tile
+
+_WORK_OF_A_STAGE = 2**21  # multiply-adds that take as long as the Python around a scatter and its product
 
 
 @kernel
@@ -49,9 +51,17 @@ class NumbaBackend(NumpyBackend):
         _check_pointers(X)
         return Scatter(S, X, self.deterministic).compute()
 
+    def projects_best(self, T: Projection, X: Matrix) -> bool:
+        if isinstance(X, Sparse):
+            return few_entries.work(T, X) <= _WORK_OF_A_STAGE or gathering_pays(T, X)
+        return is_small(T, X) or samples.suits(T, X)
+
     def project(self, T: Projection, X: Matrix) -> np.ndarray:
         if isinstance(X, Dense):
-            return project_dense(T, X, self.deterministic)
+            in_blocks = samples.suits(T, X) and not is_small(T, X)
+            return (samples.project_samples if in_blocks else project_dense)(T, X, self.deterministic)
+        if few_entries.work(T, X) + X.shape[1] * T.rows <= 4 * _WORK_OF_A_STAGE:
+            return few_entries.project_few(T, X)
         _check_pointers(X)
         return project_sparse(T, X, self.deterministic)
 
@@ -62,10 +72,7 @@ class NumbaBackend(NumpyBackend):
         return multiply_sparse(X, table, self.deterministic)
 
     def columns(self, T: Projection, count: int, dtype: np.dtype) -> np.ndarray:
-        out = np.empty((count, T.rows + T.rows % 2), dtype)
-        parts = split(count, task_count(0.7 * out.size * T.layers**0.5, self.deterministic))
-        run(lambda part: operator_tile(T, range(*part), 0, T.rows, out[part[0] : part[1]].ravel()), parts)
-        return out[:, : T.rows]
+        return draw_table(T, range(count), dtype)
 
     def moments(self, X: Matrix) -> np.ndarray:
         return dense_moments(X, self.deterministic) if isinstance(X, Dense) else super().moments(X)
@@ -80,7 +87,7 @@ class NumbaBackend(NumpyBackend):
 
     def all_finite(self, result: np.ndarray) -> bool:
         if result.size < 2**18:  # not worth compiling for
-            return super().all_finite(result)
+            return NumpyBackend.all_finite(self, result)
         values = frozen(result.ravel("K"))
         parts = split(len(values), task_count(0.2 * len(values), self.deterministic))
         return all(run(lambda part: _finite(values[part[0] : part[1]]), parts))

@@ -19,11 +19,21 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return _aligned(np.zeros, shape, dtype)
 
 
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    return _aligned(np.empty, shape, dtype)
+
+
+def aligned_copy(array: np.ndarray) -> np.ndarray:
+    copy = aligned_empty(array.shape, array.dtype)
+    copy[...] = array
+    return copy
+
+
 def accumulator(shape: tuple[int, int], dtype: np.dtype) -> tuple[np.ndarray, Callable[[int, int], None]]:
     """An array, and a function that each thread must call to clear its range of rows before it adds to them."""
     if math.prod(shape) * dtype.itemsize > LARGEST_REUSED:
         return aligned_zeros(shape, dtype), lambda top, bottom: None
-    out = _aligned(np.empty, shape, dtype)
+    out = aligned_empty(shape, dtype)
     return out, lambda top, bottom: out[top:bottom].view(np.uint8).fill(0)
 
 

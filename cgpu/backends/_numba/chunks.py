@@ -73,7 +73,7 @@ class Chunk:
     def add(self, table: np.ndarray, lanes: Range, out: np.ndarray) -> None:
         """`out[column, lanes] += weight * table[slot]` for every entry."""
         entries = frozen(self.columns), frozen(self.slots), frozen(self.weights)
-        source = *flat_lines(table, out.dtype), lanes[1] - lanes[0]
+        source = *flat_lines(table, table.dtype), lanes[1] - lanes[0]
         target = out.ravel()[(self.left or 0) * out.shape[1] + lanes[0] :], out.shape[1]
         if self.left is None:
             kernels.add_entries(*entries, *source, *target)
@@ -93,7 +93,12 @@ class RowChunk:
     def add(self, table: np.ndarray, lanes: Range, out: np.ndarray) -> None:
         piece = self.piece
         entries = frozen(piece.rows), frozen(piece.columns), frozen(piece.values, out.dtype), piece.shape[1]
-        source = frozen(self.slots), frozen(self.weights), *flat_lines(table, out.dtype), lanes[1] - lanes[0]
+        source = (
+            frozen(self.slots),
+            frozen(self.weights),
+            *flat_lines(table, table.dtype),
+            lanes[1] - lanes[0],
+        )
         if not kernels.add_rows(*entries, *source, out.ravel()[lanes[0] :], out.shape[1]):
             raise MalformedSparse
 

@@ -17,6 +17,13 @@ def address(context: Any, builder: Any, array_type: Any, array: Any, index: Any,
     return builder.bitcast(pointer, pointee.as_pointer()) if pointee else pointer
 
 
+def load_widened(builder: Any, pointer: Any, vector: Any) -> Any:
+    """A vector of that type, from numbers that may be stored in a narrower one."""
+    stored = ir.VectorType(pointer.type.pointee, vector.count)
+    loaded = builder.load(builder.bitcast(pointer, stored.as_pointer()), align=1)
+    return loaded if stored.element == vector.element else builder.fpext(loaded, vector)
+
+
 def call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)

@@ -9,14 +9,17 @@ import numpy as np
 from ..._base.generator import Projection
 from ..._base.matrix import Dense, spans
 from .buffers import add_up, affordable_copies
+from .tables import cached_table, draw_table
 from .threads import Range, blas_is_within_limit, run, serial_blas, split, task_count
 from .tiles import operator_tile
 
 _TILE_BYTES = 2**19
+_TABLE_BYTES = 2**23
 _BLOCK_ENTRIES = 2**20
 _CONVERTED_ENTRIES = 2**16
 _OUTPUT_ENTRIES = 2**17
-_LEAST_BLAS_COLUMNS = 256  # with fewer, making the tile is too much of the work to leave to one thread
+_SMALL_PRODUCT = 2**22  # multiply-adds
+_SERIAL_PRODUCT = 2**18  # BLAS keeps a smaller one on the calling thread
 
 TileMaker = Callable[[range, Range], np.ndarray]
 
@@ -79,18 +82,42 @@ def multiply_dense(X: Dense, table: np.ndarray, deterministic: bool) -> np.ndarr
     return _share(X, width, table.dtype, tasks, depth, tile_of)
 
 
+def is_small(T: Projection, X: Dense) -> bool:
+    """Whether one product with T's own entries takes less than any way of saving work would."""
+    n, d = X.values.shape
+    return n * T.rows * (d + 8) * T.layers <= _SMALL_PRODUCT
+
+
 def project_dense(T: Projection, X: Dense, deterministic: bool) -> np.ndarray:
-    (n, d), dtype = X.shape, X.dtype
+    (n, d), dtype = X.values.shape, X.dtype
+    table, size = cached_table(T, n, dtype, n), n * T.rows * dtype.itemsize
+    is_serial = n * T.rows * d <= _SERIAL_PRODUCT
+    # Where X is the user's own, no kernel follows, and BLAS's threads start sooner than ours.
+    if is_serial or (
+        T.hashing
+        and size <= _TABLE_BYTES
+        and _suits_blas(X, dtype)
+        and not deterministic
+        and blas_is_within_limit()
+    ):
+        return X.values.T.astype(dtype, copy=False) @ (
+            draw_table(T, range(n), dtype) if table is None else table
+        )
 
     def tile_of(rows: range, lanes: Range) -> np.ndarray:
+        if table is not None:
+            return table[rows.start : rows.stop, lanes[0] : lanes[1]]
         return operator_tile(T, rows, *lanes, np.empty(len(rows) * (lanes[1] - lanes[0] + 1), dtype))
 
     # A tile that fits L2 serves a narrow X best; a wide X wants deep products, and few sums of them.
     # With several layers each tile draws most of G, so tiles should be few.
     depth = max(min(8 * d, 2048), _TILE_BYTES // (T.rows * dtype.itemsize), 32 if T.layers == 1 else 2048)
-    # Where T is one tile and X is the user's own, no kernel follows, and BLAS's threads start sooner than ours.
-    one_product = T.hashing and n <= depth and d >= _LEAST_BLAS_COLUMNS and _suits_blas(X, dtype)
-    if one_product and not deterministic and blas_is_within_limit():
-        return X.values.T @ tile_of(range(n), (0, T.rows))
-    tasks = task_count(1.5 * n * T.rows + _nanoseconds(X, T.rows, dtype), deterministic)
+    drawing = 1.5
+    if size <= _TABLE_BYTES:
+        table, depth, drawing = (
+            draw_table(T, range(n), dtype) if table is None else table,
+            max(depth, 2048),
+            0.4,
+        )
+    tasks = task_count(drawing * n * T.rows + _nanoseconds(X, T.rows, dtype), deterministic)
     return _share(X, T.rows, dtype, tasks, depth, tile_of)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .batches import BATCH, hash_range, select
-from .jit import kernel, u64
+from .jit import helper, kernel, u64
 from .lanes import (
     NARROW_LANES,
     STRIPE_BYTES,
@@ -74,6 +74,45 @@ def scatter_sorted_rows(
         start = stop
 
 
+@helper
+def _add_stripe(buckets: Any, weights: Any, lines: Any, pitch: int, count: int, like: Any, sums: Any) -> None:
+    """Add `count` rows, a multiple of a cache line, of a stripe of columns. A bucket's sums are one vector."""
+    width = STRIPE_BYTES // sums.itemsize
+    for first in range(0, count, 2 * width):
+        for column in range(width):
+            prefetch(lines, column * pitch + first + 16 * width)
+        k = first
+        for _ in range(4):
+            for row in load_transposed(lines, k, pitch, like):
+                target = buckets[u64(k)] * width
+                store(sums, target, multiply_add(weights[u64(k)], row, load(sums, target, like)))
+                k += 1
+
+
+@kernel
+def scatter_samples(
+    slots: Any, signs: Any, values: Any, pitch: int, count: int, sums: Any, out: Any, height: int
+) -> None:
+    """`count` contiguous samples, to the rows of `out`, of `height` cells. `sums` is, and is left as, zeros."""
+    like, width, n = stripe_zeros(out), STRIPE_BYTES // out.itemsize, len(slots)
+    for j in range(0, count, width):
+        lines, present = values[j * pitch :], min(width, count - j)
+        whole = n - n % (2 * width) if present == width else 0
+        _add_stripe(slots, signs, lines, pitch, whole, like, sums)
+        for sample in range(present):
+            for k in range(whole, n):
+                sums[u64(slots[u64(k)] * width + sample)] += signs[u64(k)] * lines[u64(sample * pitch + k)]
+        for slot in range(0, height, width):
+            sample = 0
+            for half in range(2):
+                for cells in load_transposed(sums, slot * width + half * width // 2, width, like):
+                    if sample < present:
+                        store(out, (j + sample) * height + slot, cells)
+                    sample += 1
+            for k in range(width):
+                store(sums, (slot + k) * width, like)
+
+
 @kernel
 def scatter_stripes(
     layers: Any, weight: Any, top: int, n: int, d: int, values: Any, pitch: int, scratch: Any, group: int,
@@ -96,19 +135,7 @@ def scatter_stripes(
                 hash_range(layers, layer, top + start, count, weight, scratch)
                 for j in range(left, whole, width):
                     stripe, lines = sums[(j - left) * height :], values[j * pitch + start :]
-                    for first in range(0, steps_end, 2 * width):  # a cache line of each column
-                        for column in range(width):
-                            prefetch(lines, column * pitch + first + 16 * width)
-                        k = first
-                        for _ in range(4):
-                            for row in load_transposed(lines, k, pitch, like):
-                                target = buckets[u64(k)] * width
-                                store(
-                                    stripe,
-                                    target,
-                                    multiply_add(weights[u64(k)], row, load(stripe, target, like)),
-                                )
-                                k += 1
+                    _add_stripe(buckets, weights, lines, pitch, steps_end, like, stripe)
                 for j in range(left, right):
                     for k in range(steps_end if j < whole else 0, count):
                         out[u64(j * height + buckets[u64(k)])] += (

@@ -10,7 +10,17 @@ from typing import Any
 import numpy as np
 
 from .jit import helper, kernel, u64
-from .lanes import NARROW_LANES, WIDE_BYTES, load, multiply_add, narrow_zeros, prefetch, store, wide_zeros
+from .lanes import (
+    NARROW_LANES,
+    WIDE_BYTES,
+    fused,
+    load,
+    multiply_add,
+    narrow_zeros,
+    prefetch,
+    store,
+    wide_zeros,
+)
 from .unrolled import add_cached_row
 
 _LONG_RUN = 24  # entries to a row; on shorter ones, a loop for each row loses more to its branches
@@ -71,7 +81,7 @@ def add_runs(
     """Entries grouped by column: each column's sum stays in registers until it is complete."""
     wide_lanes = WIDE_BYTES // out.itemsize
     for column in range(len(pointers) - 1):
-        start, stop, target = pointers[u64(column)], pointers[u64(column + 1)], column * out_pitch
+        start, stop, target = pointers[u64(column)] + 0, pointers[u64(column + 1)] + 0, column * out_pitch
         if start == stop:
             continue
         j = 0
@@ -99,10 +109,10 @@ def add_runs(
                 out[u64(target + j)] += spill[u64(j - first)]
                 j += 1
         while j < width:
-            total = out[u64(target + j)]
+            total = out.dtype.type(0)
             for k in range(start, stop):
-                total += weights[u64(k)] * table[u64(slots[u64(k)] * pitch + j)]
-            out[u64(target + j)] = total
+                total = fused(weights[u64(k)], table[u64(slots[u64(k)] * pitch + j)], total)
+            out[u64(target + j)] += total
             j += 1
 
 

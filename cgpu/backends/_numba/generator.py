@@ -153,21 +153,26 @@ def _fill_normals(
 
 
 @kernel
-def hash_entries(key: Any, size: Any, rows: Any, values: Any, words: Any, buckets: Any, weights: Any) -> None:
+def hash_entries(
+    key: Any, size: Any, rows: Any, values: Any, scale: Any, words: Any, buckets: Any, weights: Any
+) -> None:
     for start in range(0, len(rows), _BATCH_WORDS):
         stop = min(start + _BATCH_WORDS, len(rows))
         index_words(key, rows[start:stop], words)
         for k in range(start, stop):
             bits = words[u64(k - start)]
-            buckets[u64(k)], weights[u64(k)] = bucket_of(bits, size), signed(bits, values[u64(k)])
+            buckets[u64(k)], weights[u64(k)] = bucket_of(bits, size), signed(bits, values[u64(k)] * scale)
 
 
-def hashed(S: Hashing, rows: np.ndarray, values: np.ndarray, layer: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """The bucket of each row within one layer of S, and each value with its row's sign."""
+def hashed(
+    S: Hashing, rows: np.ndarray, values: np.ndarray, layer: int = 0, scale: float = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bucket of each row within one layer of S, and each value, scaled, with its row's sign."""
     key, _, size = S.layer(layer)
     buckets, weights = np.empty(len(rows), np.int32 if size <= 2**31 else np.int64), np.empty_like(values)
     words = np.empty(_BATCH_WORDS, np.uint64)
-    hash_entries(advanced(key, S.offset), u64(size), frozen(rows), frozen(values), words, buckets, weights)
+    entries = frozen(rows), frozen(values), values.dtype.type(scale)
+    hash_entries(advanced(key, S.offset), u64(size), *entries, words, buckets, weights)
     return buckets, weights
 
 

@@ -74,4 +74,6 @@ def flat_lines(lines: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, int]:
         return frozen(lines, dtype).ravel(), lines.shape[1]
     pitch = lines.strides[0] // dtype.itemsize
     length = pitch * (len(lines) - 1) + lines.shape[1]
+    if type(owner := lines.base) is np.ndarray and owner.flags.c_contiguous:  # far quicker than `as_strided`
+        return frozen(np.ndarray(length, dtype, owner, lines.ctypes.data - owner.ctypes.data)), pitch
     return np.lib.stride_tricks.as_strided(lines, (length,), (dtype.itemsize,), writeable=False), pitch

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from .codegen import INT32, address, broadcast, fused_multiply_add, shuffle, start_loading
+from .codegen import INT32, address, broadcast, fused_multiply_add, load_widened, shuffle, start_loading
 
 WIDE_BYTES = 256  # eight AVX registers: enough independent sums to hide the latency of an FMA
 NARROW_LANES = 8
@@ -49,11 +49,11 @@ stripe_zeros = _zeros(lambda dtype: 8 * STRIPE_BYTES // dtype.bitwidth)
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any, like: Any) -> Any:
-    """`array[index:]`, as many lanes as `like` has."""
+    """`array[index:]`, as many lanes as `like` has, and of its type."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         values, start, vector = arguments
-        return builder.load(address(context, builder, array, values, start, vector.type), align=1)
+        return load_widened(builder, address(context, builder, array, values, start), vector.type)
 
     return like(array, types.intp, like), generate
 
@@ -104,12 +104,12 @@ def multiply_add(typing: Any, weight: Any, vector: Any, total: Any) -> Any:
 
 @intrinsic
 def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """`a * b + c` on doubles, in one instruction where the machine has one."""
+    """`a * b + c` in the type of `c`, in one instruction where the machine has one."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return fused_multiply_add(builder, *arguments)
 
-    return types.float64(types.float64, types.float64, types.float64), generate
+    return c(c, c, c), generate
 
 
 @intrinsic

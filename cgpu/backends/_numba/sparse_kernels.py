@@ -11,8 +11,8 @@ from typing import Any
 from .batches import BATCH, hash_range, hash_rows, select
 from .generator import bucket_of, signed, word
 from .jit import helper, kernel, never_inline, subroutine, u64
-from .lanes import prefetch
-from .unrolled import LONGEST_RUN, add_run, add_step
+from .lanes import fused, prefetch
+from .unrolled import add_step
 from .vector_hash import DEPTH, STEP, empty_pipeline, hash_step
 
 RING = 128
@@ -43,6 +43,7 @@ def scatter_csr(
             count = min(BATCH, bottom - start)
             hash_range(layers, layer, start, count, weight, scratch)
             for k in range(count):
+                lines[u64(k)] *= d
                 firsts[u64(k)] = max(pointers[u64(start + k)] - base, 0)
                 stops[u64(k)] = min(pointers[u64(start + k + 1)] - base, len(values))
             if (high - low) * d < len(out):
@@ -51,23 +52,21 @@ def scatter_csr(
                     line, kept = lines[u64(k)], u64(count)
                     lines[kept], signs[kept] = line, signs[u64(k)]
                     firsts[kept], stops[kept] = firsts[u64(k)], stops[u64(k)]
-                    count += u64(line - low) < u64(high - low)
+                    count += u64(line - low * d) < u64((high - low) * d)
             for k in range(count):
-                line, sign, first, last = lines[u64(k)] * d, signs[u64(k)], firsts[u64(k)], stops[u64(k)]
                 if len(out) > _CACHED_CELLS and k + _ROWS_AHEAD < count:
                     later = u64(k + _ROWS_AHEAD)
                     for entry in range(firsts[later], stops[later]):
-                        prefetch(out, lines[later] * d + columns[u64(entry)])
-                while True:
-                    prefetch(values, first + 256)
-                    prefetch(values, first + 264)
-                    prefetch(columns, first + 256)
-                    stop = min(last, first + LONGEST_RUN)
-                    if not add_run(out, line, d, sign, columns, values, first, stop):
+                        prefetch(out, lines[later] + columns[u64(entry)])
+                line, sign, first = lines[u64(k)], signs[u64(k)], firsts[u64(k)]
+                prefetch(values, first + 256)
+                prefetch(values, first + 264)
+                prefetch(columns, first + 256)
+                for entry in range(first, stops[u64(k)]):
+                    column = columns[u64(entry)] + 0
+                    if u64(column) >= u64(d):
                         return False
-                    first = stop
-                    if stop == last:
-                        break
+                    out[u64(line + column)] = fused(sign, values[u64(entry)], out[u64(line + column)])
     return True
 
 

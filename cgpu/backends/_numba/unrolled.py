@@ -1,7 +1,4 @@
-"""Short runs of entries, added by straight-line code.
-
-A loop over a row of ten entries spends a third of its instructions on counting.
-"""
+"""Short runs of numbers, added by straight-line code, where a loop would spend much of its time on counting."""
 
 from __future__ import annotations
 
@@ -12,56 +9,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .codegen import INT32, address, broadcast, fused_multiply_add, start_loading
+from .codegen import INT32, address, broadcast, fused_multiply_add, load_widened, start_loading
 from .vector_hash import STEP
 
-LONGEST_RUN = 16
 _BLOCK = 32
 _CACHE_LINE = 64
 _BYTES_AHEAD = 1024
-
-
-@intrinsic
-def add_run(
-    typing: Any, out: Any, line: Any, d: Any, weight: Any, columns: Any, values: Any, start: Any, stop: Any
-) -> Any:
-    """`out[line + columns[k]] += weight * values[k]` from `start` to `stop`; False at a column outside d.
-
-    One jump enters the code at the right length, which is at most LONGEST_RUN.
-    """
-
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        sums, row, extent, factor, indices, entries, first, last = arguments
-        sums = address(context, builder, out, sums, row)
-        indices = address(context, builder, columns, indices, last)
-        entries = address(context, builder, values, entries, last)
-        steps = [builder.append_basic_block() for _ in range(LONGEST_RUN + 1)]
-        done, exits = builder.append_basic_block(), []
-
-        jump = builder.switch(builder.sub(last, first), steps[0])
-        for remaining in range(1, LONGEST_RUN + 1):
-            jump.add_case(remaining, steps[remaining])
-            builder.position_at_end(steps[remaining])
-            back = first.type(-remaining)
-            column = builder.sext(builder.load(builder.gep(indices, [back])), extent.type)
-            inside = builder.append_basic_block()
-            builder.cbranch(builder.icmp_unsigned("<", column, extent), inside, done).set_weights([1000, 1])
-            exits.append(steps[remaining])
-            builder.position_at_end(inside)
-            cell, value = builder.gep(sums, [column]), builder.load(builder.gep(entries, [back]))
-            builder.store(fused_multiply_add(builder, factor, value, builder.load(cell)), cell)
-            builder.branch(steps[remaining - 1])
-        builder.position_at_end(steps[0])
-        builder.branch(done)
-
-        builder.position_at_end(done)
-        valid = builder.phi(context.get_value_type(types.boolean))
-        for block in (steps[0], *exits):
-            valid.add_incoming(valid.type(block is steps[0]), block)
-        return valid
-
-    integer = types.intp
-    return types.boolean(out, integer, integer, out.dtype, columns, values, integer, integer), generate
 
 
 @intrinsic
@@ -94,9 +47,9 @@ def _add_side_by_side(
     def add_piece(sums: Any, factor: Any, terms: Any, lanes: int) -> None:
         if bytes_ahead:
             start_loading(builder, builder.gep(terms, [INT32(bytes_ahead // itemsize)]))
-        pointer = ir.VectorType(factor.type, lanes).as_pointer()
-        cells = builder.bitcast(sums, pointer)
-        operands = builder.load(builder.bitcast(terms, pointer), align=1), builder.load(cells, align=1)
+        vector = ir.VectorType(factor.type, lanes)
+        cells = builder.bitcast(sums, vector.as_pointer())
+        operands = load_widened(builder, terms, vector), builder.load(cells, align=1)
         builder.store(
             fused_multiply_add(builder, broadcast(builder, factor, lanes), *operands), cells, align=1
         )

@@ -1,0 +1,85 @@
+"""Whole tables of an operator's entries: from the cache, or drawn by all threads.
+
+A table holds the same numbers as the tiles that stand in for it, and goes through the same sums. So a result
+does not depend, even in its last bit, on what the cache holds.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._base.cache import ENTRIES
+from ..._base.generator import Projection
+from ..._base.matrix import Sparse, spans
+from .buffers import aligned_empty
+from .threads import Range, run, split, task_count
+from .tiles import operator_tile
+
+_DRAWN_AT_ONCE = 2**16
+_CACHE_LINE = 64
+_FLOAT32 = np.dtype(np.float32)
+
+
+def _pitch(width: int, dtype: np.dtype) -> int:
+    """Long rows take an odd number of cache lines, so that a strip of the table spreads over the cache's sets."""
+    size = width * dtype.itemsize
+    return (
+        width + width % 2
+        if size <= 4 * _CACHE_LINE
+        else (-(-size // _CACHE_LINE) | 1) * _CACHE_LINE // dtype.itemsize
+    )
+
+
+def draw_table(
+    T: Projection, columns: range | np.ndarray, dtype: np.dtype, padded: bool = False
+) -> np.ndarray:
+    """`T[:, columns].T`. If it is `padded`, it suits reading by strips of columns."""
+    even = T.rows + T.rows % 2
+    out = aligned_empty((len(columns), _pitch(T.rows, dtype) if padded else even), dtype)
+
+    def draw(part: Range) -> None:
+        if out.shape[1] == even:
+            operator_tile(T, columns[part[0] : part[1]], 0, T.rows, out[part[0] : part[1]].ravel())
+            return
+        step = max(_DRAWN_AT_ONCE // even, 1) if T.layers == 1 else part[1] - part[0]
+        buffer = np.empty(step * even, dtype)
+        for top, bottom in spans(part[1], step, part[0]):
+            out[top:bottom, : T.rows] = operator_tile(T, columns[top:bottom], 0, T.rows, buffer)
+
+    run(draw, split(len(columns), task_count(1.2 * out.size * T.layers**0.5, deterministic=False)))
+    return out[:, : T.rows]
+
+
+def _lasting_table(T: Projection, count: int, dtype: np.dtype, padded: bool) -> np.ndarray:
+    table = draw_table(T, range(count), dtype, padded)
+    table.flags.writeable = False
+    return table
+
+
+def cached_table(
+    T: Projection, count: int, dtype: np.dtype, wanted: int, padded: bool = False
+) -> np.ndarray | None:
+    """`T[:, :count].T` if the cache has it or takes it. If not, the caller will draw `wanted` of its rows."""
+    row = (_pitch(T.rows, dtype) if padded else T.rows + 1) * dtype.itemsize
+    key = T.identity, count, dtype, padded
+    return ENTRIES.recall(key, count * row, wanted * row, lambda: _lasting_table(T, count, dtype, padded))
+
+
+class Source:
+    """The table in which a sparse product looks up T: that of G if `hashing` leads there, else T's own.
+
+    With one layer it holds the generator's float32 normals, whatever X's type, which halves the traffic for
+    float64. The product then puts the `scale` into its weights.
+    """
+
+    def __init__(self, T: Projection, X: Sparse) -> None:
+        S, n, single = T.hashing, X.shape[0], T.layers == 1
+        self.whole, self.scale = (T.unscaled, T.scale) if single else (T, 1.0)
+        self.dtype: np.dtype = _FLOAT32 if single else X.dtype
+        self.hashing = S if S and single and S.buckets < n else None
+        self.recipe, self.height = (
+            (self.whole.gaussian, self.hashing.buckets) if self.hashing else (self.whole, n)
+        )
+
+    def cached(self, entries: int) -> np.ndarray | None:
+        return cached_table(self.recipe, self.height, self.dtype, min(self.height, entries), padded=True)
