@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
 import scipy.sparse as sp
 
 import cgpu
@@ -56,6 +57,42 @@ def _dense(rows, columns=128, dtype=np.float64):
 
 def data_folder():
     return Path(os.environ["CGPU_DATA"])
+
+
+def corpus(name):
+    """TF-IDF rows of unit length, and their labels."""
+    from sklearn.datasets import load_svmlight_file
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    if name == "classic3":
+        stored = scipy.io.loadmat(data_folder() / "classic3.mat")
+        counts, labels = stored["A"], stored["labels"].ravel()
+    elif name == "synthetic":
+        counts, labels = topical_text(25_000, 75_000, 190)
+    else:
+        counts, labels = load_svmlight_file(
+            data_folder() / {"reuters": "reuters.trn.bz2"}.get(name, f"{name}.svm")
+        )
+    X = sp.csr_array(TfidfTransformer().fit_transform(sp.csr_array(counts, dtype=float)))
+    X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
+    return X, labels
+
+
+def topical_text(documents, words, mean_length, topics=100):
+    """`random_text`, where a third of a document's rarer words are moved to its topic's own. Two classes of topics."""
+    rng, X = np.random.default_rng(1), random_text(documents, words, mean_length).tocoo()
+    topic = (topics ** rng.random(documents)).astype(int)
+    is_rare = np.bincount(X.col)[X.col] < documents // 5
+    moved = np.where(is_rare & (rng.random(X.nnz) < 0.3), (X.col + 997 * topic[X.row]) % words, X.col)
+    labels = (topic % 2 == 0) ^ (rng.random(documents) < 0.1)
+    return sp.csr_array((X.data, (X.row, moved)), shape=X.shape), labels
+
+
+def decaying(rows, columns, power):
+    """Dense, with singular values that fall like that power of their place, in random directions."""
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.standard_normal((columns, columns)))[0]
+    return rng.standard_normal((rows, columns)) @ (turn * np.arange(1.0, columns + 1)[:, None] ** -power)
 
 
 def _k1b(scale, dtype):

@@ -1,20 +1,20 @@
-"""The figures of docs/linalg.md: python -m bench.linalg. Real data comes from the folder CGPU_DATA."""
+"""The figures of docs/linalg.md: python -m bench.linalg [FIGURE ...]. Real data comes from the folder CGPU_DATA."""
 
-import os
-import time
+import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import scipy.linalg
+import scipy.linalg.interpolative
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, lsmr, svds
+from scipy.sparse.linalg import lsmr, svds
+from sklearn.decomposition import PCA
 from sklearn.utils.extmath import randomized_svd
 
-import cgpu
-from bench.cases import random_csr
-from bench.timing import median_seconds, timed
-from cgpu.linalg import leverage_scores, lstsq, svd
+from bench.cases import corpus, decaying, random_csr
+from bench.timing import compare
+from cgpu.estimators import SketchedPCA
+from cgpu.linalg import interpolative, leverage_scores, lstsq, svd
 
 
 def planted(n, d, condition, residual, seed=0, coherent=False):
@@ -50,73 +50,129 @@ def accuracy():
         )
 
 
-def dense_speed():
-    A, b, x = planted(500_000, 128, 1e6, 1e-3)
-    ours, result = median_seconds(partial(lstsq, A, b, 0)), lstsq(A, b, 0)
-    theirs, solution = median_seconds(partial(np.linalg.lstsq, A, b), 3, 30), np.linalg.lstsq(A, b)[0]
-    errors = f"errors {np.linalg.norm(result.x - x):.1e} and {np.linalg.norm(solution - x):.1e}"
-    print(
-        f"dense: {ours:.2f} s, {result.iterations} steps, NumPy {theirs:.2f} s, {theirs / ours:.1f}x; {errors}",
-        flush=True,
+def _relative_error(exact):
+    return lambda values: np.abs(np.sort(values)[::-1] / exact - 1).max()
+
+
+def singular_values():
+    for name in ("k1b", "reuters", "synthetic"):
+        X = corpus(name)[0]
+        calls = {
+            "cgpu": lambda X=X: svd(X, 50, 0)[1],
+            "ARPACK": lambda X=X: svds(X, 50, random_state=0)[1],
+            "PROPACK": lambda X=X: svds(X, 50, solver="propack", random_state=0)[1],
+            "randomized_svd": lambda X=X: randomized_svd(X, 50, random_state=0)[1],
+        }
+        compare(f"svd, {name}", calls, _relative_error(np.sort(calls["ARPACK"]())[::-1]))
+
+
+def _fitted_values(model, X):
+    return model.fit(X).singular_values_
+
+
+def _pca(name, X, solvers):
+    models = {"cgpu": SketchedPCA(50, random_state=0)}
+    models |= {solver: PCA(50, svd_solver=solver, random_state=0) for solver in solvers}
+    calls = {label: partial(_fitted_values, model, X) for label, model in models.items()}
+    compare(f"PCA, {name}", calls, _relative_error(calls[solvers[0]]()), turns=3 if len(solvers) > 1 else 5)
+
+
+def sparse_pca():
+    for name in ("k1b", "reuters", "synthetic"):
+        _pca(name, corpus(name)[0], ["arpack"])
+
+
+def dense_pca():
+    _pca("dense", decaying(100_000, 2000, 0.5), ["covariance_eigh", "randomized"])
+
+
+def _normal_equations(A, b):
+    gram = A.T @ A
+    return scipy.linalg.cho_solve(
+        scipy.linalg.cho_factor(gram.toarray() if sp.issparse(gram) else gram), A.T @ b
     )
 
 
-def sparse_speed():
-    # Scaled columns, each pair of which is then rotated, so that scaling them back does not mend the condition.
-    A = sp.csr_array(random_csr(np.full(2_000_000, 5), 256) * np.geomspace(1, 1e-6, 256))
-    pairs = np.random.default_rng(0).permutation(256)
-    A = sp.csr_array(A[:, pairs] @ sp.block_diag([np.array([[0.6, 0.8], [-0.8, 0.6]])] * 128))
-    b = np.random.default_rng(1).standard_normal(A.shape[0])
-    ours, result = median_seconds(partial(lstsq, A, b, 0)), lstsq(A, b, 0)
-    print(
-        f"sparse: {ours:.2f} s, {result.iterations} steps, condition {np.linalg.cond((A.T @ A).toarray()) ** 0.5:.1e}"
-    )
-    (x, _, steps, *_), theirs = timed(partial(lsmr, A, b, atol=0, btol=0, conlim=0, maxiter=1000))
-    excess = np.linalg.norm(b - A @ x) / result.residual_norm - 1
-    print(
-        f"lsmr: {theirs:.0f} s, {theirs / ours:.0f}x, and after {steps} steps its residual is higher by "
-        f"a share of {excess:.1e}"
+def _tall_sparse(condition=1):
+    """Scaled columns, each pair of which is then rotated, so that scaling them back does not mend the condition."""
+    rng = np.random.default_rng(0)
+    if condition == 1:
+        return random_csr(rng.poisson(10, 2_000_000), 256)
+    A = sp.csr_array(random_csr(rng.poisson(5, 2_000_000), 256) * np.geomspace(1, 1 / condition, 256))
+    return sp.csr_array(
+        A[:, rng.permutation(256)] @ sp.block_diag([np.array([[0.6, 0.8], [-0.8, 0.6]])] * 128)
     )
 
 
-def svd_errors(X, U, s, Vt):
-    """In the Frobenius and in the spectral norm."""
-    rest = LinearOperator(
-        X.shape, lambda v: X @ v - U * s @ (Vt @ v), lambda u: X.T @ u - Vt.T * s @ (U.T @ u), dtype=float
-    )
-    frobenius = np.sqrt(X.power(2).sum() - 2 * np.sum(U * s * (X @ Vt.T)) + np.sum(s**2))
-    return np.array([frobenius, svds(rest, 1, v0=np.ones(min(X.shape)), return_singular_vectors=False)[0]])
+def dense_lstsq():
+    for condition, residual in ((3, 1e-3), (1e6, 1e-3), (1e10, 1e-10)):
+        A, b, x = planted(400_000, 128, condition, residual)
+        calls = {"cgpu": lambda A=A, b=b: lstsq(A, b, 0).x}
+        if condition < 1e8:
+            calls["normal equations"] = partial(_normal_equations, A, b)
+        calls["numpy.linalg.lstsq"] = lambda A=A, b=b: np.linalg.lstsq(A, b, rcond=1e-15)[0]
+        compare(f"lstsq, dense, condition {condition:g}", calls, lambda found, x=x: np.linalg.norm(found - x))
 
 
-def svd_speed(data):
-    X = cgpu.load(data / "k1b.svm")
-    ratios = [
-        svd_errors(X, *svd(X, 20, seed)) / svd_errors(X, *randomized_svd(X, 20, random_state=seed))
-        for seed in range(11)
-    ]
-    time.sleep(0.3)
-    ours, theirs = (
-        median_seconds(partial(svd, X, 20, 0), 11),
-        median_seconds(partial(randomized_svd, X, 20, random_state=0), 11),
-    )
-    print(
-        f"svd: {ours:.3f} s, scikit-learn {theirs:.3f} s; "
-        f"error ratios (Frobenius, spectral) {np.median(ratios, axis=0)}"
-    )
+def sparse_lstsq():
+    for condition, steps in ((1, None), (1e6, 200)):
+        A = _tall_sparse(condition)
+        b = np.random.default_rng(1).standard_normal(A.shape[0])
+        calls = {
+            "cgpu": lambda A=A, b=b: lstsq(A, b, 0).x,
+            "lsmr": lambda A=A, b=b, steps=steps: lsmr(A, b, atol=1e-14, btol=1e-14, conlim=0, maxiter=steps)[
+                0
+            ],
+        }
+        size = np.linalg.norm(A.T @ b)
+        compare(
+            f"lstsq, sparse, condition {condition:g}",
+            calls,
+            lambda x, A=A, b=b, size=size: np.linalg.norm(A.T @ (b - A @ x)) / size,
+        )
+
+
+def _blockwise_leverage(A):
+    basis = scipy.linalg.inv(scipy.linalg.cholesky((A.T @ A).toarray()))
+    blocks = (A[top : top + 4096] @ basis for top in range(0, A.shape[0], 4096))
+    return np.concatenate([np.einsum("ij,ij->i", block, block) for block in blocks])
 
 
 def leverage():
+    A = _tall_sparse()
+    calls = {"cgpu": partial(leverage_scores, A, 0), "SciPy": partial(_blockwise_leverage, A)}
+    exact = calls["SciPy"]() + 1e-300
+    compare("leverage, sparse", calls, lambda scores: np.abs((scores + 1e-300) / exact - 1).max())
     for coherent in (False, True):
         A = planted(100_000, 50, 1e6, 0, coherent=coherent)[0]
         exact = np.square(scipy.linalg.qr(A, mode="economic")[0]).sum(axis=1)
         ratios = np.array([leverage_scores(np.hstack([A, A[:, :5]]), seed) / exact for seed in range(11)])
         print(
-            f"leverage, rank-deficient, {coherent=}: from {ratios.min():.2f} to {ratios.max():.2f} of the exact scores"
+            f"leverage, dense, rank-deficient, {coherent=}: {ratios.min():.2f} to {ratios.max():.2f} of the exact"
         )
 
 
+def scipy_interpolative(A, k):
+    order, weights = scipy.linalg.interpolative.interp_decomp(A, k, rand=False)
+    return order[:k], scipy.linalg.interpolative.reconstruct_interp_matrix(order, weights)
+
+
+def columns():
+    for name in ("k1b", "classic3"):
+        X = corpus(name)[0]
+        A = X.toarray()
+        calls = {"cgpu": partial(interpolative, X, 40, 0), "SciPy": partial(scipy_interpolative, A, 40)}
+        compare(
+            f"interpolative, {name}",
+            calls,
+            lambda found, A=A: np.linalg.norm(A - A[:, found[0]] @ found[1]) / np.linalg.norm(A),
+            turns=3,
+        )
+
+
+FIGURES = [accuracy, singular_values, sparse_pca, dense_pca, dense_lstsq, sparse_lstsq, leverage, columns]
+
 if __name__ == "__main__":
-    folder = Path(os.environ["CGPU_DATA"])
-    print("well1850:", lstsq(*(cgpu.load(folder / f"mtx/well1850{part}.mtx") for part in ("", "_b")), seed=0))
-    for figure in (accuracy, leverage, partial(svd_speed, folder), dense_speed, sparse_speed):
-        figure()
+    for figure in FIGURES:
+        if figure.__name__ in sys.argv or len(sys.argv) == 1:
+            figure()

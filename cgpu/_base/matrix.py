@@ -132,6 +132,12 @@ class Sparse:
             pointers[0], pointers[-1] = 0, stop - start
         return top, 0, Sparse("csr", (bottom - top, self.shape[1]), values, pointers, columns, self.precise)
 
+    def __getitem__(self, rows: slice) -> Sparse:
+        """A run of the rows of a CSR whose pointers have been checked."""
+        low, high = int(self.rows[rows.start]), int(self.rows[rows.stop])
+        entries = self.values[low:high], self.rows[rows.start : rows.stop + 1] - low, self.columns[low:high]
+        return Sparse("csr", (rows.stop - rows.start, self.shape[1]), *entries, self.precise)
+
     def pieces(self, entries: int) -> Iterator[tuple[int, int, Sparse]]:
         return (self.piece(start, stop) for start, stop in spans(len(self.values), entries))
 

@@ -22,6 +22,12 @@ def gram(Y: Home) -> np.ndarray:
     )
 
 
+def _in_range(squares: np.ndarray) -> bool:
+    return bool(
+        np.isfinite(squares).all() and np.diagonal(squares).min() >= np.finfo(squares.dtype).tiny ** 0.8
+    )
+
+
 def _near_size_one(Y: Home) -> Array:
     def step(part: Part) -> np.ndarray:
         return to_host(np.abs(part.matrix.values).max(axis=0))
@@ -52,8 +58,7 @@ def orthonormal(X: Home, Y: Array) -> Array:
     for round_ in range(_MOST_ROUNDS):
         with np.errstate(over="ignore", invalid="ignore"):
             squares = gram(derived(X, Y))
-        in_range = np.isfinite(squares).all() and np.diagonal(squares).min() >= np.finfo(Y.dtype).tiny ** 0.8
-        if not (round_ or in_range):
+        if not (round_ or _in_range(squares)):
             Y = _near_size_one(derived(X, Y))
             squares = gram(derived(X, Y))
         whitening = Whitening(squares)
@@ -64,6 +69,24 @@ def orthonormal(X: Home, Y: Array) -> Array:
         if whitening.is_last:
             return Y
     raise RuntimeError(f"no orthonormal basis was found for {X.name}; convert it to float64")
+
+
+def thin_svd(X: Home, Y: Array, k: int) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray]:
+    """`Z, turn, values, right`, such that `Z @ turn`, `values` and `right` are the tall Y's first k triplets."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = gram(derived(X, Y))
+    if _in_range(squares) and (whitening := Whitening(squares)).is_last:
+        Z, forward, factor = Y, whitening.forward, whitening.factor
+    else:
+        Z, forward = orthonormal(X, Y), np.eye(Y.shape[1])
+        factor = fetch(X, inner(derived(X, Z), Y))
+    left, values, right = np.linalg.svd(factor.astype(np.float64))
+    return Z, forward @ left[:, :k], values, right[:k]
+
+
+def signs_of_columns(V: Array) -> np.ndarray:
+    """What makes the largest entry of each one positive."""
+    return np.where(to_host(V.max(axis=0) < -V.min(axis=0)), -1, 1)
 
 
 def find_range(X: Home, size: int, iterations: int, seed: int) -> Array:
@@ -81,7 +104,7 @@ def principal_coordinates(X: Home, size: int, iterations: int, seed: int) -> np.
     """X's columns along its leading directions, in float64. Unlike Q, those do not turn with rounding errors."""
     Z = fetch(X, inner(X, find_range(X, size, iterations, seed))).astype(np.float64)
     Z = Z @ np.linalg.eigh(Z.T @ Z)[1][:, ::-1]
-    return (Z * np.where(Z.max(axis=0) < -Z.min(axis=0), -1, 1)).T
+    return (Z * signs_of_columns(Z)).T
 
 
 def in_span_of(X: Home, W: Array) -> tuple[np.ndarray, np.ndarray]:

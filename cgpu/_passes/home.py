@@ -11,8 +11,8 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import numpy as np
 
 from .._base.chunked import Chunked
-from .._base.faults import Whereabouts, explain_failure
-from .._base.matrix import Array, Matrix, on_host, to_host
+from .._base.faults import MalformedSparse, Whereabouts, explain_failure
+from .._base.matrix import Array, Dense, Matrix, on_host, to_host
 from .._inputs import as_matrix
 from .._operators.products import checked_product
 from ..backends import choose_backend, host_backend
@@ -48,6 +48,14 @@ class Part:
         """A linear map along an axis, with a row for each place on the other axis."""
         result = checked_product(self.backend, function, self.matrix, axis, height, check, self.where)
         return result if axis else result.T
+
+    def unchecked(self, function: Callable[[Matrix], Array], shape: tuple[int, ...], dtype: Any) -> Array:
+        """A function of the matrix that is zero if that has no entries. Its result may not be finite."""
+        if self.matrix.values.size:
+            with contextlib.suppress(MalformedSparse):
+                return function(self.matrix)
+            explain_failure(self.matrix, self.where)
+        return self.backend.xp.zeros(shape, dtype)
 
     def checked(self, entries: Array) -> Array:
         """Some of this part's entries, unless one is not finite."""
@@ -96,6 +104,8 @@ class Home:
 
     rows_are_at_hand = True
     """Whether a pass that needs whole rows costs no more than any other."""
+    passes_are_dear = True
+    """Whether a pass costs far more than its arithmetic."""
 
     def __init_subclass__(cls, houses: tuple[type, ...] = ()) -> None:
         Home._by_kind.update(dict.fromkeys(houses, cls))
@@ -123,6 +133,10 @@ class Home:
     def collect(self, array: Array) -> Array:
         """It as one array, in the memory where the user gets results."""
         return to_host(array)
+
+    def for_many_passes(self) -> Home:
+        """X in the form in which passes over whole rows are quickest. That may be a copy."""
+        return self
 
     @functools.cached_property
     def T(self) -> Self:
@@ -159,6 +173,11 @@ def derived(X: Home, array: Any, name: str | None = None) -> Home:
     if not isinstance(matrix, Chunked):
         backend = host_backend(backend) if on_host(matrix) else "cuda"
     return home_of(matrix, backend, name or X.name)
+
+
+def between_passes(X: Home) -> contextlib.AbstractContextManager[None]:
+    """The context for a loop in which small factorisations on the host alternate with passes over X."""
+    return choose_backend(host_backend(X.setting.backend), Dense(np.empty((0, 0)))).between_passes()
 
 
 def fetch(X: Home, array: Array) -> np.ndarray:

@@ -9,9 +9,12 @@ from typing import Any, Self
 from .._base.matrix import Array, Dense, Matrix, Sparse, on_host, to_host
 from ..backends import choose_backend
 from .home import Home, Pass, Setting
+from .rows import by_rows
 
 
 class MemoryHome(Home, houses=(Dense, Sparse)):
+    passes_are_dear = False
+
     def __init__(self, matrix: Matrix, setting: Setting) -> None:
         self._backend = choose_backend(setting.backend, matrix)
         super().__init__(matrix, replace(setting, backend=self._backend.name))
@@ -24,6 +27,13 @@ class MemoryHome(Home, houses=(Dense, Sparse)):
             return to_host(array)
         with self._backend.running(self.matrix):
             return self._backend.xp.asarray(array)
+
+    def for_many_passes(self) -> Home:
+        X = self.matrix
+        if not (X.sparse and on_host(X)) or X.shape[0] > 4 * len(X.values):  # pointers would outweigh it
+            return self
+        X = self.run(Pass(by_rows))
+        return MemoryHome(replace(X, values=X.values.astype(X.dtype, copy=False)), self.setting)
 
     def __enter__(self) -> Self:
         self._open.enter_context(self._backend.running(self.matrix))

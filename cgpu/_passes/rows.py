@@ -19,7 +19,7 @@ def block_height(width: int) -> int:
     return max(1, _BLOCK_ENTRIES // max(1, width))
 
 
-def _entries(X: Matrix) -> tuple[Array, Array, Array]:
+def entries_of(X: Matrix) -> tuple[Array, Array, Array]:
     """Values, rows and columns."""
     if isinstance(X, Dense):
         rows, columns = np.nonzero(X.values)
@@ -35,20 +35,22 @@ def side_by_side(matrices: list[Matrix]) -> Matrix:
     if not any(X.sparse for X in matrices):
         return Dense(np.concatenate([X.values for X in matrices], axis=1))
     lefts = [0, *itertools.accumulate(X.shape[1] for X in matrices)]
-    values, rows, columns = zip(*map(_entries, matrices), strict=True)
+    values, rows, columns = zip(*map(entries_of, matrices), strict=True)
     moved = [indices.astype(np.int64) + left for indices, left in zip(columns, lefts, strict=False)]
     shape = matrices[0].shape[0], lefts[-1]
     return Sparse("coo", shape, np.concatenate(values), np.concatenate(rows), np.concatenate(moved))
 
 
-def _as_csr(part: Part, X: Sparse) -> Sparse:
-    check_structure(X)
-    if X.layout == "csr":
+def by_rows(part: Part, X: Matrix | None = None) -> Matrix:
+    """The part or X, as it is if it is dense or a CSR, and else as a checked CSR."""
+    X = part.matrix if X is None else X
+    if isinstance(X, Dense) or X.layout == "csr":
         return X
+    check_structure(X)
     if on_host(X):
         csr = X.to_scipy().tocsr()
         return Sparse("csr", X.shape, csr.data, csr.indptr, csr.indices)
-    values, rows, columns = _entries(X)
+    values, rows, columns = entries_of(X)
     order = np.argsort(rows)
     pointers = np.searchsorted(rows[order], part.backend.xp.arange(X.shape[0] + 1, dtype=rows.dtype))
     return Sparse("csr", X.shape, values[order], pointers, columns[order])
@@ -56,28 +58,23 @@ def _as_csr(part: Part, X: Sparse) -> Sparse:
 
 def row_runs(part: Part, X: Matrix, height: int) -> Iterator[tuple[slice, Matrix]]:
     """Consecutive runs of the rows of X, which is in the part's memory."""
-    if isinstance(X, Dense):
-        yield from ((slice(*span), X[slice(*span)]) for span in spans(X.shape[0], height))
-        return
-    X = _as_csr(part, X)
-    for top, bottom in spans(X.shape[0], height):
-        low, high = int(X.rows[top]), int(X.rows[bottom])
-        entries = X.values[low:high], X.rows[top : bottom + 1] - low, X.columns[low:high]
-        yield slice(top, bottom), Sparse("csr", (bottom - top, X.shape[1]), *entries)
+    if isinstance(X := by_rows(part, X), Sparse):
+        check_structure(X)
+    return ((slice(*span), X[slice(*span)]) for span in spans(X.shape[0], height))
 
 
 def without_empty_rows(X: Matrix) -> tuple[Matrix, Array | None]:
     """Where X has more rows than entries, as hashed features do: the others, and their numbers."""
     if isinstance(X, Dense) or X.shape[0] <= len(X.values):
         return X, None
-    values, rows, columns = _entries(X)
+    values, rows, columns = entries_of(X)
     used = np.unique(rows)
     return Sparse("coo", (len(used), X.shape[1]), values, np.searchsorted(used, rows), columns), used
 
 
 def _only_columns(part: Part, X: Sparse, wanted: np.ndarray) -> Sparse:
     """`wanted` must ascend."""
-    values, rows, columns = _entries(X)
+    values, rows, columns = entries_of(X)
     slots = np.minimum(np.searchsorted(table := part.put(wanted), columns), len(wanted) - 1)
     chosen = table[slots] == columns
     return Sparse("coo", (X.shape[0], len(wanted)), values[chosen], rows[chosen], slots[chosen])

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
-from dataclasses import replace
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,8 @@ import scipy.sparse as sp
 
 from .._base.faults import check_structure
 from .._base.generator import Hashing, Projection
-from .._base.matrix import Array, Dense, Matrix, Sparse, spans
-from ._protocol import Backend
+from .._base.matrix import Dense, Matrix, Sparse, spans
+from . import _composed
 
 _PIECE_ENTRIES = 2**20
 _SPARSE_PIECE_ENTRIES = 2**17  # each entry brings several index temporaries
@@ -32,27 +31,6 @@ def _triplets(X: Sparse, entries: int) -> Iterator[tuple[np.ndarray, np.ndarray,
     for top, left, piece in X.pieces(entries):
         rows, columns = piece.coordinates()
         yield rows.astype(np.int64) + top, columns.astype(np.int64) + left, piece.values.astype(X.dtype)
-
-
-def moments_by_products(backend: Backend, X: Matrix, entries: int = _PIECE_ENTRIES) -> Array:
-    """`Backend.moments` from a backend's array module and its `multiply`. Sparse X must have no duplicates."""
-    xp = backend.xp
-    out = xp.zeros((3, X.shape[1]))
-    for _, left, piece in X.pieces(entries) if isinstance(X, Dense) else [(0, 0, X)]:
-        values, ones = piece.values.astype(np.float64, copy=False), xp.ones((piece.shape[0], 1))
-        for sums, term in zip(out, (xp.abs, xp.square, lambda x: xp.square(xp.minimum(x, 0))), strict=True):
-            total = backend.multiply(replace(piece, values=term(values)), ones)
-            sums[left : left + piece.shape[1]] += total[:, 0]
-    return out
-
-
-def normal_residual_by_products(
-    backend: Backend, X: Matrix, x: Array, b: Array | None
-) -> tuple[Array, Array]:
-    """`Backend.normal_residual` in two passes."""
-    fitted = backend.multiply(X.T, x)
-    residual = -fitted if b is None else b - fitted
-    return backend.multiply(X, residual), (residual * residual).sum(axis=0)
 
 
 def without_repeats(X: Sparse) -> Sparse:
@@ -83,6 +61,9 @@ class NumpyBackend:
 
     def running(self, X: Matrix) -> AbstractContextManager[Any]:
         return np.errstate(invalid="ignore", over="ignore")  # the caller reports these with their cause
+
+    def between_passes(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def scatter(self, S: Hashing, X: Matrix) -> np.ndarray:
         out = np.zeros((S.buckets, X.shape[1]), X.dtype)
@@ -150,12 +131,23 @@ class NumpyBackend:
         return T.columns(np.arange(count), dtype)
 
     def moments(self, X: Matrix) -> np.ndarray:
-        return moments_by_products(self, without_repeats(X) if isinstance(X, Sparse) else X)
+        return _composed.moments_by_products(
+            self, without_repeats(X) if isinstance(X, Sparse) else X, _PIECE_ENTRIES
+        )
 
     def normal_residual(
         self, X: Matrix, x: np.ndarray, b: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        return normal_residual_by_products(self, X, x, b)
+        return _composed.normal_residual_by_products(self, X, x, b)
+
+    def normal_product(self, X: Matrix, table: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        return _composed.normal_product_by_products(self, X, table, weights)
+
+    def gram(self, X: Matrix, beside: np.ndarray) -> np.ndarray:
+        return _composed.gram_by_products(self, X, beside)
+
+    def quadratic_forms(self, X: Matrix, factor: np.ndarray, may_square: bool) -> np.ndarray:
+        return _composed.quadratic_forms_by_products(self, X, factor)
 
     def all_finite(self, result: np.ndarray) -> bool:
         return bool(np.count_nonzero(np.isfinite(result)) == result.size)  # starts sooner than `all`

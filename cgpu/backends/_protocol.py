@@ -29,6 +29,9 @@ class Backend(Protocol):
     def running(self, X: Matrix) -> AbstractContextManager[None]:
         """The context for all work on X: its device, or the thread limits."""
 
+    def between_passes(self) -> AbstractContextManager[None]:
+        """The context for a loop in which small LAPACK calls on the host alternate with passes."""
+
     def scatter(self, S: Hashing, X: Matrix) -> Array:
         """`S @ X`, of shape (buckets, d)."""
 
@@ -55,6 +58,18 @@ class Backend(Protocol):
 
     def normal_residual(self, X: Matrix, x: Array, b: Array | None) -> tuple[Array, Array]:
         """For r = b − X @ x, in float64: `X.T @ r`, and the squared norm of each column of r. None is zero."""
+
+    def normal_product(self, X: Matrix, table: Array, weights: Array | None) -> Array:
+        """`Y.T @ (weights * (Y @ table))` in the table's dtype, where Y is X with a last column of ones."""
+
+    def gram(self, X: Matrix, beside: Array) -> Array:
+        """`X.T @ [X, beside]` in float64, from products in `X.dtype` or better. Sparse X is a CSR."""
+
+    def quadratic_forms(self, X: Matrix, factor: Array, may_square: bool) -> Array:
+        """The squared norm of each row of `X @ factor`, in float64. Sparse X is a CSR.
+
+        If it `may_square`, the factor is conditioned well enough for `factor @ factor.T` to serve.
+        """
 
     def all_finite(self, result: Array) -> bool:
         """Whether a result of this backend has no NaN and no infinity."""

@@ -51,14 +51,15 @@ def validated(estimator: Any, X: Any, reset: bool) -> Matrix | Chunked:
     return matrix
 
 
-def weights_times(X: Any, matrix: np.ndarray, backend: str | None) -> Array:
-    """`X @ matrix` where X lives, for `inverse_transform`."""
+def weights_times(X: Any, matrix: np.ndarray, backend: str | None, offset: np.ndarray | None = None) -> Array:
+    """`X @ matrix + offset` where X lives, for `inverse_transform`."""
     with home_of(samples(X), backend) as home:
         if home.shape[1] != len(matrix):
             raise ValueError(
                 f"X has {home.shape[1]} columns, but there are {len(matrix)} components; pass transformed data"
             )
-        return as_result(home, times(home, matrix))
+        product = as_result(home, times(home, matrix))
+        return product if offset is None else product + as_result(home, offset)
 
 
 def projected(T: Sketch, X: Matrix | Chunked, backend: str | None) -> Array:

@@ -51,6 +51,11 @@ class Preconditioner:
         self.basis = self.directions[:, : self.rank] / self.values[: self.rank]
         self.basis[self._empty] = 0
 
+    @property
+    def condition(self) -> float:
+        """Within its rank."""
+        return self.values[0] / self.values[self.rank - 1]
+
     def lost_rank(self, A: Home, seed: int) -> bool:
         """Whether the stand-in annihilates directions that A does not. Two random ones tell."""
         if not (count := len(self.values) - self.rank):

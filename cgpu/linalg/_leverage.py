@@ -8,31 +8,30 @@ from typing import Any
 import numpy as np
 
 from .._base.arguments import Seed, resolve_seed
-from .._base.matrix import Array
-from .._passes import Home, Kept, Part, Pass, as_result, home_of
-from .._passes.rows import block_height, row_runs
+from .._base.matrix import Array, to_host
+from .._passes import Home, as_result, home_of
+from .._passes.quadratic import normal_product, squared_row_norms
+from .._passes.whitening import Whitening
 from ._accuracy import rank_is_in_doubt
 from ._embedding import Preconditioner, reduce_system, sketches
+from ._normal import normal_equations
 from ._tiers import tiers_of
 from ._wide import Range
 
 # With this many rows per column, the sketch changes no squared length by more than about a third.
 _OVERSAMPLING = 40
 _LEAST_ROWS = 2000
+_SAFE_TO_SQUARE = 1e3  # a condition number whose square costs six digits
 
 
-def _squared_row_norms(A: Home, basis: np.ndarray) -> Array:
-    """Of `A @ basis`, which is never whole in memory."""
+def _scores(A: Home, basis: np.ndarray) -> Array:
+    return squared_row_norms(A, basis) if basis.size else A.collect(np.zeros(A.shape[0]))
 
-    def step(part: Part) -> Array:
-        scores, table = part.backend.xp.zeros((part.matrix.shape[0], 1)), part.put(basis)
-        for rows, run in row_runs(part, part.matrix, block_height(basis.shape[1])):
-            if run.values.size and basis.size:
-                block = part.backend.multiply(run.T, table)
-                scores[rows, 0] = np.square(block, out=block).sum(axis=1)
-        return scores
 
-    return A.collect(A.run(Pass(step, Kept(0, 1, np.dtype(np.float64)), needs="rows")))[:, 0]
+def _made_exact(A: Home, basis: np.ndarray) -> np.ndarray:
+    """From a basis that makes A nearly orthonormal, one that does so to rounding."""
+    product = normal_product(A, A.collect(np.pad(basis, ((0, 1), (0, 0)))))
+    return basis @ Whitening(basis.T @ to_host(product[:-1])).forward
 
 
 def _of_wide(A: Home) -> tuple[np.ndarray, bool]:
@@ -44,12 +43,19 @@ def _of_wide(A: Home) -> tuple[np.ndarray, bool]:
 
 
 def _of_tall(A: Home, seed: int) -> tuple[Array, bool]:
+    A = A.for_many_passes()
     n, rows = A.shape[0], max(_OVERSAMPLING * A.shape[1], _LEAST_ROWS)
-    for S in sketches(A, rows, 8, seed) if n >= 4 * rows else [None]:
+    is_short = n < 4 * rows
+    if normal := normal_equations(A, None):
+        P = normal[0]
+        if P.condition <= _SAFE_TO_SQUARE:
+            return squared_row_norms(A, P.basis, may_square=True), False
+        return _scores(A, _made_exact(A, P.basis) if A.sparse or is_short else P.basis), False
+    for S in [None] if is_short else sketches(A, rows, 8, seed):
         P = Preconditioner(reduce_system(A, None, S), A.dtype)
         if S and P.lost_rank(A, seed):
             continue
-        scores = _squared_row_norms(A, P.basis)
+        scores = _scores(A, _made_exact(A, P.basis) if S and A.sparse and P.rank else P.basis)
         if scores.sum() <= 1.05 * P.rank + 0.5:  # a direction that the sketch shrank adds more
             break
     return scores, rank_is_in_doubt(P.values, A.dtype)
@@ -58,8 +64,8 @@ def _of_tall(A: Home, seed: int) -> tuple[Array, bool]:
 def leverage_scores(A: Any, seed: Seed = None, *, backend: str | None = None) -> Array:
     """How much each row of A weighs in its range: from 0 to 1, and summing to about the rank.
 
-    With high probability every score is within a factor of 2 of the exact one. Where A is too short for
-    sketching to pay, they are exact.
+    They are exact for sparse A, and for dense A wherever that is the cheaper. Otherwise, with high probability,
+    every score is within a factor of 2 of the exact one.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Least squares by sketch and precondition."""
+"""Least squares by the cheapest route whose result can be verified."""
 
 from __future__ import annotations
 
@@ -29,10 +29,11 @@ class LeastSquares:
     residual_norm : float, or ndarray of shape (k,)
         ‖b − Ax‖, without the ridge term. With ``approximate=True`` it is estimated from the sketch.
     iterations : int
-        Steps of conjugate gradients, each one pass over A.
+        Steps of refinement, each one pass over A.
     converged : bool
         Whether x was verified, on A itself, to have the least residual and a direct solver's backward error.
-    method : {"sketch", "direct"}
+    method : {"normal", "sketch", "direct"}
+        The normal equations, a sketched preconditioner, or a QR factorisation.
     """
 
     x: Array = field(repr=False)
@@ -58,8 +59,7 @@ def lstsq(
     Parameters
     ----------
     A : array-like or sparse matrix, of shape (n, d)
-        Real, of any rank, with columns in any units. Sketching pays where n is far above d;
-        elsewhere a direct solver is used.
+        Real, of any rank, with columns in any units. The gain is where n is far above d.
     b : array-like of shape (n,) or (n, k)
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
     ridge : float

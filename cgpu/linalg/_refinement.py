@@ -20,13 +20,15 @@ _WORST_STRETCH = 100  # of ‖A @ basis @ v‖² over ‖v‖², which a good sk
 
 # Backward errors, in units of roundoff: where a round aims, and what ends the rounds.
 _AIM, _ENOUGH = 0.05, 0.5
+_HARMLESS = 12  # a backward error times the condition number, which bounds the error of x
 
 
 class Refinement:
     """Minimises ‖Ax − b‖² + ridge·‖x‖², for all columns of b in step."""
 
-    def __init__(self, problem: Problem, preconditioner: Preconditioner) -> None:
-        self.problem, self.P = problem, preconditioner
+    def __init__(self, problem: Problem, preconditioner: Preconditioner, is_exact: bool = False) -> None:
+        """A preconditioner that `is_exact` comes from A's own Gram matrix, and leaves no work for the gradients."""
+        self.problem, self.P, self.is_exact = problem, preconditioner, is_exact
         self.judge = Judge(preconditioner.values, problem.b_norms, problem.A.shape[0], problem.A.dtype)
         self.iterations = 0
 
@@ -38,6 +40,9 @@ class Refinement:
     ) -> np.ndarray | None:
         """The improved x, or None if the preconditioner proves bad."""
         basis, values, ridge = self.P.basis, self.P.values[: self.P.rank, None], self.problem.ridge
+        if self.is_exact:
+            self.iterations += 1
+            return x + basis @ gradient
         step, direction, squares = np.zeros_like(gradient), gradient, np.square(gradient).sum(axis=0)
         # The recurrence drifts from the true gradient by the condition number times the rounding.
         attainable = squares * min(_EPSILON * values[0, 0] / values[-1, 0], 1e-3) ** 2
@@ -67,14 +72,14 @@ class Refinement:
         problem, rank = self.problem, self.P.rank
         if not rank:
             return Solution.for_zero_matrix(len(x), problem.b_norms)
-        last_error = np.inf
+        last_error, enough = np.inf, max(_ENOUGH, _HARMLESS / self.P.condition if self.is_exact else 0)
         for round_ in range(_MOST_ROUNDS + 1):
             x = problem.representable(x)
             product, squares = normal_residual(problem.A, x, problem.b)
             gradient = self.P.directions.T @ (product - problem.ridge * x)
             state = self._scaled_norms(x), problem.objectives(x, np.sqrt(squares))
             error = self.judge.backward_errors(gradient[:rank], *state).max()
-            if error <= _ENOUGH or not error < last_error / 2 or round_ == _MOST_ROUNDS:
+            if error <= enough or not error < last_error / 2 or round_ == _MOST_ROUNDS:
                 break
             improved = self._conjugate_gradients(x, gradient[:rank] / self.P.values[:rank, None], state[1])
             if improved is None:

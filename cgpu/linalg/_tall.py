@@ -1,20 +1,24 @@
-"""Least squares with at least as many rows as columns: sketch, precondition and refine."""
+"""Least squares with at least as many rows as columns: precondition by the Gram matrix or a sketch, and refine."""
 
 from __future__ import annotations
 
+import contextlib
 import math
 from functools import partial
 
 import numpy as np
 
 from .._base.chunked import PART_ENTRIES, Chunked
-from .._passes import Home, home_of
+from .._passes import Home, between_passes, home_of
 from .._passes.statistics import stored_entries
 from ._accuracy import Judge, Solution, norms
 from ._embedding import Preconditioner, reduce_system, sketches
+from ._normal import normal_equations
 from ._problem import Problem
 from ._refinement import Refinement
 from ._tiers import shortest_solver, solution_for, tiers_of
+
+_SMALL_FACTOR = 512  # columns, up to which LAPACK gains little from threads
 
 
 def _sketch_rows(A: Home, approximate: bool) -> int:
@@ -52,6 +56,13 @@ def _approximate(
 def solve_tall(problem: Problem, approximate: bool, seed: int) -> tuple[Solution, int, str]:
     """The solution, the steps that it took, and the method."""
     A, d, iterations = problem.A, problem.A.shape[1], 0
+    with between_passes(A) if d <= _SMALL_FACTOR else contextlib.nullcontext():
+        if not approximate and (normal := normal_equations(A, problem.b, problem.ridge)):
+            P, products = normal
+            refinement = Refinement(problem, P, is_exact=True)
+            solution, iterations = refinement.run(P.basis @ (P.basis.T @ products)), refinement.iterations
+            if solution.converged.all():
+                return solution, iterations, "normal"
     for S in sketches(A, _sketch_rows(A, approximate), 8 if approximate else 2, seed):
         reduced = reduce_system(A, problem.b, S)
         R = np.vstack([reduced[:d, :d], math.sqrt(problem.ridge) * np.eye(d if problem.ridge else 0, d)])

@@ -6,7 +6,7 @@ from sklearn.datasets import make_blobs
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedSVC
+from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedPCA, SketchedSVC
 from tests.helpers import ROOT
 
 # With array-api-compat installed (anndata needs it), scikit-learn 1.6 refuses this import without the variable.
@@ -17,7 +17,15 @@ with pytest.MonkeyPatch.context() as patch:
 
 @pytest.mark.filterwarnings("ignore:n_components=.* is above", "ignore:found only", "ignore:Negative values")
 @parametrize_with_checks(
-    [CountGaussProjection(2), SeparableNMF(), SeparableNMF(2), SketchedSVC(), SketchedSVC(solver="liblinear")]
+    [
+        CountGaussProjection(2),
+        SeparableNMF(),
+        SeparableNMF(2),
+        SketchedPCA(),
+        SketchedPCA(1, whiten=True),
+        SketchedSVC(),
+        SketchedSVC(solver="liblinear"),
+    ]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

@@ -12,13 +12,14 @@ import cgpu
 from bench.homes import mixtures
 from cgpu._base.matrix import to_host
 from cgpu._inputs import as_matrix
-from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedSVC
-from cgpu.linalg import _embedding, _leverage, leverage_scores, lstsq, svd
+from cgpu._passes import centred
+from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedPCA, SketchedSVC
+from cgpu.linalg import _directions, _embedding, _leverage, interpolative, leverage_scores, lstsq, svd
 from cgpu.nmf import _cloud, factorize
 from tests.files.writers import WRITERS
 from tests.places import PLACES
 
-pytestmark = pytest.mark.filterwarnings("ignore:the votes show no clear drop")
+pytestmark = pytest.mark.filterwarnings("ignore:the votes show no clear drop", "ignore:svd stopped short")
 
 N, D = 420, 11
 X = mixtures(N, D, 3, noise=0.05) * (np.random.default_rng(1).random((N, 1)) < 0.9)
@@ -58,6 +59,20 @@ def projected(X):
     return [model.fit_transform(X), model.inverse_transform(X)]
 
 
+def by_lanczos(X):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_directions, "_gram_pays", lambda *_: False)
+        patch.setattr(centred, "_HARMLESS", 0)
+        patch.setattr(centred, "_LARGE_MEAN", 2)
+        turned = as_matrix(X).matrix.T
+        return [*svd(X, 1, 0, tol=1e-13, center=True, oversampling=0), *svd(turned, 2, 0, center=True)]
+
+
+def principal(X):
+    model = SketchedPCA(3, whiten=True, random_state=0)
+    return [model.fit_transform(X), model.components_, model.explained_variance_ratio_, model.transform(X)]
+
+
 def unmixed(X):
     model = SeparableNMF(3, selection="spa", random_state=0)
     return [model.fit_transform(X), model.components_, model.transform(X)]
@@ -75,7 +90,13 @@ ALGORITHMS = {
     "certify, many buckets": lambda X: list(
         vars(cgpu.certify(cgpu.CountGauss(20, N, 2**21, 0, nonzeros=12), X)).values()
     ),
-    "svd": lambda X: svd(X, 3, seed=0, oversampling=2, iterations=1),
+    "svd": lambda X: svd(X, 3, seed=0),
+    "svd, few passes": lambda X: svd(X, 3, seed=0, center=True, oversampling=2, iterations=1),
+    "svd, wide": lambda X: svd(as_matrix(X).matrix.T, 3, seed=0, center=True),
+    "svd, Lanczos": by_lanczos,
+    "pca": principal,
+    "interpolative": lambda X: interpolative(X, 3, seed=0),
+    "lstsq, normal": lambda X: solved(X, B, ridge=0.1),
     "lstsq": lambda X: solved(X, B),
     "lstsq, approximate": lambda X: solved(X, B[:, 0], approximate=True, ridge=0.1),
     "lstsq, wide": lambda X: solved(as_matrix(X).matrix.T, np.arange(D)),

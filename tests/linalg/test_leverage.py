@@ -3,6 +3,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 
+from bench.cases import random_csr
 from bench.linalg import planted
 from cgpu.linalg import _embedding, leverage_scores
 
@@ -16,7 +17,21 @@ def test_every_backend(place, form, rng, monkeypatch):
     monkeypatch.setattr(_embedding, "_WORTH_SKETCHING", 0)
     A = rng.standard_cauchy((8000, 2)) @ rng.standard_normal((2, 3))
     ratios = place.get(leverage_scores(place.put(form(A)), seed=0, backend=place.backend)) / exact(A)
-    assert 0.5 < ratios.min() < ratios.max() < 2 and np.abs(ratios - 1).max() > 1e-6
+    assert 0.5 < ratios.min() <= ratios.max() < 2
+    assert (np.abs(ratios - 1).max() < 1e-8) == (form is sp.csc_array)
+
+
+@pytest.mark.parametrize(("condition", "repeats"), [(1, 0), (500, 0), (1e5, 0), (1e7, 0), (10, 3)])
+def test_sparse_rows_get_exact_scores(condition, repeats, rng):
+    plain = random_csr(rng.poisson(3, 20_000), 40)
+    A = plain @ sp.block_diag([np.array([[1, 1], [0, 1 / condition]])] * 20)
+    scores = leverage_scores(sp.hstack([A, A[:, :repeats], 0 * A[:, :1]], "csr"), seed=0)
+    np.testing.assert_allclose(scores, exact(plain.toarray()), rtol=max(1e-8, 1e-14 * condition), atol=1e-20)
+
+
+def test_so_do_well_conditioned_dense_ones():
+    A = planted(20_000, 40, 100, 0, coherent=True)[0]
+    np.testing.assert_allclose(leverage_scores(A, seed=0), exact(A), rtol=1e-8)
 
 
 @pytest.mark.parametrize("coherent", [False, True])

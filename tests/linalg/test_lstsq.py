@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import cgpu
 import cgpu.backends._numba
 from bench.linalg import error_ratio, planted
-from cgpu.linalg import _accuracy, _embedding, _refinement, lstsq
+from cgpu.linalg import _accuracy, _embedding, _normal, _refinement, lstsq
 from tests.helpers import dense, random_sparse
 
 
@@ -14,15 +14,36 @@ def sketch_small_problems(monkeypatch):
     monkeypatch.setattr(_embedding, "_WORTH_SKETCHING", 0)
 
 
+@pytest.fixture(params=["normal", "sketch"])
+def method(request, monkeypatch):
+    if request.param == "sketch":
+        monkeypatch.setattr(_normal, "_is_cheap", lambda A: False)
+    return request.param
+
+
+@pytest.fixture
+def without_normal_equations(monkeypatch):
+    monkeypatch.setattr(_normal, "_is_cheap", lambda A: False)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize(("condition", "expected"), [(1, "normal"), (1e6, "normal"), (1e8, "sketch")])
+def test_the_normal_equations_are_taken_where_they_are_safe(form, condition, expected):
+    A, b, x = planted(4000, 30, condition, 1 / condition)
+    result, lapack = lstsq(form(np.c_[A, 0 * b]), b, seed=0), np.linalg.lstsq(A, b)[0]
+    assert (result.method, result.converged, result.x[-1]) == (expected, True, 0)
+    assert np.linalg.norm(result.x[:-1] - x) < 10 * np.linalg.norm(lapack - x)
+
+
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array, sp.csc_array, sp.coo_array])
 @pytest.mark.parametrize(("dtype", "sides"), [("f8", ()), ("f4", (2,)), ("i2", (5,))])
 @pytest.mark.slow
-def test_every_backend(place, form, dtype, sides, rng):
+def test_every_backend(place, method, form, dtype, sides, rng):
     A, b = (20 * random_sparse(1100, 6, 2500).toarray()).astype(dtype), rng.standard_normal((1100, *sides))
     result = lstsq(place.put(form(A)), place.put(b), seed=0, backend=place.backend)
     expected, squares, *_ = np.linalg.lstsq(A.astype(float), b)
     x = place.get(result.x)
-    assert (result.converged, result.method, x.dtype) == (True, "sketch", "f4" if dtype == "f4" else "f8")
+    assert (result.converged, result.method, x.dtype) == (True, method, "f4" if dtype == "f4" else "f8")
     np.testing.assert_allclose(x, expected, atol=1e-7 if dtype == "f4" else 1e-15)
     np.testing.assert_allclose(result.residual_norm, np.sqrt(squares))
 
@@ -70,7 +91,7 @@ def test_nonzeros_embed_a_coherent_matrix_that_one_nonzero_cannot():
 
 
 @pytest.mark.parametrize("background", [0, 1e-7])
-def test_a_bad_sketch_is_noticed_and_replaced(monkeypatch, background, rng):
+def test_a_bad_sketch_is_noticed_and_replaced(without_normal_equations, monkeypatch, background, rng):
     drawn = []
 
     def first_is_bad(m, n, nonzeros, seed):
@@ -84,7 +105,7 @@ def test_a_bad_sketch_is_noticed_and_replaced(monkeypatch, background, rng):
     np.testing.assert_allclose(result.x, np.linalg.lstsq(A, b)[0], atol=1e-12)
 
 
-def test_convergence_is_not_claimed_unless_reached(monkeypatch):
+def test_convergence_is_not_claimed_unless_reached(without_normal_equations, monkeypatch):
     A, b, x = planted(3000, 10, 100, 1)
     monkeypatch.setattr(_refinement, "_MOST_STEPS", 1)
     fallback = lstsq(A, b, seed=0)

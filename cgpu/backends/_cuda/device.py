@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.generator import Hashing, Projection
 from ..._base.matrix import Array, Dense, Matrix, Sparse, spans
-from .._numpy import moments_by_products, normal_residual_by_products
+from .. import _composed
 from . import dense_sums, sparse_sums, tuning
 from .blas import add_product
 from .launch import blocks_for, dense_struct, hashing_struct, launch, normals_struct
@@ -43,6 +43,9 @@ class DeviceBackend:
             raise ValueError("the sparse matrix's data and indices are on different GPUs; move them to one")
         with cupy.cuda.Device(X.values.device.id), explained_memory_errors():
             yield
+
+    def between_passes(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
 
     def scatter(self, S: Hashing, X: Matrix) -> Array:
         if isinstance(X, Dense):
@@ -97,12 +100,21 @@ class DeviceBackend:
         return out
 
     def moments(self, X: Matrix) -> Array:
-        return moments_by_products(
+        return _composed.moments_by_products(
             self, without_repeats(X) if isinstance(X, Sparse) else X, self.workspace_cells // 4
         )
 
     def normal_residual(self, X: Matrix, x: Array, b: Array | None) -> tuple[Array, Array]:
-        return normal_residual_by_products(self, X, x, b)
+        return _composed.normal_residual_by_products(self, X, x, b)
+
+    def normal_product(self, X: Matrix, table: Array, weights: Array | None) -> Array:
+        return _composed.normal_product_by_products(self, X, table, weights)
+
+    def gram(self, X: Matrix, beside: Array) -> Array:
+        return _composed.gram_by_products(self, X, beside)
+
+    def quadratic_forms(self, X: Matrix, factor: Array, may_square: bool) -> Array:
+        return _composed.quadratic_forms_by_products(self, X, factor)
 
     def all_finite(self, result: Array) -> bool:
         if not result.size:

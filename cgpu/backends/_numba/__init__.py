@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..._base.faults import MalformedSparse
 from ..._base.generator import Hashing, Projection
 from ..._base.matrix import Dense, Matrix, Sparse
 from .._numpy import NumpyBackend
-from . import few_entries, residual, samples
+from . import few_entries, gram, normal, residual, samples
 from .dense import is_small, multiply_dense, project_dense
 from .gather import gathering_pays, multiply_sparse, project_sparse
 from .gather_kernels import ascending
@@ -18,7 +19,7 @@ from .jit import frozen, kernel
 from .moments import dense_moments
 from .scatter import Scatter
 from .tables import draw_table
-from .threads import run, split, task_count
+from .threads import run, serial_blas, split, task_count
 
 _WORK_OF_A_STAGE = 2**21  # multiply-adds that take as long as the Python around a scatter and its product
 
@@ -46,6 +47,9 @@ class NumbaBackend(NumpyBackend):
 
     name = "numba"
     sparse_penalty = 3.5
+
+    def between_passes(self) -> AbstractContextManager[None]:
+        return serial_blas()
 
     def scatter(self, S: Hashing, X: Matrix) -> np.ndarray:
         _check_pointers(X)
@@ -84,6 +88,28 @@ class NumbaBackend(NumpyBackend):
             return super().normal_residual(X, x, b)
         _check_pointers(X)
         return residual.fused_normal_residual(X, x, b, self.deterministic)
+
+    def normal_product(self, X: Matrix, table: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        if not normal.can_fuse(X):
+            return super().normal_product(X, table, weights)
+        _check_pointers(X)
+        return normal.fused_normal_product(X, table, weights, self.deterministic)
+
+    def gram(self, X: Matrix, beside: np.ndarray) -> np.ndarray:
+        _check_pointers(X)
+        if isinstance(X, Sparse) and gram.pairs_pay(X, X.shape[1] * X.shape[0] * X.shape[1] / 2):
+            return gram.sparse_gram(X, beside, self.deterministic)
+        return gram.dense_gram(X, beside, self.deterministic)
+
+    def quadratic_forms(self, X: Matrix, factor: np.ndarray, may_square: bool) -> np.ndarray:
+        _check_pointers(X)
+        if (
+            may_square
+            and isinstance(X, Sparse)
+            and gram.pairs_pay(X, self.sparse_penalty * len(X.values) * factor.shape[1])
+        ):
+            return gram.sparse_forms(X, factor @ factor.T, self.deterministic)
+        return super().quadratic_forms(X, factor, may_square)
 
     def all_finite(self, result: np.ndarray) -> bool:
         if result.size < 2**18:  # not worth compiling for

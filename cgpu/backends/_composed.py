@@ -1,0 +1,74 @@
+"""Operations that any backend can compose from its array module, its `multiply` and its `expand`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.faults import check_structure
+from .._base.matrix import Array, Dense, Matrix, Sparse, spans
+from ._protocol import Backend
+
+_BLOCK_ENTRIES = 2**21
+
+
+def moments_by_products(backend: Backend, X: Matrix, entries: int) -> Array:
+    """`Backend.moments` from a backend's array module and its `multiply`. Sparse X must have no duplicates."""
+    xp = backend.xp
+    out = xp.zeros((3, X.shape[1]))
+    for _, left, piece in X.pieces(entries) if isinstance(X, Dense) else [(0, 0, X)]:
+        values, ones = piece.values.astype(np.float64, copy=False), xp.ones((piece.shape[0], 1))
+        for sums, term in zip(out, (xp.abs, xp.square, lambda x: xp.square(xp.minimum(x, 0))), strict=True):
+            total = backend.multiply(replace(piece, values=term(values)), ones)
+            sums[left : left + piece.shape[1]] += total[:, 0]
+    return out
+
+
+def normal_residual_by_products(
+    backend: Backend, X: Matrix, x: Array, b: Array | None
+) -> tuple[Array, Array]:
+    """`Backend.normal_residual` in two passes."""
+    fitted = backend.multiply(X.T, x)
+    residual = -fitted if b is None else b - fitted
+    return backend.multiply(X, residual), (residual * residual).sum(axis=0)
+
+
+def normal_product_by_products(backend: Backend, X: Matrix, table: Array, weights: Array | None) -> Array:
+    """`Backend.normal_product` in two passes."""
+    fitted = backend.multiply(X.T, table[:-1]) + table[-1]
+    if weights is not None:
+        fitted *= weights
+    return backend.xp.concatenate([backend.multiply(X, fitted), fitted.sum(axis=0, keepdims=True)])
+
+
+def _runs(X: Matrix, height: int) -> Iterator[tuple[slice, Matrix]]:
+    """Those that have entries."""
+    if isinstance(X, Sparse):
+        check_structure(X)
+    runs = ((slice(*span), X[slice(*span)]) for span in spans(X.shape[0], height))
+    return ((rows, run) for rows, run in runs if run.values.size)
+
+
+def gram_by_products(backend: Backend, X: Matrix, beside: Array) -> Array:
+    """`Backend.gram`, from a dense block of rows at a time."""
+    d = X.shape[1]
+    out = backend.xp.zeros((d, d + beside.shape[1]))
+    for rows, run in _runs(X, max(512, _BLOCK_ENTRIES // d)):
+        block = run.values.astype(X.dtype, copy=False) if isinstance(run, Dense) else backend.expand(run)
+        if run.values.size * backend.sparse_penalty > block.size:
+            run = Dense(block)
+        out[:, :d] += backend.multiply(run, block)
+        if beside.size:
+            out[:, d:] += backend.multiply(run, beside[rows])
+    return out
+
+
+def quadratic_forms_by_products(backend: Backend, X: Matrix, factor: Array) -> Array:
+    """`Backend.quadratic_forms`. The product is never whole in memory."""
+    out = backend.xp.zeros(X.shape[0])
+    for rows, run in _runs(X, _BLOCK_ENTRIES // factor.shape[1]):
+        block = backend.multiply(run.T, factor)
+        out[rows] = np.square(block, out=block).sum(axis=1)
+    return out

@@ -1,0 +1,171 @@
+"""`Y.T @ (weights * (Y @ table))` in one pass, where Y is X with a last column of ones.
+
+A row is used twice while it is in cache, and a sparse row whose weights are all zero is never read.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from ..._base.faults import MalformedSparse
+from ..._base.matrix import Dense, Matrix, Sparse, spans
+from .buffers import add_up, affordable_copies, aligned_zeros
+from .jit import frozen, helper, kernel, summing_kernel, u64
+from .lanes import NARROW_LANES, load, multiply_add, narrow_zeros, store
+from .threads import Range, run, serial_blas, split, task_count
+
+_BLOCK_BYTES = 2**19
+_LEAST_ROWS = 16
+_LEAST_STRIDED_ROWS = 512
+_STRIP = 2 * NARROW_LANES
+
+
+@summing_kernel
+def _one_lane(pointers: Any, columns: Any, values: Any, table: Any, weights: Any, out: Any) -> bool:
+    d = u64(len(table) - 1)
+    for row in range(len(pointers) - 1):
+        weight = weights[u64(row)] if len(weights) else out.dtype.type(1)
+        if weight == 0:
+            continue
+        start, stop, fitted = pointers[u64(row)], pointers[u64(row + 1)], table[d]
+        for k in range(start, stop):
+            if u64(columns[u64(k)] + 0) >= d:
+                return False
+            fitted += values[u64(k)] * table[u64(columns[u64(k)])]
+        fitted *= weight
+        for k in range(start, stop):
+            out[u64(columns[u64(k)])] += values[u64(k)] * fitted
+        out[d] += fitted
+    return True
+
+
+@helper
+def _add_strip(
+    pointers: Any, columns: Any, values: Any, d: int, table: Any, weights: Any, out: Any, spill: Any, width: Any
+) -> bool:  # fmt: skip
+    """One or two vectors of lanes. `table` and `out` are flat."""
+    like, both = narrow_zeros(out), width > NARROW_LANES
+    for row in range(len(pointers) - 1):
+        is_active = len(weights) == 0
+        for lane in range(weights.shape[1]):
+            is_active |= weights[u64(row), lane] != 0
+        if not is_active:
+            continue
+        start, stop = pointers[u64(row)], pointers[u64(row + 1)]
+        low, high = load(table, d * width, like), load(table, (d + 1) * width - NARROW_LANES, like)
+        for k in range(start, stop):
+            column = columns[u64(k)] + 0
+            if u64(column) >= u64(d):
+                return False
+            low = multiply_add(values[u64(k)], load(table, column * width, like), low)
+            if both:
+                high = multiply_add(values[u64(k)], load(table, column * width + NARROW_LANES, like), high)
+        if len(weights):
+            store(spill, 0, low)
+            store(spill, NARROW_LANES, high)
+            for lane in range(weights.shape[1]):
+                spill[lane] *= weights[u64(row), lane]
+            low, high = load(spill, 0, like), load(spill, NARROW_LANES, like)
+        for k in range(start, stop):
+            _add_to(out, columns[u64(k)] * width, values[u64(k)], low, high, both)
+        _add_to(out, d * width, out.dtype.type(1), low, high, both)
+    return True
+
+
+@helper
+def _add_to(out: Any, target: int, value: Any, low: Any, high: Any, both: bool) -> None:
+    store(out, target, multiply_add(value, low, load(out, target, low)))
+    if both:
+        store(out, target + NARROW_LANES, multiply_add(value, high, load(out, target + NARROW_LANES, high)))
+
+
+@kernel
+def _lanes(
+    pointers: Any, columns: Any, values: Any, d: int, table: Any, weights: Any, out: Any, spill: Any, width: int
+) -> bool:  # fmt: skip
+    if width == NARROW_LANES:
+        return _add_strip(pointers, columns, values, d, table, weights, out, spill, np.intp(NARROW_LANES))
+    return _add_strip(pointers, columns, values, d, table, weights, out, spill, np.intp(_STRIP))
+
+
+def _sparse_strip(
+    X: Sparse, table: np.ndarray, weights: np.ndarray | None, deterministic: bool
+) -> np.ndarray:
+    (n, d), lanes, dtype = X.shape, table.shape[1], table.dtype
+    width = 1 if lanes == 1 else NARROW_LANES if lanes <= NARROW_LANES else _STRIP
+    padded = aligned_zeros((d + 1, width), dtype)
+    padded[:, :lanes] = table
+    pointers, entries, flat = frozen(X.rows), (frozen(X.columns), frozen(X.values)), frozen(padded.ravel())
+    weights = frozen(np.empty((0, 0)) if weights is None else weights, dtype)
+
+    def add(part: Range) -> np.ndarray:
+        out, rows, share = (
+            aligned_zeros(padded.shape, dtype),
+            pointers[part[0] : part[1] + 1],
+            weights[slice(*part)],
+        )
+        if width == 1:
+            is_sound = _one_lane(rows, *entries, flat, share.ravel(), out.ravel())
+        else:
+            is_sound = _lanes(rows, *entries, d, flat, share, out.ravel(), np.zeros(_STRIP, dtype), width)
+        if not is_sound:
+            raise MalformedSparse
+        return out
+
+    tasks = task_count(len(X.values) * (2 + 0.2 * width), deterministic)
+    tasks = min(tasks, max(affordable_copies(X, padded.nbytes), min(2, len(X.values) // d)))
+    # Equal numbers of entries, since in text a few rows hold most of them.
+    cuts = sorted({0, n, *(X.owners(*part)[0] for part in split(len(X.values), tasks)[1:])})
+    return add_up(run(add, list(itertools.pairwise(cuts))))[:, :lanes]
+
+
+def _dense(X: Dense, table: np.ndarray, weights: np.ndarray | None, deterministic: bool) -> np.ndarray:
+    (n, d), lanes, dtype = X.shape, table.shape[1], table.dtype
+    height = max(
+        _BLOCK_BYTES // (d * dtype.itemsize), _LEAST_ROWS if X.row_major else _LEAST_STRIDED_ROWS, 4 * lanes
+    )
+    chosen = None if weights is None or not X.row_major else np.flatnonzero(weights.any(axis=1))
+    if chosen is not None and 2 * len(chosen) > n:  # copying those rows would cost more than reading all
+        chosen = None
+    factors = np.ascontiguousarray(table[:-1])
+
+    def add(part: Range) -> np.ndarray:
+        out, buffer = np.zeros((d + 1, lanes)), np.empty((d, lanes), dtype)
+        with np.errstate(invalid="ignore", over="ignore"):
+            for top, bottom in spans(part[1], height, part[0]):
+                rows = slice(top, bottom) if chosen is None else chosen[top:bottom]
+                block = X.values[rows]
+                if block.dtype != dtype or block.itemsize not in block.strides or min(block.strides) <= 0:
+                    block = block.astype(dtype)
+                fitted = block @ factors + table[-1]
+                if weights is not None:
+                    fitted *= weights[rows]
+                out[:-1] += np.matmul(block.T, fitted, out=buffer)
+                out[-1] += fitted.sum(axis=0)
+        return out
+
+    count = n if chosen is None else len(chosen)
+    tasks = task_count(count * d * (0.6 + 0.1 * lanes), deterministic)
+    with serial_blas():
+        return add_up(run(add, split(count, min(tasks, max(2, count // (16 * lanes)))))).astype(
+            dtype, copy=False
+        )
+
+
+def can_fuse(X: Matrix) -> bool:
+    return isinstance(X, Dense) or (X.layout == "csr" and X.values.dtype == X.dtype)
+
+
+def fused_normal_product(
+    X: Matrix, table: np.ndarray, weights: np.ndarray | None, deterministic: bool
+) -> np.ndarray:
+    if isinstance(X, Dense):
+        return _dense(X, table, weights, deterministic)
+    strips = [
+        _sparse_strip(X, table[:, low:high], None if weights is None else weights[:, low:high], deterministic)
+        for low, high in spans(table.shape[1], _STRIP)
+    ]
+    return strips[0] if len(strips) == 1 else np.hstack(strips)

@@ -1,0 +1,127 @@
+"""The leading right singular vectors of a tall matrix, as eigenvectors of its Gram matrix.
+
+Squaring hides values far below the largest. So the work goes in stages: each locks the vectors that it can
+resolve, and the next looks only at what is orthogonal to them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from .._base.generator import word
+from .._base.matrix import Array, to_host
+from .._operators import Gaussian
+from .._passes import between_passes, derived
+from .._passes.centred import Centred
+from .._passes.products import sketch
+from .._passes.statistics import stored_entries
+from ._lanczos import Eigenpairs, Goal, largest_eigenpairs, orthogonal_to
+
+_BLOCK = 16
+_LARGEST_GRAM = 4096
+_SMALL_GRAM = 512  # up to this, or to a few times k, LAPACK is as quick as Lanczos
+_WIDEST_STAGE = (
+    1e-3  # however tight the tolerance, a stage takes the eigenvalues down to this share of its first
+)
+_SINGLE_PRECISION_TOL = 1e-5
+_CONVERGED_AT_ONCE = 1e-4  # a shortfall that shows a gap, past which float64 soon gives all its digits
+
+# In multiply-adds of a large dense product.
+_THIN_PRODUCT_COST, _SPARSE_PRODUCT_COST, _PAIR_COST = 2, 6, 40
+
+
+def _gram_pays(A: Centred, k: int) -> bool:
+    (n, m), X = A.shape, A.home
+    if m <= max(4 * k, 128):
+        return True
+    if m > _LARGEST_GRAM or X.passes_are_dear:
+        return m <= _LARGEST_GRAM and (m <= _SMALL_GRAM or X.rows_are_at_hand)
+    stored, vectors = stored_entries(X), 4 * k + 100
+    forming = min(n * m * m / 2, _PAIR_COST * stored**2 / n if X.sparse else np.inf)
+    per_vector = 2 * stored * (_SPARSE_PRODUCT_COST if X.sparse else _THIN_PRODUCT_COST)
+    return forming + _THIN_PRODUCT_COST * m * m * vectors < per_vector * vectors
+
+
+def _from_gram(A: Centred, goal: Goal, dtype: np.dtype, seed: int) -> tuple[Eigenpairs, float] | None:
+    """The eigenpairs and the scale of A to which they belong, unless the squares leave the range of the dtype."""
+    X, m, k = A.home, A.shape[1], goal.count
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = A.gram()
+    if not (
+        np.isfinite(squares).all() and (largest := np.diagonal(squares).max()) > np.finfo(X.dtype).tiny ** 0.5
+    ):
+        return None
+    squares /= largest
+    if m <= max(_SMALL_GRAM, 6 * k):
+        values, vectors = scipy.linalg.eigh(squares, driver="evd", overwrite_a=True, check_finite=False)
+        found = Eigenpairs(values[: -k - 1 : -1], vectors[:, : -k - 1 : -1], 0.0)
+    else:  # steps are cheap here, so the vectors too are made accurate
+        tight = replace(goal, tol=goal.tol**3, rounding=float(np.finfo(float).eps) ** 1.5)
+        host = derived(X, squares)
+        found = largest_eigenpairs(host, squares.__matmul__, tight, _BLOCK, np.empty((m, 0)), seed)
+    return replace(found, vectors=X.collect(found.vectors.astype(dtype)), shortfall=0.0), largest**-0.5
+
+
+def _scale(A: Centred, seed: int) -> float:
+    """About 1/‖A‖. This pass also checks the entries."""
+    X = A.home
+    largest = float(np.abs(X.collect(sketch(X, Gaussian(1, X.shape[0], seed)))).max())
+    return 1 / max(largest, float(np.finfo(X.dtype).tiny) ** 0.9) if largest else 1.0
+
+
+def _scaled_gram(A: Centred, scale: float) -> Callable[[Array], Array]:
+    def apply(V: Array) -> Array:
+        return A.gram_times(V * V.dtype.type(scale)) * V.dtype.type(scale)
+
+    return apply
+
+
+def _in_single_precision(A: Centred, scale: float, goal: Goal, block: int, seed: int) -> Eigenpairs | None:
+    """Twice as quick, and as good where the iteration's error is well above float32's rounding."""
+    if (
+        A.home.dtype == np.float32
+        or goal.tol < _SINGLE_PRECISION_TOL
+        or not (single := A.in_single_precision(scale))
+    ):
+        return None
+    X, rounding = single.home, float(np.finfo(np.float32).eps)
+    none = X.collect(np.empty((A.shape[1], 0), np.float32))
+    found = largest_eigenpairs(X, single.gram_times, replace(goal, rounding=rounding), block, none, seed)
+    top = max(found.values[0], (A.cancelled * scale) ** 2)
+    if found.values[-1] * goal.tol <= rounding * top or found.shortfall < _CONVERGED_AT_ONCE:
+        return None
+    V = found.vectors.astype(np.float64)
+    return replace(found, vectors=V @ X.collect(np.linalg.inv(np.linalg.cholesky(to_host(V.T @ V))).T))
+
+
+def leading_directions(A: Centred, k: int, tol: float, block: int | None, seed: int) -> tuple[Array, float]:
+    """k orthonormal columns, and the estimated error of the singular values that they give, over `tol`."""
+    X, m = A.home, A.shape[1]
+    dtype = X.dtype if tol >= _SINGLE_PRECISION_TOL else np.dtype(np.float64)
+    goal = Goal(k, 2 * tol, float(np.finfo(dtype).eps))  # squares err twice as much
+    block = block or (-(-(k + 10) // 8) * 8 if X.passes_are_dear else _BLOCK)
+    locked, shortfall = X.collect(np.empty((m, 0), dtype)), 0.0
+    from_gram = _from_gram(A, goal, dtype, seed) if _gram_pays(A, k) else None
+    found, scale = from_gram or (None, _scale(A, seed))
+    rounding = float(np.finfo(X.dtype).eps) if found else goal.rounding
+    apply, largest = _scaled_gram(A, scale), (A.cancelled * scale) ** 2
+    with between_passes(X):
+        found = found or _in_single_precision(A, scale, goal, block, seed)
+        while True:
+            stage_seed = word(seed, locked.shape[1] + 1)
+            found = found or largest_eigenpairs(X, apply, goal, block, locked, stage_seed)
+            values, shortfall = found.values, max(shortfall, found.shortfall)
+            top = values[0] if locked.shape[1] else max(values[0], largest)
+            resolved = int((values >= min(rounding / tol * top, _WIDEST_STAGE * values[0])).sum())
+            if not locked.shape[1]:
+                goal = replace(goal, floor=(8 * goal.rounding) ** 2 * top)
+            if resolved == goal.count or values[0] <= 16 * goal.floor:
+                return np.concatenate([locked, found.vectors], axis=1), shortfall
+            # One more product clears them of the weak directions, in which their errors would look like values.
+            cleared = apply(found.vectors[:, :resolved]) / X.collect(values[:resolved].astype(dtype))
+            locked = np.concatenate([locked, orthogonal_to(X, [locked], cleared, stage_seed)], axis=1)
+            goal, found, rounding = replace(goal, count=k - locked.shape[1]), None, goal.rounding
