@@ -1,6 +1,5 @@
 """The figures of docs/linalg.md: python -m bench.linalg [FIGURE ...]. Real data comes from the folder CGPU_DATA."""
 
-import sys
 from functools import partial
 
 import numpy as np
@@ -12,7 +11,7 @@ from sklearn.decomposition import PCA
 from sklearn.utils.extmath import randomized_svd
 
 from bench.cases import corpus, decaying, random_csr
-from bench.timing import compare
+from bench.timing import compare, run_chosen
 from cgpu.estimators import SketchedPCA
 from cgpu.linalg import interpolative, leverage_scores, lstsq, svd
 
@@ -170,9 +169,7 @@ def columns():
         )
 
 
-FIGURES = [accuracy, singular_values, sparse_pca, dense_pca, dense_lstsq, sparse_lstsq, leverage, columns]
-
 if __name__ == "__main__":
-    for figure in FIGURES:
-        if figure.__name__ in sys.argv or len(sys.argv) == 1:
-            figure()
+    run_chosen(
+        [accuracy, singular_values, sparse_pca, dense_pca, dense_lstsq, sparse_lstsq, leverage, columns]
+    )

@@ -1,4 +1,5 @@
 import statistics
+import sys
 import time
 
 
@@ -37,3 +38,10 @@ def compare(title, calls, error, turns=5):
         for name, each in seconds.items()
     )
     print(f"{title}:", "; ".join(cells), flush=True)
+
+
+def run_chosen(figures):
+    """Those that the command line names, or all."""
+    for figure in figures:
+        if figure.__name__ in sys.argv or len(sys.argv) == 1:
+            figure()

@@ -19,6 +19,8 @@ from .._passes.products import columns
 from .common import add_file_flags, add_operator_flags, add_run_flags, given_nonzeros
 from .matrices import add_memory_flag, read_matrix, without_column
 
+_NEGLIGIBLE_LOSS = 0.01
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_file_flags(parser)
@@ -26,6 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-C", type=float, default=1.0, help="the penalty on margin violations (default: %(default)s)"
     )
+    parser.add_argument("--refine", action="store_true", help="also train the exact SVM, from a sketch")
     parser.add_argument("--folds", type=int, default=10, help="default: %(default)s")
     parser.add_argument("--classes", type=float, nargs="+", metavar="LABEL", help="use only these classes")
     labels = parser.add_argument_group(
@@ -90,17 +93,30 @@ def run(arguments: argparse.Namespace) -> None:
         if not is_streamed:
             X, chosen = X[chosen], None
     settings = arguments.m, arguments.C, folds, seed, arguments.backend, arguments.buckets, arguments.nonzeros
-    projected = cross_validate(X, y, arguments.kind, *settings, rows=chosen)
-    print(
-        f"{len(y)} samples, {len(np.unique(y))} classes, C = {arguments.C:g}, means of {folds} folds, seed {seed}"
-    )
-    print(f"{'':12}{'features':>10}{'error':>9}{'margin':>10}{'projection':>13}{'total':>13}")
-    for name, features in ((arguments.kind, arguments.m), ("unprojected", X.shape[1])):
-        if is_streamed and name == "unprojected":
-            note(
-                "the SVM without a projection was left out, as it needs the whole matrix; --in-memory loads it"
+    rows = {arguments.kind: arguments.kind, "refined": "refined", "unprojected": None}
+    if not arguments.refine:
+        del rows["refined"]
+    if is_streamed:
+        del rows["unprojected"]
+        note("scikit-learn's SVM was left out, as it needs the whole matrix; --in-memory loads it")
+    errors: list[float] = []
+    for name, kind in rows.items():
+        outcome = cross_validate(X, y, kind, *settings, rows=chosen)
+        if not errors:
+            print(
+                f"{len(y)} samples, {len(np.unique(y))} classes, C = {arguments.C:g}, means of "
+                f"{folds} folds, seed {seed}"
             )
-            break
-        outcome = projected if name == arguments.kind else cross_validate(X, y, None, *settings)
+            print(f"{'':12}{'features':>10}{'error':>9}{'margin':>10}{'projection':>13}{'total':>13}")
+        features = X.shape[1] if errors else arguments.m
         times = f"{1e3 * outcome.projection_seconds:10.1f} ms{1e3 * outcome.total_seconds:10.1f} ms"
         print(f"{name:12}{features:10}{outcome.error:9.2%}{outcome.margin:10.3g}{times}", flush=True)
+        errors.append(outcome.error)
+    if len(errors) > 1:
+        note(_verdict(errors[0] - min(errors[1:])))
+
+
+def _verdict(loss: float) -> str:
+    if loss <= _NEGLIGIBLE_LOSS:
+        return f"the sketch alone is enough here: it gets at most {_NEGLIGIBLE_LOSS:.0%} more of the samples wrong"
+    return f"the sketch alone is not enough here: it gets {loss:.1%} more of the samples wrong; refine, or raise -m"

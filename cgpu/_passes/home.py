@@ -12,11 +12,11 @@ import numpy as np
 
 from .._base.chunked import Chunked
 from .._base.faults import MalformedSparse, Whereabouts, explain_failure
-from .._base.matrix import Array, Dense, Matrix, on_host, to_host
+from .._base.matrix import Array, Matrix, on_host, to_host
 from .._inputs import as_matrix
 from .._operators.products import checked_product
-from ..backends import choose_backend, host_backend
-from ..backends._protocol import Backend
+from ..backends import beside, choose_backend, host_backend
+from ..backends._protocol import Backend, HostBackend
 
 
 @dataclass(frozen=True)
@@ -134,6 +134,10 @@ class Home:
         """It as one array, in the memory where the user gets results."""
         return to_host(array)
 
+    @property
+    def host(self) -> HostBackend:
+        return beside(self.setting.backend)
+
     def for_many_passes(self) -> Home:
         """X in the form in which passes over whole rows are quickest. That may be a copy."""
         return self
@@ -173,11 +177,6 @@ def derived(X: Home, array: Any, name: str | None = None) -> Home:
     if not isinstance(matrix, Chunked):
         backend = host_backend(backend) if on_host(matrix) else "cuda"
     return home_of(matrix, backend, name or X.name)
-
-
-def between_passes(X: Home) -> contextlib.AbstractContextManager[None]:
-    """The context for a loop in which small factorisations on the host alternate with passes over X."""
-    return choose_backend(host_backend(X.setting.backend), Dense(np.empty((0, 0)))).between_passes()
 
 
 def fetch(X: Home, array: Array) -> np.ndarray:

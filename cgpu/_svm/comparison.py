@@ -13,7 +13,8 @@ from sklearn.model_selection import StratifiedKFold
 from .._base.chunked import Chunked
 from .._base.generator import word
 from .._operators.safe import operator_for
-from .linear import train
+from .._passes import home_of
+from .linear import MOST_NEWTON_STEPS, Hyperplanes, train, train_exactly, winners
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,10 @@ def cross_validate(
     X: Any, y: np.ndarray, kind: str | None, m: int, C: float, folds: int, seed: int, backend: str | None = None,
     buckets: int | None = None, nonzeros: int | None = None, rows: np.ndarray | None = None,
 ) -> Outcome:  # fmt: skip
-    """`kind=None` trains on X as it is. The folds depend on the seed alone. `rows` chooses among projected samples."""
+    """`kind` names an operator, or is "refined", or None for scikit-learn's solver on X as it is.
+
+    The folds depend on the seed alone. `rows` chooses among the samples of an X that is not in memory.
+    """
     classes, labels, counts = np.unique(y, return_inverse=True, return_counts=True)
     if len(classes) < 2 or counts.min() < 2 or counts.max() < folds:
         raise ValueError(
@@ -51,25 +55,30 @@ def cross_validate(
         Z = operator_for(kind, m, X.shape[1], buckets, nonzeros, seed).apply(X, 1, backend)
         return Z if rows is None else Z[rows]
 
-    if kind and not isinstance(X, Chunked):
-        projected(kind, seed)  # compiles, the first time
-    elif sp.issparse(X):
-        X = _without_empty_columns(X)
-    outcomes = []
-    for fold, (seen, unseen) in enumerate(
-        StratifiedKFold(folds, shuffle=True, random_state=seed % 2**32).split(labels, labels)
-    ):
+    def refined(seen: np.ndarray, unseen: np.ndarray) -> tuple[Hyperplanes, np.ndarray]:
+        places = np.arange(len(labels)) if rows is None else rows
+        every_label, costs = np.zeros(X.shape[0], int), np.zeros(X.shape[0])
+        every_label[places], costs[places[seen]] = labels, C
+        with home_of(X, backend) as home:
+            planes = train_exactly(home, every_label, costs, costs, 1e-3, MOST_NEWTON_STEPS, m, seed)
+            return planes, planes.scores(home)[places[unseen]]
+
+    def run_fold(fold: int, seen: np.ndarray, unseen: np.ndarray) -> tuple[float, ...]:
         start = time.perf_counter()
-        Z = projected(kind, word(seed, fold)) if kind else X
+        Z = projected(kind, word(seed, fold)) if kind and is_projected else X
         sketched = time.perf_counter()
-        planes = train(Z[seen], labels[seen], np.ones(len(seen)), C)
-        trained = time.perf_counter()
-        outcomes.append(
-            (
-                np.mean(planes.classify(Z[unseen]) != labels[unseen]),
-                planes.margins.mean(),
-                sketched - start,
-                trained - start,
-            )
-        )
-    return Outcome(*np.mean(outcomes, axis=0).tolist())
+        if kind == "refined":
+            planes, scores = refined(seen, unseen)
+        else:
+            planes = train(Z[seen], labels[seen], np.ones(len(seen)), C)
+            scores = planes.scores(Z[unseen])
+        error = np.mean(winners(scores) != labels[unseen])
+        return error, planes.margins.mean(), sketched - start, time.perf_counter() - start
+
+    splits = list(StratifiedKFold(folds, shuffle=True, random_state=seed % 2**32).split(labels, labels))
+    is_projected = kind not in (None, "refined")
+    if sp.issparse(X) and not is_projected:
+        X = _without_empty_columns(X)
+    if kind and not isinstance(X, Chunked):  # the first time, these compile
+        projected(kind, seed) if is_projected else refined(*splits[0])
+    return Outcome(*np.mean([run_fold(fold, *split) for fold, split in enumerate(splits)], axis=0).tolist())

@@ -1,17 +1,23 @@
-"""A one-against-rest linear SVM, by LIBSVM or LIBLINEAR. Used with and without a projection."""
+"""A one-against-rest linear SVM, by LIBSVM or LIBLINEAR on the host, or by passes over X in its home."""
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import SVC, LinearSVC
 
 from .._base.arguments import check_choice
+from .._passes import Home, fetch
+from .._passes.products import times
+from .newton import minimise
 
 SOLVERS = ("auto", "libsvm", "liblinear")
+MOST_NEWTON_STEPS = 200
 
 _MOST_LIBSVM_SAMPLES = 1000  # its time grows with the square of their number, or faster
 
@@ -23,6 +29,7 @@ class Hyperplanes:
     normals: np.ndarray
     intercepts: np.ndarray
     solver: str
+    iterations: int = 0
 
     @property
     def margins(self) -> np.ndarray:
@@ -30,12 +37,13 @@ class Hyperplanes:
             return 1 / np.linalg.norm(self.normals, axis=1)
 
     def scores(self, X: Any) -> np.ndarray:
-        scores = X @ self.normals.T + self.intercepts
+        products = fetch(X, times(X, self.normals.T)) if isinstance(X, Home) else X @ self.normals.T
+        scores = products + self.intercepts
         return scores[:, 0] if len(self.normals) == 1 else scores
 
-    def classify(self, X: Any) -> np.ndarray:
-        scores = self.scores(X)
-        return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
+
+def winners(scores: np.ndarray) -> np.ndarray:
+    return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
 
 
 def _canonical(
@@ -64,7 +72,7 @@ def train(
         X -= centre
     if solver == "auto":
         solver = "libsvm" if X.shape[0] <= _MOST_LIBSVM_SAMPLES else "liblinear"
-    normals, intercepts = [], []
+    normals, intercepts, iterations = [], [], 1
     for positive in [1] if labels.max() == 1 else range(labels.max() + 1):
         # The cap turns LIBSVM's hours on badly scaled, inseparable data into its warning to scale them.
         model = (
@@ -75,4 +83,30 @@ def train(
         normal = model.fit(X, labels == positive, sample_weight=weights).coef_
         normals.append((normal.toarray() if sp.issparse(normal) else normal)[0])
         intercepts.append(model.intercept_[0] - normals[-1] @ centre)
-    return Hyperplanes(np.array(normals), np.array(intercepts), solver)
+        iterations = max(iterations, int(np.max(model.n_iter_)))
+    return Hyperplanes(np.array(normals), np.array(intercepts), solver, iterations)
+
+
+def train_exactly(
+    X: Home,
+    labels: np.ndarray,
+    own: np.ndarray,
+    rest: np.ndarray,
+    tol: float,
+    max_iter: int,
+    rank: int,
+    seed: int,
+) -> Hyperplanes:
+    """A sample costs `own` in its class's problem, and `rest` in the others. With two classes both are its own."""
+    is_member = labels[:, None] == (np.array([1]) if labels.max() == 1 else np.arange(labels.max() + 1))
+    costs = np.where(is_member | (labels.max() == 1), own[:, None], rest[:, None])
+    optimum = minimise(X, np.where(is_member, 1.0, -1.0), costs, tol / 10, max_iter, rank, seed)
+    if not optimum.converged:
+        message = (
+            f"training stopped at max_iter={max_iter}, short of the optimum; raise it, or scale the features"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    planes = optimum.planes.T
+    return Hyperplanes(
+        np.ascontiguousarray(planes[:, :-1]), planes[:, -1].copy(), "newton", max(1, optimum.iterations)
+    )

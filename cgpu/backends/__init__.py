@@ -9,7 +9,7 @@ import os
 from .._base.matrix import Matrix, Sparse, on_host
 from . import _cuda, _numpy
 from ._numpy import NumpyBackend
-from ._protocol import Backend
+from ._protocol import Backend, HostBackend
 
 __all__ = ["available_backends"]
 
@@ -63,12 +63,17 @@ def host_backend(name: str | None) -> str:
 
 
 @functools.cache
-def _on_cpu(name: str, deterministic: bool) -> Backend:
+def _on_cpu(name: str, deterministic: bool) -> HostBackend:
     if name == "numba":
         from ._numba import NumbaBackend
 
         return NumbaBackend(deterministic)
     return NumpyBackend(deterministic)
+
+
+def beside(name: str | None) -> HostBackend:
+    """The one that does the host's share of a problem for which that backend was named."""
+    return _on_cpu(host_backend(name), False)
 
 
 def choose_backend(name: str | None, X: Matrix, deterministic: bool = False) -> Backend:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.faults import check_structure
-from .._base.matrix import Array, Dense, Matrix, Sparse, spans
+from .._base.matrix import Array, Dense, Matrix, Sparse, spans, to_host
 from ._protocol import Backend
 
 _BLOCK_ENTRIES = 2**21
@@ -72,3 +72,11 @@ def quadratic_forms_by_products(backend: Backend, X: Matrix, factor: Array) -> A
         block = backend.multiply(run.T, factor)
         out[rows] = np.square(block, out=block).sum(axis=1)
     return out
+
+
+def descend_by_columns(factor: Array, products: Array, gram: Array, sweeps: int) -> None:
+    """`Backend.descend`, for all rows at once."""
+    diagonal = np.diagonal(to_host(gram))
+    for j in np.tile(np.flatnonzero(diagonal > 0), sweeps).tolist():
+        step = (products[:, j : j + 1] - factor @ gram[:, j : j + 1]) / diagonal[j]
+        factor[:, j : j + 1] = np.maximum(factor[:, j : j + 1] + step, 0)

@@ -149,5 +149,13 @@ class NumpyBackend:
     def quadratic_forms(self, X: Matrix, factor: np.ndarray, may_square: bool) -> np.ndarray:
         return _composed.quadratic_forms_by_products(self, X, factor)
 
+    def descend(self, factor: np.ndarray, products: np.ndarray, gram: np.ndarray, sweeps: int) -> None:
+        _composed.descend_by_columns(factor, products, gram, sweeps)
+
+    def nonnegative_fit(
+        self, A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None
+    ) -> np.ndarray | None:
+        return None
+
     def all_finite(self, result: np.ndarray) -> bool:
         return bool(np.count_nonzero(np.isfinite(result)) == result.size)  # starts sooner than `all`

@@ -29,9 +29,6 @@ class Backend(Protocol):
     def running(self, X: Matrix) -> AbstractContextManager[None]:
         """The context for all work on X: its device, or the thread limits."""
 
-    def between_passes(self) -> AbstractContextManager[None]:
-        """The context for a loop in which small LAPACK calls on the host alternate with passes."""
-
     def scatter(self, S: Hashing, X: Matrix) -> Array:
         """`S @ X`, of shape (buckets, d)."""
 
@@ -71,5 +68,23 @@ class Backend(Protocol):
         If it `may_square`, the factor is conditioned well enough for `factor @ factor.T` to serve.
         """
 
+    def descend(self, factor: Array, products: Array, gram: Array, sweeps: int) -> None:
+        """Sweeps of coordinate descent on each row x of `factor`, in place, towards the least ½xᵀGx − pᵀx, x ≥ 0."""
+
     def all_finite(self, result: Array) -> bool:
         """Whether a result of this backend has no NaN and no infinity."""
+
+
+class HostBackend(Backend, Protocol):
+    """One that also serves the small work on the host, wherever X is."""
+
+    def between_passes(self) -> AbstractContextManager[None]:
+        """The context for a loop in which small LAPACK calls alternate with passes."""
+
+    def nonnegative_fit(
+        self, A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None
+    ) -> np.ndarray | None:
+        """For each row b of `targets`, the h ≥ 0 with the least ‖Ah − b‖ and, if given, `constraint @ h == 1`.
+
+        A has unit columns, and `free` guesses where h is positive. None says that it has no quick, safe way.
+        """

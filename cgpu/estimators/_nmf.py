@@ -11,26 +11,26 @@ from .._base.matrix import Array, to_host
 from .._passes import as_result, home_of
 from ..nmf._data import Data
 from ..nmf._factorize import fitted
-from ..nmf._selection import Settings, select
+from ..nmf._selection import Settings
 from ..nmf._weights import fit_weights
 from ._common import Estimator, seed_from, validated, weights_times
 
 
 class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
-    """NMF whose components are samples: ``X ≈ transform(X) @ components_``.
+    """NMF whose components are samples, or start from them: ``X ≈ transform(X) @ components_``.
 
     Parameters
     ----------
     n_components : int, optional
         By default it is read from the votes.
-    selection, compression, projections, nonzeros, backend
+    selection, compression, projections, nonzeros, refine, sum_to_one, backend
         As for `cgpu.nmf.factorize`, which this applies to ``X.T``.
     random_state : int, RandomState, Generator or None
 
     Attributes
     ----------
     anchors_ : ndarray of shape (n_components_,)
-        The rows of the training data that became components.
+        The rows of the training data that became components, or from which the refinement started.
     components_ : ndarray of shape (n_components_, n_features)
     n_components_ : int
     relative_error_ : float
@@ -38,6 +38,8 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
     reconstruction_err_ : float
         ‖X − WH‖, as in `sklearn.decomposition.NMF`.
     votes_ : ndarray of shape (n_samples,)
+    n_iter_, converged_
+        The sweeps of the refinement, and whether it met its stopping rule.
 
     Examples
     --------
@@ -54,6 +56,8 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         compression: str | None = "countgauss",
         projections: int | None = None,
         nonzeros: int | None = None,
+        refine: bool = False,
+        sum_to_one: bool = False,
         backend: str | None = None,
         random_state: Any = None,
     ) -> None:
@@ -62,6 +66,8 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         self.compression = compression
         self.projections = projections
         self.nonzeros = nonzeros
+        self.refine = refine
+        self.sum_to_one = sum_to_one
         self.backend = backend
         self.random_state = random_state
 
@@ -73,11 +79,12 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         settings = Settings(k, self.selection, self.compression, self.projections, self.nonzeros)
         with home_of(X, self.backend, turned=True) as home:
             data = Data(home)
-            result = fitted(data, select(data, settings, seed_from(self.random_state), want_votes=True))
+            result = fitted(data, settings, seed_from(self.random_state), self.refine, self.sum_to_one)
         self.anchors_, self.votes_, self.relative_error_ = result.anchors, result.votes, result.relative_error
         self.components_ = np.ascontiguousarray(to_host(result.W).T)
         self.n_components_ = self._n_features_out = len(result.anchors)
         self.reconstruction_err_ = result.relative_error * float(np.sqrt(data.squares.sum()))
+        self.n_iter_, self.converged_ = result.sweeps, result.converged
         return result.H.T
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -91,7 +98,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         with home_of(validated(self, X, reset=False), self.backend, turned=True) as home:
             data = Data(home)
             data.check_signs()
-            return as_result(home, fit_weights(data, home.collect(self.components_.T))[0].T)
+            return as_result(home, fit_weights(data, home.collect(self.components_.T), self.sum_to_one)[0].T)
 
     def inverse_transform(self, X: Any) -> Array:
         """``X @ components_``."""

@@ -8,11 +8,12 @@ from sklearn.utils import check_consistent_length, column_or_1d, compute_class_w
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.arguments import check_count
+from .._base.arguments import check_count, check_flag, check_positive
 from .._base.matrix import to_host
 from .._inputs import as_host_vector, as_labels
 from .._operators.safe import operator_for
-from .._svm.linear import Hyperplanes, train
+from .._passes import home_of
+from .._svm.linear import MOST_NEWTON_STEPS, Hyperplanes, train, train_exactly, winners
 from ._common import Estimator, projected, seed_from, validated
 
 
@@ -30,9 +31,9 @@ def _checked_weights(weights: Any, name: str, labels: Any) -> np.ndarray:
 
 
 class SketchedSVC(ClassifierMixin, Estimator):
-    """A linear SVM trained on projected data, one class against the rest.
+    """A linear SVM trained on projected data, or with `refine` on all of it, one class against the rest.
 
-    X on a GPU is projected there. Training, and all results, are on the host.
+    X on a GPU is projected, or refined, there. All results are on the host.
 
     Parameters
     ----------
@@ -43,6 +44,12 @@ class SketchedSVC(ClassifierMixin, Estimator):
         "auto" takes LIBSVM (hinge loss) for up to 1000 samples, and else LIBLINEAR (squared hinge loss).
     tol : float
     class_weight : dict or "balanced", optional
+    refine : bool
+        Go on to the optimum of `sklearn.svm.LinearSVC`'s objective on X itself, to within `tol` / 10 of it. A
+        sketch of at most `n_components` directions gives the start and the preconditioner, and `solver`,
+        `kind`, `buckets` and `nonzeros` have no effect.
+    max_iter : int
+        The most Newton steps of the refinement. Stopping there warns.
     kind, buckets, nonzeros, backend, random_state
         As for `CountGaussProjection`.
 
@@ -50,12 +57,14 @@ class SketchedSVC(ClassifierMixin, Estimator):
     ----------
     classes_ : ndarray
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
-        Lifted back by the adjoint on each access: ``decision_function(X) == X @ coef_.T + intercept_``.
+        Unless refined, lifted back by the adjoint on each access: ``decision_function(X) == X @ coef_.T + intercept_``.
     intercept_ : ndarray of shape (1,) or (n_classes,)
     margin_ : float, or ndarray of shape (n_classes,) for more than two classes
-        1/‖w‖ in the projected space.
+        1/‖w‖ in the space where it was trained.
     operator_ : the (n_components, n_features) operator
     solver_ : str
+        "newton" if refined.
+    n_iter_ : int
 
     Examples
     --------
@@ -71,6 +80,8 @@ class SketchedSVC(ClassifierMixin, Estimator):
         solver: str = "auto",
         tol: float = 1e-3,
         class_weight: Any = None,
+        refine: bool = False,
+        max_iter: int = MOST_NEWTON_STEPS,
         kind: str = "countgauss",
         buckets: int | None = None,
         nonzeros: int | None = None,
@@ -82,16 +93,16 @@ class SketchedSVC(ClassifierMixin, Estimator):
         self.solver = solver
         self.tol = tol
         self.class_weight = class_weight
+        self.refine = refine
+        self.max_iter = max_iter
         self.kind = kind
         self.buckets = buckets
         self.nonzeros = nonzeros
         self.backend = backend
         self.random_state = random_state
 
-    def _project(self, X: Any) -> np.ndarray:
-        return to_host(projected(self.operator_, X, self.backend))
-
-    def _weights(self, y: np.ndarray, sample_weight: Any) -> np.ndarray:
+    def _weights(self, y: np.ndarray, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the samples, and those times their classes' weights."""
         weights = np.ones(len(y))
         if sample_weight is not None:
             weights = _checked_weights(sample_weight, "sample_weight", range(len(y)))
@@ -101,18 +112,20 @@ class SketchedSVC(ClassifierMixin, Estimator):
         if isinstance(self.class_weight, dict):
             _checked_weights(list(self.class_weight.values()), "class_weight", list(self.class_weight))
         if self.class_weight != "balanced":
-            return weights * compute_class_weight(self.class_weight, classes=classes, y=y)[labels]
+            return weights, weights * compute_class_weight(self.class_weight, classes=classes, y=y)[labels]
         totals = np.bincount(labels, weights)
-        return weights * weights.sum() / (np.count_nonzero(totals) * np.where(totals, totals, 1))[labels]
+        return weights, weights * weights.sum() / (np.count_nonzero(totals) * np.where(totals, totals, 1))[
+            labels
+        ]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Project X, and train on the result."""
+        """Train on the projected X or, with `refine`, on X itself."""
         if y is None:
             raise ValueError("SketchedSVC requires y to be passed, but the target y is None")
         X, y = validated(self, X, reset=True), column_or_1d(as_labels(y, "y"), warn=True)
         check_consistent_length(np.empty(X.shape[0], bool), y)
         check_classification_targets(y)
-        weights = self._weights(y, sample_weight)
+        plain, weights = self._weights(y, sample_weight)
         used = weights > 0
         classes, labels = np.unique(y[used], return_inverse=True)
         if len(classes) < 2:
@@ -122,8 +135,19 @@ class SketchedSVC(ClassifierMixin, Estimator):
         size = check_count("n_components", self.n_components)
         seed = seed_from(self.random_state)
         self.operator_ = operator_for(self.kind, size, X.shape[1], self.buckets, self.nonzeros, seed)
-        planes = train(self._project(X)[used], labels, weights[used], self.C, self.solver, self.tol)
-        self.classes_, self.solver_ = classes, planes.solver
+        if check_flag("refine", self.refine):
+            C, tol = check_positive("C", self.C), check_positive("tol", self.tol)
+            every_label = np.full(len(y), -1)
+            every_label[used] = labels
+            with home_of(X, self.backend) as home:
+                costs = C * weights, C * plain * used
+                planes = train_exactly(
+                    home, every_label, *costs, tol, check_count("max_iter", self.max_iter), size, seed
+                )
+        else:
+            Z = to_host(projected(self.operator_, X, self.backend))
+            planes = train(Z[used], labels, weights[used], self.C, self.solver, self.tol)
+        self.classes_, self.solver_, self.n_iter_ = classes, planes.solver, planes.iterations
         self._normals, self.intercept_ = planes.normals, planes.intercepts
         self.margin_ = float(planes.margins[0]) if len(classes) == 2 else planes.margins
         return self
@@ -136,15 +160,23 @@ class SketchedSVC(ClassifierMixin, Estimator):
     @property
     def coef_(self) -> np.ndarray:
         normals = self._planes.normals
-        return self.operator_.T.apply(normals, axis=1, backend=self.backend)
+        return (
+            normals
+            if self.solver_ == "newton"
+            else self.operator_.T.apply(normals, axis=1, backend=self.backend)
+        )
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Scores, of shape (n_samples,) for two classes, and else (n_samples, n_classes)."""
-        return self._planes.scores(self._project(validated(self, X, reset=False)))
+        planes, X = self._planes, validated(self, X, reset=False)
+        if planes.solver != "newton":
+            return planes.scores(to_host(projected(self.operator_, X, self.backend)))
+        with home_of(X, self.backend) as home:
+            return planes.scores(home)
 
     def predict(self, X: Any) -> np.ndarray:
         """The class with the highest score."""
-        labels = self._planes.classify(self._project(validated(self, X, reset=False)))
+        labels = winners(self.decision_function(X))
         return self.classes_[labels]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

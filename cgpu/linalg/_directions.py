@@ -15,7 +15,7 @@ import scipy.linalg
 from .._base.generator import word
 from .._base.matrix import Array, to_host
 from .._operators import Gaussian
-from .._passes import between_passes, derived
+from .._passes import derived
 from .._passes.centred import Centred
 from .._passes.products import sketch
 from .._passes.statistics import stored_entries
@@ -109,7 +109,7 @@ def leading_directions(A: Centred, k: int, tol: float, block: int | None, seed: 
     found, scale = from_gram or (None, _scale(A, seed))
     rounding = float(np.finfo(X.dtype).eps) if found else goal.rounding
     apply, largest = _scaled_gram(A, scale), (A.cancelled * scale) ** 2
-    with between_passes(X):
+    with X.host.between_passes():
         found = found or _in_single_precision(A, scale, goal, block, seed)
         while True:
             stage_seed = word(seed, locked.shape[1] + 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.arguments import Seed, check_count, resolve_seed
 from .._base.matrix import Array
-from .._passes import Home, as_result, between_passes, derived, fetch, home_of
+from .._passes import Home, as_result, derived, fetch, home_of
 from .._passes.basis import find_range, orthonormal
 from .._passes.products import columns, inner
 from ._accuracy import norms
@@ -85,7 +85,7 @@ def interpolative(
            [0.  , 0.  , 1.  ]]))
     """
     k, seed = check_count("k", k), resolve_seed(seed)
-    with home_of(A, backend, "A") as X, between_passes(X):
+    with home_of(A, backend, "A") as X, X.host.between_passes():
         check_rank(X, k)
         chosen = _pivots(X.collect(inner(X, find_range(X, -(-(2 * k + 10) // 8) * 8, 1, seed))), k)
         weights = _weights(X, chosen)

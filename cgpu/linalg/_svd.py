@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.arguments import Seed, check_count, check_flag, check_fraction, resolve_seed
 from .._base.matrix import Array
-from .._passes import Home, as_result, between_passes, derived, fetch, home_of
+from .._passes import Home, as_result, derived, fetch, home_of
 from .._passes.basis import orthonormal, signs_of_columns, thin_svd
 from .._passes.centred import Centre, Centred
 from .._passes.products import inner, times
@@ -56,7 +56,7 @@ def to_tolerance(
     A = Centred(X, centre, is_wide, many_passes=True)
     directions, shortfall = leading_directions(A, k, tol, block, seed)
     _warn_of(shortfall * tol, tol, "raise tol, or raise k past the cluster of values in which it falls")
-    with between_passes(X):
+    with X.host.between_passes():
         return _triplets(X, directions, A.times(directions), k, is_wide)[0]
 
 

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from .._base.chunked import PART_ENTRIES, Chunked
-from .._passes import Home, between_passes, home_of
+from .._passes import Home, home_of
 from .._passes.statistics import stored_entries
 from ._accuracy import Judge, Solution, norms
 from ._embedding import Preconditioner, reduce_system, sketches
@@ -56,7 +56,7 @@ def _approximate(
 def solve_tall(problem: Problem, approximate: bool, seed: int) -> tuple[Solution, int, str]:
     """The solution, the steps that it took, and the method."""
     A, d, iterations = problem.A, problem.A.shape[1], 0
-    with between_passes(A) if d <= _SMALL_FACTOR else contextlib.nullcontext():
+    with A.host.between_passes() if d <= _SMALL_FACTOR else contextlib.nullcontext():
         if not approximate and (normal := normal_equations(A, problem.b, problem.ridge)):
             P, products = normal
             refinement = Refinement(problem, P, is_exact=True)

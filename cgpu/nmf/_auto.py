@@ -19,7 +19,7 @@ def best_of_several(cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> np.nd
     starts = [voted[:k], spa(cloud, k), spa(cloud, k, scaled=False)]
     pool, weights = sample_pool(cloud, np.unique(np.concatenate([voted[: 8 * k], *starts])), seed)
     points = cloud.compact(pool)
-    search = Search(points, weights, cloud.scales[pool] > 0, cloud.tolerance)
+    search = Search(points, weights, cloud.scales[pool] > 0, cloud)
 
     def complete(anchors: np.ndarray) -> Fit:
         return search.filled(search.pruned(search.fit(anchors.tolist())), k)

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .._base.arguments import Seed
+from .._base.arguments import Seed, check_flag
 from .._base.matrix import Array
-from .._passes import as_result
+from .._passes import as_result, home_of
 from .._passes.kronecker import Kronecker
 from .._passes.products import columns
 from ._data import Data, data_of
-from ._selection import Selection, Settings, select
+from ._refine import refined
+from ._selection import Settings, select
 from ._smooth import median_factors
 from ._weights import fit_weights
 
@@ -27,7 +29,8 @@ class Factorization:
     anchors : ndarray of shape (k,)
         Indices of columns of X. Shorter than the k asked for, with a warning, if X has no more.
     W : array of shape (n, k)
-        ``X[:, anchors]``, dense; with ``selection="smooth"``, medians. For a `Kronecker` it stays implicit.
+        ``X[:, anchors]``, dense; with ``selection="smooth"``, medians; with `refine`, any nonnegative
+        factors. For a `Kronecker` it stays implicit, unless refined.
     H : array of shape (k, d)
         Nonnegative.
     relative_error : float
@@ -36,6 +39,10 @@ class Factorization:
         How often each column was the extreme of a random projection.
     seed : int
         Repeats the run.
+    sweeps : int
+        Of the refinement; 0 without it.
+    converged : bool
+        False if the refinement was stopped at its limit of 500 sweeps.
     """
 
     anchors: np.ndarray
@@ -44,6 +51,8 @@ class Factorization:
     relative_error: float
     votes: np.ndarray = field(repr=False)
     seed: int
+    sweeps: int = 0
+    converged: bool = True
 
 
 def _settings_for(X: Any, settings: Settings) -> Settings:
@@ -56,11 +65,19 @@ def _settings_for(X: Any, settings: Settings) -> Settings:
     return replace(settings, compression="gaussian", nonzeros=None) if is_hashed else settings
 
 
-def fitted(data: Data, chosen: Selection) -> Factorization:
-    X = data.X
-    W = median_factors(data, chosen.groups) if chosen.groups else X.collect(columns(X, chosen.anchors))
-    H, error = fit_weights(data, W)
-    return Factorization(chosen.anchors, as_result(X, W), as_result(X, H), error, chosen.votes, chosen.seed)
+def fitted(data: Data, settings: Settings, seed: Seed, refine: bool, sum_to_one: bool) -> Factorization:
+    X, refine, sum_to_one = data.X, check_flag("refine", refine), check_flag("sum_to_one", sum_to_one)
+    with X.host.between_passes() if refine else contextlib.nullcontext():
+        chosen = select(data, settings, seed, want_votes=True, only_a_start=refine)
+        W = median_factors(data, chosen.groups) if chosen.groups else X.collect(columns(X, chosen.anchors))
+        guess, progress = None, list[Any]()
+        if refine:
+            W, guess, *progress = refined(data, W, sum_to_one)
+            W = W.astype(X.dtype, copy=False)
+        H, error = fit_weights(data, W, sum_to_one, guess)
+    return Factorization(
+        chosen.anchors, as_result(X, W), as_result(X, H), error, chosen.votes, chosen.seed, *progress
+    )
 
 
 def find_anchors(
@@ -90,6 +107,8 @@ def factorize(
     backend: str | None = None,
     *,
     nonzeros: int | None = None,
+    refine: bool = False,
+    sum_to_one: bool = False,
 ) -> Factorization:
     """Separable nonnegative matrix factorisation: find k columns of X whose cone holds the rest.
 
@@ -108,6 +127,11 @@ def factorize(
     nonzeros : int, optional
         For "countgauss", as for `cgpu.CountGauss`. A sketch that merges anchors is replaced by a Gaussian in
         any case; 8 or more make that second pass unlikely.
+    refine : bool
+        Go on from the anchors to a general NMF, for data that is not separable, such as text. It stops when
+        a sweep lowers the squared error by less than 10⁻⁴ of itself.
+    sum_to_one : bool
+        Each column of H sums to one, as abundances do.
 
     Returns
     -------
@@ -119,7 +143,10 @@ def factorize(
     >>> sorted(factorize(X, seed=0).anchors.tolist())
     [0, 2]
     """
-    settings = _settings_for(X, Settings(k, selection, compression, projections, nonzeros))
-    with data_of(X, backend) as data:
-        result = fitted(data, select(data, settings, seed, want_votes=True))
-    return replace(result, W=X[:, result.anchors]) if isinstance(X, Kronecker) else result
+    settings = Settings(k, selection, compression, projections, nonzeros)
+    if isinstance(X, Kronecker) and not refine:
+        with data_of(X, backend) as data:
+            result = fitted(data, _settings_for(X, settings), seed, refine, sum_to_one)
+        return replace(result, W=X[:, result.anchors])
+    with home_of(X, backend) as home:
+        return fitted(Data(home), settings, seed, refine, sum_to_one)

@@ -78,7 +78,6 @@ def xray(cloud: Cloud, k: int) -> np.ndarray:
         W = np.column_stack([W, cloud.take(np.array(anchors[-1:]))])
         span.extend(W[:, -1])
         if len(anchors) < k:
-            H = nnls(
-                span.coordinates[:, anchors], span.coordinates, np.vstack([H > 0, np.ones(len(misfit), bool)])
-            )
+            guess = np.vstack([H > 0, np.ones(len(misfit), bool)])
+            H = nnls(span.coordinates[:, anchors], span.coordinates, guess, cloud.points.host)
     return np.array(anchors, np.intp)

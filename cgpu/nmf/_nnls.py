@@ -1,6 +1,7 @@
 """Nonnegative least squares for many right-hand sides: Lawson and Hanson's method, on all of them in step.
 
-SciPy's `nnls` takes one column at a time. Here, columns with the same free variables share a factorisation.
+SciPy's `nnls` takes one column at a time. Here, columns with the same free variables share a factorisation. A
+backend may have a quicker way for well-conditioned problems.
 """
 
 from __future__ import annotations
@@ -8,6 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from .._base.matrix import spans
+from ..backends._protocol import HostBackend
+
+Constraint = np.ndarray | None
+"""Given, its product with each solution is 1."""
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _DEPENDENT = 1e-10  # a unit column this near the span of the others adds nothing
@@ -29,7 +34,7 @@ def _pseudoinverses(A: np.ndarray, patterns: np.ndarray) -> tuple[np.ndarray, np
     return members, inverses
 
 
-def _solve_free(A: np.ndarray, targets: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _solve_free(A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: Constraint) -> np.ndarray:
     """Least squares for each row of `targets` in its free variables, the others held at zero."""
     packed = np.ascontiguousarray(np.packbits(free, axis=1))
     keys = (
@@ -47,25 +52,38 @@ def _solve_free(A: np.ndarray, targets: np.ndarray, free: np.ndarray) -> np.ndar
             out[rows[:, None], members] = targets[rows] @ inverses[0].T
         else:
             out[rows[:, None], members[pattern]] = np.einsum("npr,nr->np", inverses[pattern], targets[rows])
+        if constraint is not None:  # move along the direction that costs least, until it holds
+            along = np.einsum("npr,nr->np", inverses, np.einsum("npr,np->nr", inverses, constraint[members]))
+            reach = (along * constraint[members]).sum(axis=1, keepdims=True)
+            lack = 1 - out[rows] @ constraint
+            out[rows[:, None], members[pattern]] += (
+                lack[:, None] * (along / np.where(reach, reach, 1))[pattern]
+            )
     return np.where(free, out, 0)
 
 
-def _feasible_start(A: np.ndarray, targets: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _feasible_start(
+    A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: Constraint
+) -> np.ndarray:
     """Drop variables from each guess until its least-squares solution is positive."""
     H, rows = np.zeros(free.shape), np.arange(len(free))
     while len(rows):
-        H[rows] = _solve_free(A, targets[rows], free)
+        H[rows] = _solve_free(A, targets[rows], free, constraint)
         kept = H[rows] > 0
         again = (kept != free).any(axis=1)
         rows, free = rows[again], kept[again]
+    if constraint is not None:  # where the guess was dependent, start from the first corner
+        H[~H.any(axis=1), 0] = 1 / constraint[0]
     return H
 
 
-def _admit(A: np.ndarray, targets: np.ndarray, H: np.ndarray, entering: np.ndarray) -> np.ndarray:
+def _admit(
+    A: np.ndarray, targets: np.ndarray, H: np.ndarray, entering: np.ndarray, constraint: Constraint
+) -> np.ndarray:
     """Free one more variable in each row of H, and move to the next feasible optimum. Says where that helped."""
     rows, free = np.arange(len(H)), H > 0
     free[rows, entering] = True
-    trial = _solve_free(A, targets, free)
+    trial = _solve_free(A, targets, free, constraint)
     helped = trial[rows, entering] > 0
     rows, free, trial = rows[helped], free[helped], trial[helped]
     while len(rows):
@@ -78,7 +96,7 @@ def _admit(A: np.ndarray, targets: np.ndarray, H: np.ndarray, entering: np.ndarr
         step = reach.min(axis=1, keepdims=True)
         H[rows] = np.where(reach == step, 0, np.maximum(here + step * (trial - here), 0))
         free = H[rows] > 0
-        trial = _solve_free(A, targets[rows], free)
+        trial = _solve_free(A, targets[rows], free, constraint)
     return helped
 
 
@@ -88,31 +106,46 @@ def _unit_columns(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return M / norms, norms
 
 
-def nnls(A: np.ndarray, B: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-    """The H ≥ 0 that minimises ‖A H − B‖. `guess` marks the entries of H that are likely to be positive."""
-    k, d = A.shape[1], B.shape[1]
-    if not k or not d:
-        return np.zeros((k, d))
-    if len(A) > k:
-        Q, A = np.linalg.qr(A)
-        B = Q.T @ B
-    (A, scales), (B, sizes) = _unit_columns(A), _unit_columns(B)
-    targets = np.ascontiguousarray(B.T)
-    H = _feasible_start(A, targets, np.ones((d, k), bool) if guess is None else np.ascontiguousarray(guess.T))
-    rows = np.arange(d)
-    for _ in range(30 * k + 100):
+def _in_step(A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: Constraint) -> np.ndarray:
+    H, rows = _feasible_start(A, targets, free, constraint), np.arange(len(targets))
+    for _ in range(30 * A.shape[1] + 100):
         here = H[rows]
-        slopes = np.where(here > 0, 0, (targets[rows] - here @ A.T) @ A)
+        slopes = (targets[rows] - here @ A.T) @ A
+        if constraint is not None:
+            slopes -= (slopes * here).sum(axis=1, keepdims=True) * constraint
+        slopes = np.where(here > 0, 0, slopes)
         improvable = slopes.max(axis=1) > 8 * _EPSILON * (1 + here.sum(axis=1))
         rows, here = rows[improvable], here[improvable]
         if not len(rows):
-            break
-        helped = _admit(A, targets[rows], here, slopes[improvable].argmax(axis=1))
+            return H
+        helped = _admit(A, targets[rows], here, slopes[improvable].argmax(axis=1), constraint)
         # Exact arithmetic always descends. Where rounding does not, the optimum has been reached.
         before, after = (np.square(targets[rows] - weights @ A.T).sum(axis=1) for weights in (H[rows], here))
         helped &= after < before
         rows = rows[helped]
         H[rows] = here[helped]
-    else:
-        raise RuntimeError("nonnegative least squares did not converge; use fewer, more distinct anchors")
-    return H.T * sizes / scales[:, None]
+    raise RuntimeError("nonnegative least squares did not converge; use fewer, more distinct anchors")
+
+
+def nnls(
+    A: np.ndarray, B: np.ndarray, guess: np.ndarray | None = None, backend: HostBackend | None = None,
+    sum_to_one: bool = False,
+) -> np.ndarray:  # fmt: skip
+    """The H ≥ 0 that minimises ‖A H − B‖. `guess` marks the entries of H that are likely to be positive."""
+    k, d = A.shape[1], B.shape[1]
+    if not k or not d:
+        return np.zeros((k, d))
+    if (
+        sum_to_one
+    ):  # this row costs nothing where the sums are 1, and makes affinely independent columns independent
+        size = np.linalg.norm(A, axis=0).max() or 1
+        A, B = (np.vstack([M / size, np.ones(M.shape[1])]) for M in (A, B))
+    if len(A) > k:
+        Q, A = np.linalg.qr(A)
+        B = Q.T @ B
+    (A, scales), (B, sizes) = _unit_columns(A), (B, np.ones(d)) if sum_to_one else _unit_columns(B)
+    free = np.ones((d, k), bool) if guess is None else np.ascontiguousarray(guess.T)
+    problem = A, np.ascontiguousarray(B.T), free, 1 / scales if sum_to_one else None
+    H = backend.nonnegative_fit(*problem) if backend else None
+    H = (_in_step(*problem) if H is None else H).T * sizes / scales[:, None]
+    return H / H.sum(axis=0) if sum_to_one else H

@@ -25,14 +25,13 @@ class Fit:
 class Search:
     """Local search among a pool of points, for the cone that fits the weighted pool best."""
 
-    def __init__(
-        self, points: np.ndarray, weights: np.ndarray, eligible: np.ndarray, tolerance: float
-    ) -> None:
-        self.points, self.weights, self.eligible, self.tolerance = points, weights, eligible, tolerance
+    def __init__(self, points: np.ndarray, weights: np.ndarray, eligible: np.ndarray, cloud: Cloud) -> None:
+        self.points, self.weights, self.eligible = points, weights, eligible
+        self.tolerance, self.backend = cloud.tolerance, cloud.points.host
         self.targets, self.squares = points * weights, np.square(points).sum(axis=0)
 
     def fit(self, anchors: list[int], guess: np.ndarray | None = None) -> Fit:
-        H = nnls(self.points[:, anchors], self.targets, guess)
+        H = nnls(self.points[:, anchors], self.targets, guess, self.backend)
         residual = self.targets - self.points[:, anchors] @ H
         return Fit(anchors, H, residual, float(np.linalg.norm(residual)))
 

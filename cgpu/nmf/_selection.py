@@ -47,7 +47,7 @@ def _run_selector(
         anchors = best_of_several(compression.cloud, k, votes, compression.seed)
         return anchors[np.lexsort((anchors, -votes[anchors]))], None
     if selection == "smooth":
-        groups = smooth_groups(compression.cloud, k, votes, compression.seed)
+        groups = smooth_groups(compression.data.X, compression.cloud, k, votes, compression.seed)
         return np.array([group.typical for group in groups], np.intp), groups
     return (spa if selection == "spa" else xray)(compression.cloud, k), None
 
@@ -105,7 +105,20 @@ def _attempt(data: Data, settings: Settings, seed: int, want_votes: bool) -> tup
     return Selection(anchors, votes, seed, groups), doubt
 
 
-def select(data: Data, settings: Settings, seed: Seed, want_votes: bool) -> Selection:
+def _quick_start(data: Data, settings: Settings, seed: int) -> Selection | None:
+    """SPA along X's leading directions. A refinement gains nothing from the search that "auto" would make."""
+    if not settings.k or settings != Settings(settings.k, "auto", "countgauss", None, None):
+        return None
+    compression = Compression(data, "power", _sketch_size("power", settings.k), seed, None, True, False)
+    anchors = spa(compression.cloud, settings.k, scaled=False)
+    if len(anchors) < settings.k:
+        return None
+    return Selection(anchors, vote(compression, _vote_size(settings.k), settings.k, False), seed, None)
+
+
+def select(
+    data: Data, settings: Settings, seed: Seed, want_votes: bool, only_a_start: bool = False
+) -> Selection:
     seed, d = resolve_seed(seed), data.X.shape[1]
     if settings.k is not None and settings.k > d:
         raise ValueError(f"k = {settings.k} is more than the {d} columns of X; lower k, or transpose X")
@@ -114,6 +127,8 @@ def select(data: Data, settings: Settings, seed: Seed, want_votes: bool) -> Sele
         raise ValueError(
             "X is all zeros, or too small to square in float64, so it has no anchors; check or rescale it"
         )
+    if only_a_start and (start := _quick_start(data, settings, seed)):
+        return start
     chosen, doubt = _attempt(data, settings, seed, want_votes)
     if doubt:
         warnings.warn(doubt, stacklevel=3)

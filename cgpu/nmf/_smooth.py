@@ -12,19 +12,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.matrix import Array, to_host
-from .._passes import Kept, Part, Pass
+from .._passes import Home, Kept, Part, Pass
 from .._passes.basis import principal_coordinates
 from .._passes.products import columns
 from .._passes.rows import dense_rows
+from ..backends._protocol import HostBackend
 from ._auto import best_of_several
 from ._cloud import Cloud
 from ._data import Data
 from ._greedy import first_best, spa
+from ._nnls import nnls
 from ._search import Search, sample_pool
 
-_MOST_COORDINATES = 256
+_COORDINATES = 64
 _SAMPLE = 1024
 _NEGLIGIBLE_WEIGHT = 1e-6
+_PURE = 0.9  # a column's share of one factor
+_RECENTRINGS = 3
+_RECENTRING_RISE = (
+    0.05  # of the residual; more shows that few columns are pure, and the factors slide inwards
+)
 _LEAST_MASS = 0.5  # of a median, as a share of the mean's
 _ALLOWED_RISE = 0.02  # of the residual, in exchange for a larger group
 
@@ -46,27 +53,33 @@ class _Neighbourhoods:
         self.squares = np.square(self.points).sum(axis=1)
         self.largest = max(1, len(self.columns) // k)
 
+    def _group(self, members: np.ndarray) -> Group:
+        median = np.median(self.points[members], axis=0)
+        typical = members[first_best(-np.square(self.points[members] - median).sum(axis=1))]
+        return Group(self.columns[members], int(self.columns[typical]), median)
+
     def around(self, centre: np.ndarray, growth: int) -> list[Group]:
         """Groups of 1, `growth`, `growth`², ... columns."""
         order = np.argsort(self.squares - 2 * self.points @ centre, kind="stable")
-        groups, size = [], 1
-        while size <= self.largest:
-            members = order[:size]
-            median = np.median(self.points[members], axis=0)
-            typical = members[first_best(-np.square(self.points[members] - median).sum(axis=1))]
-            groups.append(Group(self.columns[members], int(self.columns[typical]), median))
-            size *= growth
-        return groups
+        sizes = itertools.takewhile(
+            lambda size: size <= self.largest, (growth**power for power in itertools.count())
+        )
+        return [self._group(order[:size]) for size in sizes]
+
+    def purest(self, groups: list[Group], backend: HostBackend) -> list[Group]:
+        """For each group, the columns that consist almost wholly of its median."""
+        H = nnls(np.column_stack([group.median for group in groups]), self.points.T, None, backend)
+        shares = H / np.maximum(H.sum(axis=0), np.finfo(float).tiny)
+        return [self._group(np.flatnonzero(share >= min(_PURE, share.max()))) for share in shares]
 
 
-def smooth_groups(cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> list[Group]:
+def smooth_groups(X: Home, cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> list[Group]:
     anchors = best_of_several(cloud, k, votes, seed)
-    seeds = list(dict.fromkeys(np.concatenate([anchors, spa(cloud, 2 * k), spa(cloud, 2 * k, scaled=False)])))
-    points = cloud.points
-    if points.shape[0] > _MOST_COORDINATES or points.sparse:
-        Z = principal_coordinates(points, max(2 * k, _MOST_COORDINATES // 4), 1, seed)
-    else:
-        Z = to_host(cloud.take(np.arange(points.shape[1])))
+    # Rival groups differ in residual by less than a random sketch distorts it, so they are judged on X itself.
+    Z = principal_coordinates(X, max(2 * k, _COORDINATES), 1, seed)
+    leading = cloud.restricted(Z[: len(anchors)], np.arange(Z.shape[1]))  # with most of the noise left out
+    starts = [anchors, spa(leading, k), spa(leading, k, scaled=False)]
+    seeds = list(dict.fromkeys(np.concatenate([*starts, spa(cloud, 2 * k), spa(cloud, 2 * k, scaled=False)])))
     near = _Neighbourhoods(Z, cloud.scales, k)
     pool, weights = sample_pool(cloud, anchors, seed, _SAMPLE)
 
@@ -80,14 +93,19 @@ def smooth_groups(cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> list[Gr
             np.column_stack([*(g.median for g in groups), Z[:, pool]]),
             all_weights,
             is_median,
-            cloud.tolerance,
+            cloud,
         )
 
     # First which edges: smoothing can make a rare material worth more than a second go at a noisy one.
     families = [near.around(Z[:, column] * cloud.scales[column], growth=4) for column in seeds]
     candidates = [family[0] for family in families] + [group for family in families for group in family[1:]]
     search = search_among(candidates)
-    fit = search.improved(search.fit(list(range(len(anchors)))), attempts=3 * k, breadth=max(3, 48 // k))
+    fits = [
+        search.improved(search.fit([seeds.index(column) for column in start]), 3 * k, breadth=max(3, 48 // k))
+        for start in starts
+        if len(start) == len(anchors)
+    ]
+    fit = fits[first_best(-np.array([each.error for each in fits]), 1e-6)]
     chosen = [candidates[place] for place in fit.anchors]
 
     # Then how large: each group is drawn again around its median, as large as the residual allows.
@@ -106,6 +124,17 @@ def smooth_groups(cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> list[Gr
             if error <= allowed and rival.typical not in taken
         ]
         chosen[place] = max(fitting, key=lambda rival: len(rival.members), default=group)
+
+    # Lastly which columns: those that are nearly pure in a factor, wherever noise has put them.
+    def error_of(groups: list[Group]) -> float:
+        return search_among(groups).fit(list(range(len(groups)))).error
+
+    allowed = (1 + _RECENTRING_RISE) * error_of(chosen)
+    for _ in range(_RECENTRINGS):
+        rivals = near.purest(chosen, X.host)
+        if len({rival.typical for rival in rivals}) < len(chosen) or error_of(rivals) > allowed:
+            break
+        chosen = rivals
     return list({group.typical: group for group in chosen}.values())
 
 

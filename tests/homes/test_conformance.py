@@ -49,8 +49,8 @@ def solved(A, b, **options):
     return [fit.x, fit.residual_norm, fit.converged]
 
 
-def factorized(X, k, *methods):
-    result = factorize(X, k, *methods, seed=0)
+def factorized(X, k, *methods, **options):
+    result = factorize(X, k, *methods, seed=0, **options)
     return [result.anchors, result.W, result.H, result.relative_error]
 
 
@@ -78,8 +78,10 @@ def unmixed(X):
     return [model.fit_transform(X), model.components_, model.transform(X)]
 
 
-def classified(X):
-    model = SketchedSVC(6, C=0.01, solver="liblinear", tol=1e-9, random_state=0).fit(X, B[:, 1] > 0.5)
+def classified(X, size=6, **options):
+    model = SketchedSVC(size, C=0.01, solver="liblinear", tol=1e-9, random_state=0, **options).fit(
+        X, B[:, 1] > 0.5
+    )
     return [model.decision_function(X)]
 
 
@@ -110,6 +112,8 @@ ALGORITHMS = {
     "projection": projected,
     "separable": unmixed,
     "svc": classified,
+    "svc, refined": lambda X: classified(X, 16, refine=True),
+    "nmf, refined": lambda X: factorized(X, 2, refine=True, sum_to_one=True),
 }
 
 

@@ -28,7 +28,7 @@ def test_flow_cytometry(data):
     )
 
 
-@pytest.mark.parametrize(("scene", "limit"), [("Samson", 2.5), ("Jasper", 12)])
+@pytest.mark.parametrize(("scene", "limit"), [("Samson", 1.5), ("Jasper", 4.5)])
 @pytest.mark.slow
 def test_smooth_spectra(data, scene, limit):
     assert median_angle(data, scene, "smooth", seeds=range(3)) <= limit

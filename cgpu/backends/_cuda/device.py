@@ -44,9 +44,6 @@ class DeviceBackend:
         with cupy.cuda.Device(X.values.device.id), explained_memory_errors():
             yield
 
-    def between_passes(self) -> contextlib.AbstractContextManager[None]:
-        return contextlib.nullcontext()
-
     def scatter(self, S: Hashing, X: Matrix) -> Array:
         if isinstance(X, Dense):
             return dense_sums.scatter(S, X, self.deterministic)
@@ -115,6 +112,9 @@ class DeviceBackend:
 
     def quadratic_forms(self, X: Matrix, factor: Array, may_square: bool) -> Array:
         return _composed.quadratic_forms_by_products(self, X, factor)
+
+    def descend(self, factor: Array, products: Array, gram: Array, sweeps: int) -> None:
+        _composed.descend_by_columns(factor, products, gram, sweeps)
 
     def all_finite(self, result: Array) -> bool:
         if not result.size:

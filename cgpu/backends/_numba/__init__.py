@@ -11,7 +11,7 @@ from ..._base.faults import MalformedSparse
 from ..._base.generator import Hashing, Projection
 from ..._base.matrix import Dense, Matrix, Sparse
 from .._numpy import NumpyBackend
-from . import few_entries, gram, normal, residual, samples
+from . import few_entries, gram, nonnegative, normal, residual, samples, vectors
 from .dense import is_small, multiply_dense, project_dense
 from .gather import gathering_pays, multiply_sparse, project_sparse
 from .gather_kernels import ascending
@@ -73,6 +73,8 @@ class NumbaBackend(NumpyBackend):
         if isinstance(X, Dense):
             return multiply_dense(X, table, self.deterministic)
         _check_pointers(X)
+        if vectors.suits(X, table):
+            return vectors.multiply_vector(X, table, self.deterministic)
         return multiply_sparse(X, table, self.deterministic)
 
     def columns(self, T: Projection, count: int, dtype: np.dtype) -> np.ndarray:
@@ -110,6 +112,14 @@ class NumbaBackend(NumpyBackend):
         ):
             return gram.sparse_forms(X, factor @ factor.T, self.deterministic)
         return super().quadratic_forms(X, factor, may_square)
+
+    def descend(self, factor: np.ndarray, products: np.ndarray, gram: np.ndarray, sweeps: int) -> None:
+        nonnegative.descend(factor, products, gram, sweeps)
+
+    def nonnegative_fit(
+        self, A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None
+    ) -> np.ndarray | None:
+        return nonnegative.active_set(A, targets, free, constraint)
 
     def all_finite(self, result: np.ndarray) -> bool:
         if result.size < 2**18:  # not worth compiling for

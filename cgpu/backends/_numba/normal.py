@@ -5,7 +5,6 @@ A row is used twice while it is in cache, and a sparse row whose weights are all
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..._base.matrix import Dense, Matrix, Sparse, spans
 from .buffers import add_up, affordable_copies, aligned_zeros
 from .jit import frozen, helper, kernel, summing_kernel, u64
 from .lanes import NARROW_LANES, load, multiply_add, narrow_zeros, store
-from .threads import Range, run, serial_blas, split, task_count
+from .threads import Range, run, serial_blas, split, split_by_entries, task_count
 
 _BLOCK_BYTES = 2**19
 _LEAST_ROWS = 16
@@ -94,7 +93,7 @@ def _lanes(
 def _sparse_strip(
     X: Sparse, table: np.ndarray, weights: np.ndarray | None, deterministic: bool
 ) -> np.ndarray:
-    (n, d), lanes, dtype = X.shape, table.shape[1], table.dtype
+    d, lanes, dtype = X.shape[1], table.shape[1], table.dtype
     width = 1 if lanes == 1 else NARROW_LANES if lanes <= NARROW_LANES else _STRIP
     padded = aligned_zeros((d + 1, width), dtype)
     padded[:, :lanes] = table
@@ -117,9 +116,7 @@ def _sparse_strip(
 
     tasks = task_count(len(X.values) * (2 + 0.2 * width), deterministic)
     tasks = min(tasks, max(affordable_copies(X, padded.nbytes), min(2, len(X.values) // d)))
-    # Equal numbers of entries, since in text a few rows hold most of them.
-    cuts = sorted({0, n, *(X.owners(*part)[0] for part in split(len(X.values), tasks)[1:])})
-    return add_up(run(add, list(itertools.pairwise(cuts))))[:, :lanes]
+    return add_up(run(add, split_by_entries(X, tasks)))[:, :lanes]
 
 
 def _dense(X: Dense, table: np.ndarray, weights: np.ndarray | None, deterministic: bool) -> np.ndarray:

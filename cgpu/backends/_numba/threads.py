@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import math
 import os
 import sys
@@ -16,6 +17,7 @@ from typing import Any, TypeVar
 import numba
 from threadpoolctl import ThreadpoolController
 
+from ..._base.matrix import Sparse
 from ..._base.optional import imported_name
 
 Range = tuple[int, int]
@@ -134,6 +136,12 @@ def split(length: int, parts: int, multiple: int = 1) -> list[tuple[int, int]]:
         (units * part // parts * multiple, min(length, units * (part + 1) // parts * multiple))
         for part in range(parts)
     ]
+
+
+def split_by_entries(X: Sparse, parts: int) -> list[tuple[int, int]]:
+    """Ranges of a CSR's rows, or a CSC's columns, that hold near-equal numbers of entries."""
+    cuts = {X.owners(*part)[0] for part in split(len(X.values), parts)[1:]}
+    return list(itertools.pairwise(sorted({0, len(X.pointers) - 1, *cuts})))
 
 
 def run(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:

@@ -1,0 +1,74 @@
+"""The refined NMF and SVM beside scikit-learn's: python -m bench.applications [FIGURE ...]. It needs CGPU_DATA."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import scipy.sparse.linalg
+from sklearn.decomposition import NMF
+from sklearn.model_selection import train_test_split
+from sklearn.svm import LinearSVC
+
+from bench.cases import corpus, decaying
+from bench.timing import compare, run_chosen
+from cgpu.estimators import SeparableNMF, SketchedSVC
+
+
+def objective(model, X, y, C=1.0, weights=1.0):
+    """LinearSVC's, summed over the classes."""
+    signs = np.where(np.asarray(y)[:, None] == model.classes_[-len(model.coef_) :], 1, -1)
+    slack = np.maximum(0, 1 - signs * (X @ model.coef_.T + model.intercept_))
+    return (np.square(model.coef_).sum() + np.square(model.intercept_).sum()) / 2 + C * (
+        weights * slack**2
+    ).sum()
+
+
+def topics():
+    for name in ("k1b", "classic3", "reuters"):
+        X = corpus(name)[0]
+        models = {"cgpu": SeparableNMF(20, refine=True, random_state=0), "NMF": NMF(20, random_state=0)}
+        size = scipy.sparse.linalg.norm(X)
+        calls = {label: partial(model.fit, X) for label, model in models.items()}
+        compare(f"NMF, {name}", calls, lambda model, size=size: model.reconstruction_err_ / size, turns=3)
+        print(
+            f"  {models['cgpu'].n_iter_} sweeps; plain {SeparableNMF(20, random_state=0).fit(X).relative_error_:.4f}"
+        )
+
+
+def search():
+    X = corpus("k1b")[0]
+    calls = {f"k = {k}": partial(SeparableNMF(k, random_state=0).fit, X) for k in (10, 50)}
+    compare('"auto", k1b', calls, lambda model: model.relative_error_)
+
+
+def dense_problem():
+    X, rng = decaying(20_000, 2048, 0.5), np.random.default_rng(1)
+    scores = X @ rng.standard_normal(X.shape[1])
+    return X, scores + 0.3 * scores.std() * rng.standard_normal(len(X)) > 0
+
+
+def svm_speed():
+    for name, (X, y) in (
+        ("synthetic text", corpus("synthetic")),
+        ("k1b", corpus("k1b")),
+        ("dense", dense_problem()),
+    ):
+        models = {"cgpu": SketchedSVC(refine=True, random_state=0), "LinearSVC": LinearSVC(random_state=0)}
+        calls = {label: partial(model.fit, X, y) for label, model in models.items()}
+        compare(f"SVM, {name}, {X.size} entries", calls, partial(objective, X=X, y=y))
+
+
+def svm_accuracy():
+    for name in ("classic3", "k1b", "tr11"):
+        X, unseen, y, truth = train_test_split(*corpus(name), random_state=0)
+        models = (
+            SketchedSVC(random_state=0),
+            SketchedSVC(refine=True, random_state=0),
+            LinearSVC(random_state=0),
+        )
+        print(f"| {name} |", *(f"{model.fit(X, y).score(unseen, truth):.3f} |" for model in models))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    run_chosen([topics, search, svm_speed, svm_accuracy])
