@@ -15,8 +15,8 @@ import scipy.sparse as sp
 
 import cgpu
 from cgpu._inputs import as_matrix
-from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedSVC
-from cgpu.linalg import leverage_scores, lstsq, svd
+from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedPCA, SketchedSVC
+from cgpu.linalg import interpolative, leverage_scores, lstsq, svd
 from cgpu.nmf import factorize, find_anchors
 
 
@@ -43,7 +43,8 @@ def _meet_a_nan(X, b):
 
 
 ON_A_DEVICE = {
-    "svd": lambda X, b: svd(X, 3, seed=0, oversampling=2, iterations=1),
+    "svd": lambda X, b: svd(X, 3, seed=0, center=True),
+    "interpolative": lambda X, b: interpolative(X, 3, seed=0),
     "lstsq": lambda X, b: lstsq(X, b, seed=0),
     "leverage_scores": lambda X, b: leverage_scores(X, seed=0),
     "Accumulator.add": _accumulate,
@@ -89,6 +90,10 @@ def passes(folder, n=200_000, d=50):
         "a product": lambda X: cgpu.sketch(X, 16, seed=0),
         "certify": lambda X: cgpu.certify(cgpu.CountGauss(16, n, seed=0), X),
         "svd": lambda X: svd(X, 4, seed=0),
+        "SketchedPCA.fit_transform": SketchedPCA(4, random_state=0).fit_transform,
+        "interpolative": lambda X: interpolative(X, 4, seed=0),
+        "factorize, smooth": lambda X: factorize(X, 4, "smooth", seed=0),
+        "SketchedSVC.fit, refined": lambda X: SketchedSVC(refine=True, random_state=0).fit(X, b > 0),
         "lstsq": lambda X: lstsq(X, b, seed=0),
         "lstsq, approximate": lambda X: lstsq(X, b, seed=0, approximate=True),
         "leverage_scores": lambda X: leverage_scores(X, seed=0),

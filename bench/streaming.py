@@ -1,13 +1,16 @@
 """Peak memory of `cgpu sketch` on large files, and random kills: python -m bench.streaming FOLDER
 
-It writes 5 GB into the folder, and runs on Linux.
+It writes 5 GB into the folder, and runs on Linux. With --growth, it times Parquet and HDF5 at two sizes instead.
 """
 
 import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
 import scipy.io
 import scipy.sparse as sp
 from sklearn.datasets import dump_svmlight_file
@@ -84,5 +87,40 @@ def main(folder):
             )
 
 
+def _hdf5(chunks):
+    def write(path, X):
+        with h5py.File(path, "w") as root:  # with a checksum, as with compression, a chunk is only read whole
+            root.create_dataset("X", data=X, chunks=chunks(*X.shape), fletcher32=True)
+
+    return write
+
+
+def growth(folder):
+    writers = {
+        "Parquet, one row group": lambda path, X: pa.parquet.write_table(
+            pa.table(list(X.T), [f"c{j}" for j in range(X.shape[1])]), path, row_group_size=len(X)
+        ),
+        "HDF5, chunked by rows": _hdf5(lambda n, d: (512, d)),
+        "HDF5, chunked by columns": _hdf5(lambda n, d: (n, 1)),
+    }
+    X, path, output = (
+        np.random.default_rng(0).standard_normal((256, 10**6)).T,
+        folder / "X",
+        folder / "out.npy",
+    )
+    command = [sys.executable, "-c", MEASURED, "sketch", path, "-m", "64", "--seed", "1", "-o", output]
+    for name, write in writers.items():
+        cells = []
+        for rows in (X[: len(X) // 10], X):
+            write(path, rows)
+            runs = [timed(lambda: subprocess.run(command, check=True, capture_output=True)) for _ in range(3)]
+            np.testing.assert_allclose(np.load(output), cgpu.sketch(rows, 64, seed=1), atol=1e-9)
+            peak = max(int(done.stdout.split()[-1]) for done, _ in runs) * 1024 / 1e6
+            seconds = np.median([seconds for _, seconds in runs])
+            cells.append(f"{path.stat().st_size / 1e6:.0f} MB: {seconds:.1f} s, {peak:.0f} MB |")
+            path.unlink()
+        print(f"| {name} |", *cells, flush=True)
+
+
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    (growth if "--growth" in sys.argv else main)(Path(sys.argv[1]))

@@ -32,7 +32,7 @@ def spans(length: int, step: int, start: int = 0) -> Iterator[tuple[int, int]]:
     return ((low, min(low + step, length)) for low in range(start, length, step))
 
 
-@dataclass(slots=True)  # never changed; a frozen one takes three times as long to make
+@dataclass  # never changed; a frozen one takes three times as long to make
 class Dense:
     """A 2-D array with any strides and any numeric dtype."""
 

@@ -1,22 +1,25 @@
-"""The `cgpu` command. Each subcommand is a module with `configure(parser)` and `run(arguments)`."""
+"""The `cgpu` command. Each subcommand is a module with `EXAMPLE`, `configure(parser)` and `run(arguments)`."""
 
 from __future__ import annotations
 
 import argparse
 import contextlib
+import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from .._base.text import printable
 from .._version import __version__
-from . import demo, info, nmf, selftest, sketch, svm
+from . import demo, info, nmf, pca, selftest, sketch, svm
 
 _COMMANDS: dict[str, Any] = {
     "demo": demo,
     "sketch": sketch,
     "nmf": nmf,
+    "pca": pca,
     "svm": svm,
     "info": info,
     "selftest": selftest,
@@ -25,13 +28,13 @@ _COMMANDS: dict[str, Any] = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"cgpu: error: {message}; see '{self.prog} --help'\n")
+        self.exit(2, f"cgpu: error: {printable(message)}; see '{self.prog} --help'\n")
 
 
-def _describe(error: BaseException) -> str:
+def _describe(error: BaseException | str) -> str:
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}; check the path" if error.filename else error.strerror
-    return " ".join(str(error).split()) or type(error).__name__
+        error = f"{error.filename}: {error.strerror}; check the path" if error.filename else error.strerror
+    return printable(" ".join(str(error).split())) or type(error).__name__
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -39,14 +42,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"cgpu {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in _COMMANDS.items():
-        module.configure(
-            commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
-        )
+        subparser = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, epilog=f"example:\n  {module.EXAMPLE}",
+            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False,
+        )  # fmt: skip
+        module.configure(subparser)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that the terminal lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
-                f"cgpu: warning: {message}", file=sys.stderr
+                f"cgpu: warning: {_describe(message)}", file=sys.stderr
             )
             return _COMMANDS[arguments.command].run(arguments) or 0
     except BrokenPipeError:

@@ -7,6 +7,7 @@ import dataclasses
 from pathlib import Path
 
 from .._files.atomic import check_target
+from .._files.envi import envi_files
 from .._files.source import Options
 from .._operators import KINDS
 from ..backends import NAMES
@@ -16,11 +17,15 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed", type=int, help="the same seed gives the same operator (default: a random one, printed)"
     )
-    parser.add_argument("--backend", choices=NAMES, help="default: CGPU_BACKEND, or the fastest on the CPU")
+    parser.add_argument(
+        "--backend", choices=NAMES, help="what computes (default: CGPU_BACKEND, or the fastest on the CPU)"
+    )
 
 
 def add_operator_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--kind", choices=KINDS, default="countgauss")
+    parser.add_argument(
+        "--kind", choices=KINDS, default="countgauss", help="the operator (default: %(default)s)"
+    )
     parser.add_argument("--buckets", type=int, metavar="B", help="rows of the CountSketch (default: 5m)")
     add_nonzeros_flag(parser)
 
@@ -38,13 +43,19 @@ def given_nonzeros(arguments: argparse.Namespace) -> int:
     return 1 if arguments.nonzeros is None else arguments.nonzeros
 
 
-def add_file_flags(parser: argparse.ArgumentParser) -> None:
+def add_file_flags(parser: argparse.ArgumentParser, more_help: str = "") -> None:
     parser.add_argument(
-        "file", type=Path, metavar="FILE", help="the matrix; its format is recognised by content"
+        "file", type=Path, metavar="FILE", help=f"the matrix; its format is recognised by content{more_help}"
     )
     group = parser.add_argument_group("where the file is ambiguous")
-    group.add_argument("--key", help="which array, in a file that holds several")
-    group.add_argument("--delimiter", help="one character, 'tab' or 'space'")
+    group.add_argument("--key", help="which array, sheet or column of lists, in a file that holds several")
+    group.add_argument(
+        "--keep-axis",
+        type=int,
+        metavar="N",
+        help="which axis of a 3-D array gives the rows; the others are flattened",
+    )
+    group.add_argument("--delimiter", help="what separates cells: one character, 'tab' or 'space'")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     group.add_argument("--header-rows", type=int, metavar="N", help="lines above the data")
     group.add_argument("--name-columns", type=int, metavar="N", help="leading columns of names or an index")
@@ -58,7 +69,7 @@ def file_options(arguments: argparse.Namespace) -> Options:
 
 def check_outputs(source: Path, *outputs: Path | None) -> None:
     """Refuse, before any work, outputs that cannot be written or that would replace the input or each other."""
-    taken = [source.resolve()]
+    taken = [path.resolve() for path in (source, *envi_files(source))]
     for path in filter(None, outputs):
         check_target(path)
         if (

@@ -15,9 +15,13 @@ from .common import add_run_flags
 
 _COLUMNS, _PER_ROW = 256, 10
 
+EXAMPLE = "cgpu demo --rows 200000 -m 128"
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--rows", type=int, default=1_000_000, help="default: %(default)s")
+    parser.add_argument(
+        "--rows", type=int, default=1_000_000, help="rows of the matrix (default: %(default)s)"
+    )
     parser.add_argument("-m", type=int, default=256, help="rows of the sketch (default: %(default)s)")
     add_run_flags(parser)
 

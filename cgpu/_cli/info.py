@@ -12,6 +12,8 @@ from ..backends import NAMES, why_unavailable
 
 _PACKAGES = ("numpy", "scipy", "numba", "scikit-learn")
 
+EXAMPLE = "cgpu info"
+
 
 def version_lines() -> list[str]:
     lines = [f"cgpu {__version__}, Python {platform.python_version()}, {platform.platform()}"]

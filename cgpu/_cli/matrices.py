@@ -17,7 +17,7 @@ from .._files import open_source, reading
 from .._files.identity import fingerprint
 from .._files.scan import Scan
 from .._files.source import Source
-from .._files.streams import open_bytes
+from .._files.streams import open_bytes, stored_bytes
 from .common import file_options
 
 _LARGEST_LOADED = 2**29
@@ -36,13 +36,15 @@ def _estimated_bytes(path: Path, source: Source) -> int:
     if n is not None and d is not None and not source.sparse:
         return 8 * n * d
     if path.is_dir():
-        return _COMPRESSION * sum(file.stat().st_size for file in path.rglob("*"))
+        return _COMPRESSION * stored_bytes(path)
     with open_bytes(path) as (stream, file):
         return path.stat().st_size * (1 if stream is file else _COMPRESSION)
 
 
-def read_matrix(arguments: argparse.Namespace, whole: bool = False, labels: list[Any] | None = None) -> Any:
-    """A NumPy or SciPy array, or a `Stream`. A format that has labels adds each row's to the list."""
+def read_matrix(
+    arguments: argparse.Namespace, whole: bool = False, labels: list[Any] | None = None
+) -> tuple[Any, Source]:
+    """A NumPy or SciPy array, or a `Stream`; and its source. A format that has labels adds each row's to the list."""
     path, options = arguments.file.expanduser(), file_options(arguments)
     identity = fingerprint(path)
     with reading(path):
@@ -50,10 +52,10 @@ def read_matrix(arguments: argparse.Namespace, whole: bool = False, labels: list
         source.labels = labels
         is_small = _estimated_bytes(path, source) <= min(_LARGEST_LOADED, available_bytes() // _COPIES)
         if whole or arguments.in_memory or is_small or not source.streams:
-            return source.load()
+            return source.load(), source
     stream = Scan(path, options, source, identity)._as_matrix()[0]
     source.labels = None
-    return stream
+    return stream, source
 
 
 def _mapped(X: Stream, function: Callable[[Piece], Piece], shape: tuple[int, int]) -> Stream:

@@ -3,78 +3,110 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._files.atomic import atomic_write
+from .._base.text import printable
+from .._files.axes import Axis
+from .._files.csv_output import is_csv
 from .._passes.kronecker import Kronecker
-from ..nmf import factorize
+from ..nmf import Factorization, factorize
 from ..nmf._cloud import COMPRESSIONS
 from ..nmf._selection import SELECTIONS
-from .common import add_file_flags, add_nonzeros_flag, add_run_flags, check_outputs
-from .matrices import add_memory_flag, read_matrix, shifted
+from .common import add_file_flags, add_nonzeros_flag, add_run_flags
+from .factors import (
+    Named,
+    add_output_flags,
+    check_output_flags,
+    read_named,
+    save_arrays,
+    save_picture,
+    save_tables,
+)
+from .matrices import add_memory_flag, shifted
 
-_PICTURES = (".png", ".svg", ".pdf")
+EXAMPLE = "cgpu nmf scene.hdr -k 4 --selection smooth --sum-to-one --plot -o abundances.csv"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_file_flags(parser)
     parser.add_argument("-k", type=int, help="the number of anchors (default: read from the votes)")
-    parser.add_argument("--selection", choices=SELECTIONS, default="auto")
     parser.add_argument(
-        "--compression", choices=[name or "none" for name in COMPRESSIONS], default="countgauss"
-    )
+        "--selection", choices=SELECTIONS, default="auto",
+        help="how the anchors are found; smooth suits noisy spectra (default: %(default)s)",
+    )  # fmt: skip
+    parser.add_argument("--refine", action="store_true", help="go on to a general NMF, as text needs")
+    parser.add_argument("--sum-to-one", action="store_true", help="make each column's weights sum to one")
+    parser.add_argument(
+        "--compression", choices=[name or "none" for name in COMPRESSIONS], default="countgauss",
+        help="the sketch in which they are looked for (default: %(default)s)",
+    )  # fmt: skip
     parser.add_argument("--projections", type=int, metavar="M", help="rows of the sketch (default: from k)")
     add_nonzeros_flag(parser)
     parser.add_argument("--transpose", action="store_true", help="take the anchors among the rows")
     parser.add_argument("--shift", type=float, metavar="C", help="add C to every entry first, such as 273.15")
     parser.add_argument("--kronecker", action="store_true", help="factorise X ⊗ X, without forming it")
-    parser.add_argument(
-        "-o", "--output", type=Path, metavar="OUT.npz", help="save anchors, W, H, votes and the error"
-    )
-    parser.add_argument(
-        "--plot", type=Path, nargs="?", const=Path("nmf.png"), metavar="PICTURE", help="default: nmf.png"
-    )
+    add_output_flags(
+        parser, "nmf", "save everything as .npz; or as .csv, the weights H, with W beside it in OUT.W.csv",
+        "spectra, maps or top words, as the file suggests",
+    )  # fmt: skip
     add_memory_flag(parser)
     add_run_flags(parser)
 
 
-def run(arguments: argparse.Namespace) -> None:
-    check_outputs(arguments.file, arguments.output, arguments.plot)
-    if arguments.plot:
-        from ..plots import plot_factorization  # before the work, in case matplotlib is missing
-
-        if arguments.plot.suffix.lower() not in _PICTURES:
-            raise ValueError(f"--plot must end in one of {', '.join(_PICTURES)}, not {arguments.plot.name!r}")
-    X = read_matrix(arguments, whole=arguments.kronecker)
-    X = X.T if arguments.transpose else X
+def _read(arguments: argparse.Namespace) -> Named:
+    data = read_named(arguments, whole=arguments.kronecker)
     if arguments.shift is not None:
-        if sp.issparse(X) or getattr(X, "sparse", False):
+        if sp.issparse(data.X) or getattr(data.X, "sparse", False):
             raise ValueError("--shift would make the sparse matrix dense; leave it out")
-        X = shifted(X, arguments.shift)
-    X = Kronecker(X, X) if arguments.kronecker else X
+        data = replace(data, X=shifted(data.X, arguments.shift))
+    if not arguments.kronecker:
+        return data
+    n, d = (K := Kronecker(data.X, data.X)).shape
+    return Named(K, (Axis(n), Axis(d)), (np.broadcast_to(True, 1),) * 2)
+
+
+def _report(result: Factorization, anchors: np.ndarray, columns: Axis, is_refined: bool) -> None:
+    print(f"{len(anchors)} anchors among {len(result.votes)} columns, seed {result.seed}")
+    print("anchors (from 0):", *anchors)
+    for anchor in anchors.tolist() if columns.is_named else ():
+        print(f"{anchor:10}  {printable(columns.name(anchor))}")
+    if is_refined:
+        print(f"refined in {result.sweeps} sweeps{'' if result.converged else ', which did not converge'}")
+    print(f"relative error: {result.relative_error:.4g}")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    check_output_flags(arguments, "W")
+    data = _read(arguments)
     compression = None if arguments.compression == "none" else arguments.compression
     result = factorize(
-        X,
-        arguments.k,
-        arguments.selection,
-        compression,
-        arguments.projections,
-        arguments.seed,
-        arguments.backend,
-        nonzeros=arguments.nonzeros,
-    )
-    print(f"{len(result.anchors)} anchors among {len(result.votes)} columns, seed {result.seed}")
-    print("anchors (from 0):", *result.anchors)
-    print(f"relative error: {result.relative_error:.4g}")
-    if arguments.output:
-        names = ["anchors", "H", "votes", "relative_error", "seed", *([] if arguments.kronecker else ["W"])]
-        with atomic_write(arguments.output) as file:
-            np.savez(file, **{name: getattr(result, name) for name in names})
-        print(f"saved {', '.join(names)} to {arguments.output}")
+        data.X, arguments.k, arguments.selection, compression, arguments.projections, arguments.seed,
+        arguments.backend, nonzeros=arguments.nonzeros, refine=arguments.refine, sum_to_one=arguments.sum_to_one,
+    )  # fmt: skip
+    (rows, columns), present = data.axes, data.present[1]
+    anchors = result.anchors if present.all() else np.flatnonzero(present)[result.anchors]
+    _report(result, anchors, columns, arguments.refine)
+    titles = [columns.name(anchor) if columns.is_named else f"anchor {anchor}" for anchor in anchors.tolist()]
+    factors = {"H": (data.restored(result.H.T, 1), columns)}
+    if not isinstance(result.W, Kronecker):
+        factors["W"] = data.restored(result.W, 0), rows
+    if arguments.output and is_csv(arguments.output):
+        save_tables(arguments.output, factors, titles)
+    elif arguments.output:
+        arrays: dict[str, Any] = {
+            "anchors": anchors,
+            "H": factors["H"][0].T,
+            "votes": data.restored(result.votes, 1, 0),
+        }
+        arrays |= {name: getattr(result, name) for name in ("relative_error", "seed", "sweeps", "converged")}
+        arrays |= {"W": factors["W"][0]} if "W" in factors else {}
+        arrays |= {"anchor_names": np.array(titles, str)} if columns.is_named else {}
+        save_arrays(arguments.output, arrays, data.axes)
     if arguments.plot:
-        with atomic_write(arguments.plot) as file:
-            plot_factorization(X, result).savefig(file, format=arguments.plot.suffix[1:].lower(), dpi=110)
-        print(f"saved the pictures to {arguments.plot}")
+        from ..plots._results import plot_nmf
+
+        save_picture(arguments.plot, lambda: plot_nmf(data.X, result, factors, titles))

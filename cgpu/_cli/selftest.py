@@ -19,6 +19,8 @@ _ROWS, _COLUMNS, _M = 3000, 12, 16
 
 Check = tuple[str, Any, Any, bool, np.ndarray]
 
+EXAMPLE = "cgpu selftest --backend numba"
+
 
 def _checks() -> Iterator[Check]:
     """Name, operator, input, whether deterministic, and the product with the reference's explicit matrix."""

@@ -1,11 +1,16 @@
-"""Reduce one axis of a matrix in a file, and save the result as .npy."""
+"""Reduce one axis of a matrix in a file, and save the result as .npy or .csv."""
 
 from __future__ import annotations
 
 import argparse
+import contextlib
+import shutil
+import sys
+import tempfile
 from pathlib import Path
 
 from .._base.progress import progress
+from .._files.atomic import writing
 from .._streams.checkpoint import spool_of
 from .._streams.file_sketch import FileSketch, Request
 from .common import (
@@ -17,11 +22,20 @@ from .common import (
     given_nonzeros,
 )
 
+EXAMPLE = "cgpu sketch embeddings.parquet -m 64 --axis 1 -o reduced.npy"
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_file_flags(parser)
+    add_file_flags(parser, "; - is standard input")
     parser.add_argument("-m", type=int, required=True, help="the new length of the axis")
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT.npy")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help="a .npy file, or a .csv with the names of the other axis",
+    )
     parser.add_argument(
         "--axis", type=int, choices=(0, 1), default=0, help="0 reduces the rows (default), 1 the columns"
     )
@@ -32,23 +46,47 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         const="",
         metavar="FILE",
-        help="save progress there, and resume from it if it exists (default: OUT.npy.checkpoint)",
+        help="save progress there, and resume from it if it exists (default: OUT.checkpoint)",
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
+    is_standard = str(arguments.file) == "-" and not arguments.file.exists()
+    if not (is_standard or arguments.file.is_fifo()):
+        _sketch(arguments, arguments.file)
+        return
+    if arguments.checkpoint is not None:
+        raise ValueError(
+            "a pipe cannot be read again, so --checkpoint cannot resume it; save it to a file first"
+        )
+    if is_standard and (not sys.stdin or sys.stdin.isatty()):
+        raise ValueError("nothing is piped to standard input; pipe a matrix in, or name a file")
+    check_outputs(arguments.file, arguments.output)
+    # Most formats need more than one look, so they get a copy, on the disk that takes the result.
+    with tempfile.TemporaryDirectory(prefix=".cgpu-", dir=arguments.output.parent) as folder:
+        copy, name = Path(folder, "input"), "standard input" if is_standard else str(arguments.file)
+        pipe = contextlib.nullcontext(sys.stdin.buffer) if is_standard else arguments.file.open("rb")
+        with pipe as stream, writing(copy), copy.open("wb") as file:
+            shutil.copyfileobj(stream, file)
+        try:
+            _sketch(arguments, copy)
+        except (ValueError, MemoryError) as error:
+            raise ValueError(str(error).replace(str(copy), name)) from None
+
+
+def _sketch(arguments: argparse.Namespace, file: Path) -> None:
     checkpoint = (
         None
         if arguments.checkpoint is None
         else Path(arguments.checkpoint or f"{arguments.output}.checkpoint")
     )
-    check_outputs(arguments.file, arguments.output, checkpoint, checkpoint and spool_of(checkpoint))
+    check_outputs(file, arguments.output, checkpoint, checkpoint and spool_of(checkpoint))
     settings = {
         name: getattr(arguments, name) for name in ("m", "axis", "kind", "buckets", "seed", "backend")
     }
     settings["nonzeros"] = given_nonzeros(arguments)
     job = FileSketch(
-        Request(arguments.file, file_options(arguments), arguments.output, checkpoint=checkpoint, **settings)
+        Request(file, file_options(arguments), arguments.output, checkpoint=checkpoint, **settings)
     )
     print(f"seed {job.seed}", flush=True)
     with progress(delay=0) as report:

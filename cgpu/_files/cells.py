@@ -35,7 +35,14 @@ def is_text(cell: str) -> bool:
     return cell.lower() not in _MISSING and not is_number(cell)
 
 
+def is_quantity(cell: str) -> bool:
+    """Whether it is a number with a percent or a currency sign."""
+    bare = cell.replace("%", "", 1) if cell.endswith("%") else re.sub("^([-+]?)[$€£¥]|[$€£¥‰]$", r"\1", cell)
+    return bare != cell and is_number(bare.strip())
+
+
 def is_comment(cells: list[str]) -> bool:
+    """By its look alone. A row whose name starts like one is told by `Layout.is_data`."""
     first = cells[0]
     return (
         first.startswith(("#", "%"))
@@ -44,7 +51,9 @@ def is_comment(cells: list[str]) -> bool:
     )
 
 
-def split_rows(lines: list[str], first_line: int, delimiter: str) -> list[tuple[int, list[str]]]:
+def split_rows(
+    lines: list[str], first_line: int, delimiter: str, keep_empty: bool = False
+) -> list[tuple[int, list[str]]]:
     """The cells of each row that has any, with the number of the line on which the row ends."""
     if delimiter == WHITESPACE:
         rows = [(k, [a or b for a, b in _WORD.findall(line)]) for k, line in enumerate(lines, first_line)]
@@ -57,4 +66,14 @@ def split_rows(lines: list[str], first_line: int, delimiter: str) -> list[tuple[
                 (k, [cell.strip() for cell in line.split(delimiter)])
                 for k, line in enumerate(lines, first_line)
             ]
-    return [(number, cells) for number, cells in rows if any(cells)]
+    return [(number, cells) for number, cells in rows if keep_empty or any(cells)]
+
+
+def unfinished_row(text: str, delimiter: str) -> int:
+    """Where the last row starts, if the text ends inside a quoted cell; else its length."""
+    if delimiter == WHITESPACE or '"' not in text:
+        return len(text)
+    # A quote opens a cell only at the cell's start.
+    cell = rf'(?: *+"(?:[^"]++|"")*+"|(?! *"))[^{re.escape(delimiter)}\n]*+'
+    finished = re.match(rf"(?:{cell}(?:{re.escape(delimiter)}{cell})*+(?:\n|\Z))*+", text)
+    return finished.end() if finished else 0

@@ -1,188 +1,168 @@
-"""HDF5 and Zarr: trees of arrays, in which a group of data, indices and pointers is a sparse matrix.
-
-That covers AnnData's .h5ad and .zarr, 10x Genomics' .h5, and MATLAB 7.3.
-"""
+"""HDF5 and Zarr: trees of arrays. That covers NetCDF 4, AnnData's .h5ad and .zarr, 10x Genomics, and MATLAB 7.3."""
 
 from __future__ import annotations
 
 import contextlib
 import json
+import math
 import os
 import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from .._base.faults import check_structure
-from .._base.matrix import Sparse, spans
-from .._base.memory import require_memory
+from .._base.memory import format_bytes
 from .._base.optional import require
-from . import source
+from .arrays import Reader, Stored
+from .axes import Axes, Axis, as_text
+from .compressed import describe_sparse, sparse_parts, values_of
+from .conventions import Variable, choose_variable, variable_source
 from .matlab import NUMERIC_CLASSES
-from .source import STREAM_INSTEAD, FileError, Options, Part, Source, check_array, choose_key, in_memory, note
-from .streams import open_bytes
+from .source import FileError, Options, Part, Source, check_array, in_memory, note
+from .streams import ZARR_METADATA, open_bytes, stored_bytes
 
 Opener = Callable[[], AbstractContextManager[Any]]
 
-ZARR_METADATA = {"zarr.json", ".zarray", ".zgroup", ".zmetadata"}
-
-_DEEPEST = 16  # HDF5 groups can contain themselves
-
-
-def _text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+_DEEPEST = 16
+_QUICKLY_READ = 2**33  # bytes
+_BEST_COMPRESSION = 10**5
 
 
-@dataclass(frozen=True)
-class _Entry:
-    """A matrix in the tree."""
-
-    shape: tuple[int, ...]
-    by_columns: bool
-    """It is a CSC, or is stored transposed, as MATLAB does."""
-    members: tuple[str, str, str] | None = None
-    """The names of a sparse matrix's values, indices and pointers."""
-
-
-def _describe(node: Any) -> _Entry | None:
-    attributes = node.attrs
-    if hasattr(node, "dtype"):
-        numeric = node.dtype.kind in "biufc" or node.dtype.names == ("real", "imag")
-        matlab = "MATLAB_class" in attributes
-        if (
-            not numeric
-            or not node.shape
-            or (matlab and _text(attributes["MATLAB_class"]) not in NUMERIC_CLASSES)
-        ):
-            return None
-        return (
-            None
-            if "MATLAB_empty" in attributes
-            else _Entry(node.shape[::-1] if matlab else node.shape, matlab)
-        )
-    if "MATLAB_sparse" in attributes:
-        return _Entry((int(attributes["MATLAB_sparse"]), node["jc"].shape[0] - 1), True, ("data", "ir", "jc"))
-    members = ("data", "indices", "indptr")
-    if not all(name in node for name in members):
-        return None
-    shape = node["shape"][:] if "shape" in node else attributes.get("shape", attributes.get("h5sparse_shape"))
-    if shape is None:
-        return None
-    n, d = map(int, shape)
-    layout = _text(
-        attributes.get("encoding-type", attributes.get("h5sparse_format", attributes.get("format", "")))
-    )
-    if not layout and n == d and "barcodes" not in node:
-        raise FileError(
-            "has a square sparse matrix that may be CSR or CSC; give its group the attribute 'format'"
-        )
-    return _Entry((n, d), layout.startswith("csc") if layout else node["indptr"].shape[0] == d + 1, members)
-
-
-def _find_matrices(node: Any, path: str = "") -> Iterator[tuple[str, _Entry]]:
-    if entry := _describe(node):
+def _walk(node: Any, path: str = "", above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """Every array and sparse matrix. An HDF5 group can contain itself, and a named type has no shape."""
+    if not hasattr(node, "keys"):
+        if getattr(node, "shape", None):
+            yield path, node
+    elif entry := describe_sparse(node):
         yield path, entry
-    elif not hasattr(node, "dtype") and path.count("/") < _DEEPEST:
+    elif len(above) < _DEEPEST and node not in above:
         for name in sorted(node.keys()):
             if not name.startswith("#") and (child := node.get(name)) is not None:
-                yield from _find_matrices(child, f"{path}/{name}".lstrip("/"))
+                yield from _walk(child, f"{path}/{name}".lstrip("/"), (*above, node))
 
 
-def _values(array: Any, where: Any) -> np.ndarray:
-    block = np.asarray(array[where])
-    return block["real"] + 1j * block["imag"] if block.dtype.names else block
-
-
-def _dense_parts(array: Any, by_columns: bool) -> Iterator[Part]:
-    lines, length = (*array.shape, 1)[:2]
-    entries = source.PART_BYTES // 8
-    height = max(1, entries // length)
-    if array.chunks and array.chunks[0] <= height:  # so that each chunk is decompressed once
-        height -= height % array.chunks[0]
-
-    def read(top: int, bottom: int, left: int, right: int) -> np.ndarray:
-        block = _values(array, (slice(top, bottom), slice(left, right))[: array.ndim]).reshape(
-            bottom - top, -1
+def _dimensions(path: str, array: Any) -> tuple[str, ...]:
+    """The paths at which their coordinates would be."""
+    if "DIMENSION_LIST" in array.attrs:
+        names = [scales[0].name.lstrip("/") if len(scales) else "" for scales in array.dims]
+    else:
+        own = getattr(getattr(array, "metadata", None), "dimension_names", None) or array.attrs.get(
+            "_ARRAY_DIMENSIONS", ()
         )
-        return block.T if by_columns else block
-
-    for top, bottom in spans(lines, height):
-        for left, right in spans(length, entries):
-            yield Part(
-                partial(read, top, bottom, left, right),
-                bottom / lines,
-                (left, top) if by_columns else (top, left),
-            )
+        names = [f"{path.rpartition('/')[0]}/{name}".lstrip("/") for name in own]
+    return tuple(names) if len(names) == len(array.shape) else ()
 
 
-def _sparse_parts(group: Any, entry: _Entry) -> Iterator[Part]:
-    assert entry.members
-    owners, other = entry.shape[::-1] if entry.by_columns else entry.shape
-    values, indices, all_pointers = (group.get(name, np.empty(0, np.int64)) for name in entry.members)
-    if all_pointers.shape != (owners + 1,) or values.shape != indices.shape or all_pointers[0] != 0:
-        raise FileError(f"has a sparse matrix whose arrays do not fit its shape {entry.shape}; save it again")
-    entries = source.PART_BYTES // 16
+def _variable(opener: Opener, path: str, array: Any) -> Variable | None:
+    attributes = {name: array.attrs[name] for name in array.attrs if not name.endswith("_LIST")}
+    is_matlab, is_complex = "MATLAB_class" in attributes, array.dtype.names == ("real", "imag")
+    if is_matlab and (
+        as_text(attributes["MATLAB_class"]) not in NUMERIC_CLASSES or "MATLAB_empty" in attributes
+    ):
+        return None
+    if "not a netCDF variable" in as_text(attributes.get("NAME")) or (array.dtype.names and not is_complex):
+        return None
+    if (
+        "_ARRAY_DIMENSIONS" in attributes and getattr(array, "fill_value", None) is not None
+    ):  # xarray in Zarr 2
+        attributes["_FillValue"] = array.fill_value
+    step = -1 if is_matlab else 1
 
-    def read(pointers: np.ndarray) -> Any:
-        run = slice(int(pointers[0]), int(pointers[-1]))
-        view = Sparse(
-            "csr",
-            (len(pointers) - 1, other),
-            _values(values, run),
-            pointers - pointers[0],
-            np.asarray(indices[run]),
-        )
-        check_structure(view.T if entry.by_columns else view)
-        index = np.int32 if other < 2**31 else np.int64
-        block = sp.csr_array(
-            (view.values, view.columns.astype(index), view.rows.astype(index)), shape=view.shape
-        )
-        return block.T if entry.by_columns else block
+    @contextlib.contextmanager
+    def opened() -> Iterator[Reader]:
+        with opener() as root:
+            node = root[path] if path else root
+            yield lambda window: values_of(node, window[::step]).T if is_matlab else values_of(node, window)
 
-    for first, last in spans(owners, max(1, entries // 32)):
-        pointers, top = np.asarray(all_pointers[first : last + 1]).astype(np.int64), 0
-        while top < last - first:
-            bottom = max(top + 1, int(np.searchsorted(pointers, pointers[top] + entries, side="right")) - 1)
-            yield Part(partial(read, pointers[top : bottom + 1]), (first + bottom) / owners)
-            top = bottom
+    dtype, chunks = np.dtype(complex) if is_complex else array.dtype, array.chunks and array.chunks[::step]
+    stored = Stored(array.shape[::step], dtype, opened, chunks, is_matlab, path or "an array")
+    return Variable(stored, attributes, _dimensions(path, array))
 
 
-def _container_source(opener: Opener, key: str | None) -> Source:
+def _names(root: Any, *paths: str) -> Axis | None:
+    """From the first of the paths that exists. An AnnData table gives its index."""
+    node = next((root[path] for path in paths if path in root), None)
+    if node is not None and hasattr(node, "keys"):
+        node = node.get(as_text(node.attrs.get("_index", "_index")))
+        node = node.get("values") if hasattr(node, "keys") else node
+    if node is None:
+        return None
+    values = np.asarray(node[:])
+    return Axis.of_values(values[values.dtype.names[0]] if values.dtype.names else values)
+
+
+def _single_cell_axes(opener: Opener, name: str) -> Axes:
     with opener() as root:
-        entries = dict(_find_matrices(root))
-        if key is None and "X" in entries and "obs" in root and "var" in root:
+        if name and f"{name}/barcodes" in root:
+            return _names(root, f"{name}/features/name", f"{name}/gene_names"), _names(
+                root, f"{name}/barcodes"
+            )
+        columns = {"X": "var", "layers": "var", "raw": "raw/var", "obsp": "obs"}.get(
+            name.partition("/")[0], "none"
+        )
+        return (
+            (_names(root, "obs"), _names(root, columns))
+            if name and not name.startswith("var")
+            else (None, None)
+        )
+
+
+def _refuse_unwritten(path: Path, name: str, claimed: int) -> None:
+    if claimed > max(_QUICKLY_READ, _BEST_COMPRESSION * stored_bytes(path)):
+        raise MemoryError(
+            f"{name or 'its array'} claims {format_bytes(claimed)}, but the whole file has "
+            f"{format_bytes(stored_bytes(path))}: its values were never written, or it is damaged; save it again"
+        )
+
+
+def _container_source(path: Path, opener: Opener, options: Options) -> Source:
+    with opener() as root:
+        nodes = dict(_walk(root))
+        sparse = {name: node for name, node in nodes.items() if not hasattr(node, "dtype")}
+        described = (
+            (name, _variable(opener, name, node)) for name, node in nodes.items() if name not in sparse
+        )
+        variables = {name: variable for name, variable in described if variable}
+        shapes = {
+            name: node.shape if name in sparse else variables[name].stored.shape
+            for name, node in nodes.items()
+            if name in sparse or (name in variables and variables[name].stored.dtype.kind in "biufc")
+        }
+        if options.key is None and "X" in shapes and "obs" in root and "var" in root:
             note("took X, the main matrix of an AnnData file; --key (key=) chooses another")
-            key = "X"
-    name = choose_key({name: entry.shape for name, entry in entries.items()}, key and key.strip("/"))
-    entry = entries[name]
-    check_array(entry.shape, np.dtype(float))
-    if 0 in entry.shape:
-        return in_memory(np.zeros(entry.shape))
+            name = "X"
+        else:
+            name = choose_variable(shapes, variables, options)
+        check_array(shape := shapes[name], np.dtype(float))
+        if name in sparse:
+            _refuse_unwritten(path, name, 4 * shape[sparse[name].by_columns])
+        elif not (getattr(nodes[name], "is_virtual", False) or getattr(nodes[name], "external", None)):
+            _refuse_unwritten(path, name, math.prod(shape) * variables[name].stored.dtype.itemsize)
 
     def parts() -> Iterator[Part]:
         with opener() as root:
-            node = root[name] if name else root
-            yield from _sparse_parts(node, entry) if entry.members else _dense_parts(node, entry.by_columns)
+            yield from sparse_parts(root[name] if name else root, sparse[name])
 
-    def whole() -> np.ndarray:
-        with opener() as root:
-            node = root[name] if name else root
-            require_memory(entry.shape, node.dtype, "the array", STREAM_INSTEAD)
-            return _values(node, ...).T if entry.by_columns else _values(node, ...)
-
-    n, d = (*entry.shape, 1)[:2]
-    order: Any = "columns" if entry.by_columns else "rows"
-    if entry.members:
-        return Source((n, d), order, parts, sparse=True)
-    lines_are_cut = (n if entry.by_columns else d) > source.PART_BYTES // 8
-    return Source((n, d), "any" if lines_are_cut else order, parts, vector=len(entry.shape) == 1, whole=whole)
+    if name not in sparse:
+        result = variable_source(name, variables, options.keep_axis)
+    elif options.keep_axis:
+        raise FileError(
+            "holds a sparse matrix, to which --keep-axis (keep_axis=) does not apply; leave it out"
+        )
+    elif 0 in shape:
+        result = in_memory(np.zeros(shape))
+    else:
+        result = Source(
+            (shape[0], shape[1]), "columns" if sparse[name].by_columns else "rows", parts, sparse=True
+        )
+    if len(shape) == 2 and not options.keep_axis and (name in sparse or not variables[name].dimensions):
+        result.axes = partial(_single_cell_axes, opener, name)
+    return result
 
 
 def read_hdf5(path: Path, options: Options) -> Source:
@@ -193,7 +173,7 @@ def read_hdf5(path: Path, options: Options) -> Source:
         with open_bytes(path) as (stream, file), h5py.File(path if stream is file else stream, "r") as root:
             yield root
 
-    return _container_source(opener, options.key)
+    return _container_source(path, opener, options)
 
 
 def read_zarr(path: Path, options: Options) -> Source:
@@ -210,7 +190,7 @@ def read_zarr(path: Path, options: Options) -> Source:
         with contextlib.closing(store):
             yield zarr.open(store, mode="r")
 
-    return _container_source(opener, options.key)
+    return _container_source(path, opener, options)
 
 
 def _refuse_pickled_chunks(path: Path) -> None:

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .cells import WHITESPACE, is_comment, split_rows, to_number
+from .._base.text import excerpt
+from .axes import Axes, Axis, TextColumn, row_axis
+from .cells import WHITESPACE, split_rows, to_number, unfinished_row
 from .source import FileError, Options, Part, Source, note
-from .streams import Chunk, excerpt, first_chunk, text_chunks
+from .streams import Chunk, text_chunks
 from .table_layout import Layout, detect_layout
 
+Chunks = Callable[[int, bool], Iterator[Chunk]]
+"""Of the lines to skip, and of whether to keep quiet."""
+
 _SWAP_MARKS = str.maketrans(",.", ".,")
+_LONGEST_QUOTED = 2**23
 _TOTAL = re.compile(r'"?(total|sum|mean|average)\b', re.IGNORECASE)
 
 
@@ -31,7 +38,7 @@ def _parse_quickly(chunk: Chunk, layout: Layout) -> np.ndarray | None:
     if layout.first and any(f"\n{mark}" in f"\n{chunk.text}" for mark in "#%"):
         return None  # a comment could pass for a named row
     text = chunk.text.translate(_SWAP_MARKS) if layout.decimal == "," else chunk.text
-    converters: dict[Any, Any] = dict.fromkeys(range(layout.first), len)
+    converters: dict[Any, Any] = dict.fromkeys([*range(layout.first), *layout.texts], len)
     converters |= dict.fromkeys(range(layout.stop, layout.cells), _must_be_empty)
     delimiter = None if layout.delimiter == WHITESPACE else layout.delimiter
     try:
@@ -45,19 +52,26 @@ def _parse_quickly(chunk: Chunk, layout: Layout) -> np.ndarray | None:
         )
     except (ValueError, TypeError):
         return None
-    return table[:, layout.first : layout.stop] if table.shape[1] == layout.cells else None
+    # Between spaces a lone quote is a word, not the start of a long cell. In one column an empty line is a gap.
+    must_match = layout.cells == 1 or (delimiter is None and '"' in text)
+    if table.shape[1] != layout.cells or (must_match and len(table) != text.rstrip().count("\n") + 1):
+        return None
+    return table[:, layout.values] if layout.texts else table[:, layout.first : layout.stop]
 
 
 def _parse_row(number: int, cells: list[str], layout: Layout) -> list[float]:
-    if len(cells) < layout.stop or any(cells[layout.stop :]):
+    if len(cells) <= layout.values[-1] or any(cells[layout.stop :]):
         raise FileError(
             f"line {number} has {len(cells)} cell{'s' * (len(cells) != 1)} where other rows have {layout.stop}; "
             "mend the row, or fetch the file again if it is cut off"
         )
     row = []
-    for column, cell in enumerate(cells[layout.first : layout.stop], layout.first + 1):
+    for column, cell in ((place + 1, cells[place]) for place in layout.values):
         if not cell:
-            raise FileError(f"line {number}, column {column} is empty; fill it in or remove the row")
+            mend = "; if it is a header over row names, give --header-rows 1 --name-columns 1" * (
+                number == column == 1
+            )
+            raise FileError(f"line {number}, column {column} is empty; fill it in or remove the row{mend}")
         if (value := to_number(cell, layout.decimal)) is None:
             if to_number(cell, layout.decimal.translate(_SWAP_MARKS)) is not None:
                 mend = f"the decimal mark was taken as {layout.decimal!r}, which --decimal (decimal=) changes"
@@ -73,18 +87,84 @@ def _parse(chunk: Chunk, layout: Layout) -> np.ndarray:
         note(f"the row named {total[1]!r} was kept as data; remove it from the file if it is a summary")
     if (table := _parse_quickly(chunk, layout)) is not None:
         return table
-    rows = split_rows(chunk.lines(), chunk.first_line, layout.delimiter)
-    values = [_parse_row(number, cells, layout) for number, cells in rows if not is_comment(cells)]
-    return np.array(values, float).reshape(-1, layout.stop - layout.first)
+    rows = split_rows(chunk.lines(), chunk.first_line, layout.delimiter, keep_empty=True)
+    if gaps := [number for number, cells in rows if not any(cells) and (len(cells) > 1 or layout.cells == 1)]:
+        note(
+            f"line {gaps[0]}{' (and more)' * (len(gaps) > 1)} has only empty cells, and was left out, "
+            "so later rows move up; if it is a sample, fill it in"
+        )
+    values = [
+        _parse_row(number, cells, layout) for number, cells in rows if any(cells) and layout.is_data(cells)
+    ]
+    return np.array(values, float).reshape(-1, len(layout.values))
+
+
+def _of_whole_rows(chunks: Iterator[Chunk], delimiter: str) -> Iterator[Chunk]:
+    """A row that a quoted line break carries past the end of a chunk joins the next."""
+    carried = None
+    for chunk in chunks:
+        if carried:
+            chunk = Chunk(f"{carried.text}\n{chunk.text}", carried.first_line, chunk.done)
+        end = unfinished_row(chunk.text, delimiter)
+        if carried and not end and len(chunk.text) > _LONGEST_QUOTED:
+            break
+        finished, rest = chunk.text[:end], chunk.text[end:]
+        carried = Chunk(rest, chunk.first_line + finished.count("\n"), chunk.done) if rest else None
+        yield Chunk(finished.removesuffix("\n") if rest else finished, chunk.first_line, chunk.done)
+    if carried:
+        raise FileError(
+            f"line {carried.first_line} opens a quote that is never closed; mend it, or fetch the file again"
+        )
+
+
+def _first(chunks: Chunks, skip_lines: int) -> Chunk:
+    with contextlib.closing(chunks(skip_lines, True)) as each:  # type: ignore[type-var]
+        return next(each, Chunk("", skip_lines + 1, 1.0))
+
+
+def table_source(chunks: Chunks, options: Options) -> Source:
+    skipped = options.header_rows or 0
+    layout = detect_layout(
+        _first(chunks, skipped), _first(chunks, 0).lines()[:skipped] if skipped else [], options
+    )
+
+    def body(quiet: bool) -> Iterator[Chunk]:
+        return _of_whole_rows(chunks(layout.header_rows, quiet), layout.delimiter)
+
+    def parts() -> Iterator[Part]:
+        lines = 0
+        for chunk in body(quiet=False):
+            if layout.announced_rows is not None:
+                lines += sum(map(bool, map(str.strip, chunk.lines())))
+            yield Part(partial(_parse, chunk, layout), chunk.done)
+        if layout.announced_rows not in (None, lines):
+            note(
+                f"line 1 announces {layout.announced_rows} rows, but {lines} follow; the file may be cut off"
+            )
+
+    def text_columns() -> list[TextColumn]:
+        places = [*range(layout.margin, layout.first), *layout.texts]
+        rows = [
+            [cells[place] if place < len(cells) else "" for place in places]
+            for chunk in (body(quiet=True) if places else ())
+            for _, cells in split_rows(chunk.lines(), chunk.first_line, layout.delimiter)
+            if layout.is_data(cells)
+        ]
+        return [
+            TextColumn(
+                layout.titles[place] if layout.titles else "",
+                place - layout.first if place > layout.first else None,
+                [row[column] for row in rows],
+            )
+            for column, place in enumerate(places)
+        ]
+
+    def axes() -> Axes:
+        names = [layout.titles[place] for place in layout.values] if layout.titles else []
+        return row_axis(text_columns()), Axis.of_names(names) if names else None
+
+    return Source((None, len(layout.values)), "rows", parts, axes=axes, text_columns=text_columns)
 
 
 def read_delimited(path: Path, options: Options) -> Source:
-    layout = detect_layout(first_chunk(path, options.header_rows or 0), options)
-
-    def parts() -> Iterator[Part]:
-        return (
-            Part(partial(_parse, chunk, layout), chunk.done)
-            for chunk in text_chunks(path, layout.header_rows)
-        )
-
-    return Source((None, layout.stop - layout.first), "rows", parts)
+    return table_source(partial(text_chunks, path), options)

@@ -5,14 +5,16 @@ from __future__ import annotations
 import hashlib
 from pathlib import Path
 
+from .envi import envi_files
+
 
 def fingerprint(path: Path) -> str:
-    """Changes when the file, or any file of a folder, is written, replaced or touched.
+    """Changes when the file, or any file of a folder or of an ENVI pair, is written, replaced or touched.
 
     The inode's change time cannot be set back, as the modification time can. Hashing the content would cost a
     whole pass at every start.
     """
-    files = sorted(path.rglob("*")) if path.is_dir() else [path]
+    files = sorted(path.rglob("*")) if path.is_dir() else envi_files(path) or [path]
     stats = [(file.name if file != path else "", file.stat()) for file in files]
     return hashlib.sha256(
         repr([(name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in stats]).encode()

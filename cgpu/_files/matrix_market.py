@@ -15,8 +15,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._base.text import excerpt
+from .axes import Axes, Axis
 from .source import FileError, Options, Part, Source, check_array, note
-from .streams import Chunk, excerpt, first_chunk, text_chunks
+from .streams import Chunk, first_chunk, text_chunks
 
 BANNER = re.compile(r"^[ \t]*%%?MatrixMarket\b(.*)$", re.IGNORECASE | re.MULTILINE)
 
@@ -126,7 +128,8 @@ def _array_positions(header: _Header, start: int, count: int) -> tuple[np.ndarra
     return places - firsts[columns] + columns + gap, columns
 
 
-def _read_part(chunk: Chunk, header: _Header, start: int) -> Any:
+def _read_part(chunk: Chunk, header: _Header, start: int, triangles: set[bool]) -> Any:
+    """Adds to `triangles` whether entries lie above or below the diagonal."""
     numbers = _parse(chunk, header)
     if header.coordinate:
         rows, columns, numbers = numbers[0] - 1, numbers[1] - 1, numbers[2:]
@@ -143,7 +146,13 @@ def _read_part(chunk: Chunk, header: _Header, start: int) -> Any:
         numbers[0] + 1j * numbers[1] if len(numbers) == 2 else numbers[0] if numbers else np.ones(len(rows))
     )
     if mirror := _MIRRORS[header.symmetry]:
-        off = rows != columns
+        off, known = rows != columns, len(triangles)
+        triangles.update(np.unique((rows > columns)[off]).tolist())
+        if known < len(triangles) == 2:
+            note(
+                f"both triangles of the {header.symmetry} matrix are stored, and each was mirrored onto the other; "
+                "if that doubles its entries, change the banner to 'general'"
+            )
         values = np.concatenate([values, mirror(values[off])])
         rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
     index = np.int32 if max(header.shape) < 2**31 else np.int64
@@ -152,11 +161,25 @@ def _read_part(chunk: Chunk, header: _Header, start: int) -> Any:
     )
 
 
+def _tenx_axes(path: Path) -> Axes:
+    """10x Genomics lists the genes and the cells in files beside the matrix."""
+    prefix, found, _ = path.name.rpartition("matrix.mtx")
+
+    def listed(stems: tuple[str, ...], column: int) -> Axis | None:
+        for file in (path.with_name(f"{prefix}{stem}.tsv{end}") for stem in stems for end in ("", ".gz")):
+            if found and file.is_file():
+                lines = (line for chunk in text_chunks(file, quiet=True) for line in chunk.lines() if line)
+                return Axis.of_values([line.split("\t")[: column + 1][-1] for line in lines])
+        return None
+
+    return listed(("features", "genes"), 1), listed(("barcodes",), 0)
+
+
 def read_matrix_market(path: Path, options: Options) -> Source:
     header = _read_header(path)
 
     def parts() -> Iterator[Part]:
-        seen, last_line = 0, header.lines
+        seen, last_line, triangles = 0, header.lines, set[bool]()
         for chunk in text_chunks(path, header.lines):
             lines = chunk.text.count("\n") + 1
             count = lines - len(_NOT_AN_ENTRY.findall(f"\n{chunk.text}\n"))
@@ -167,7 +190,7 @@ def read_matrix_market(path: Path, options: Options) -> Source:
                     f"{header.lines} announces; mend one of them"
                 )
             if count:
-                yield Part(partial(_read_part, chunk, header, seen), chunk.done)
+                yield Part(partial(_read_part, chunk, header, seen, triangles), chunk.done)
             seen, last_line = seen + count, chunk.first_line + lines - 1
         if seen < header.entries:
             raise FileError(
@@ -176,4 +199,4 @@ def read_matrix_market(path: Path, options: Options) -> Source:
         if not seen:
             yield Part(partial(sp.coo_array, header.shape), 1.0)
 
-    return Source(header.shape, "any", parts, sparse=header.coordinate)
+    return Source(header.shape, "any", parts, sparse=header.coordinate, axes=partial(_tenx_axes, path))

@@ -7,6 +7,7 @@ import math
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,15 @@ from .._base.matrix import Sparse, spans
 from .._base.memory import format_bytes, require_memory
 from .._inputs import as_memory
 from . import source
-from .source import STREAM_INSTEAD, FileError, Options, Part, Source, check_array, choose_key, in_memory
+from .arrays import Stored, array_source, kept_axis, loaded_source, mapped
+from .axes import Axes, matched
+from .source import STREAM_INSTEAD, FileError, Options, Part, Source, check_array, choose_key, in_memory, note
 from .streams import open_bytes
 
 Opener = Callable[[], AbstractContextManager[Any]]
+
+_INDEX_MEMBERS = {"indices", "indptr", "row", "col"}
+_SPARSE_MEMBERS = [{"shape", "data", *rest} for rest in (["format"], ["indices", "indptr"], ["row", "col"])]
 
 
 def _read_header(stream: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -31,8 +37,10 @@ def _read_header(stream: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
     return np.lib.format.read_array_header_2_0(stream)
 
 
-def _array_source(opener: Opener, stored_bytes: int | None) -> Source:
-    """Plain reads, not a memory map, whose pages would count as the process's own."""
+def _array_source(
+    opener: Opener, stored_bytes: int | None, keep_axis: int | None, plain: Path | None = None
+) -> Source:
+    """Plain reads, not a memory map, whose pages would count as the process's own. `plain` is an uncompressed file."""
     with opener() as stream:
         shape, fortran, dtype = _read_header(stream)
         offset = stream.tell()
@@ -43,7 +51,16 @@ def _array_source(opener: Opener, stored_bytes: int | None) -> Source:
             f"its header claims shape {shape} of {dtype}, {format_bytes(needed)}, more than the file holds; "
             "it is cut off or damaged, so save or fetch it again"
         )
-    n, d = (*shape, 1)[:2]
+
+    def memory_map() -> np.ndarray:
+        return np.memmap(str(plain), dtype, "r", offset, shape, "F" if fortran else "C")
+
+    stored = Stored(shape, dtype, mapped(memory_map), is_reversed=fortran)
+    kept = kept_axis(shape, stored.name, keep_axis)
+    is_in_order = not kept and (len(shape) <= 2 or not fortran)
+    if plain and not is_in_order:
+        return array_source(stored, kept)
+    n, d = shape[0], math.prod(shape[1:])
     lines, length = (d, n) if fortran else (n, d)
 
     def read(stream: Any, start: int, height: int, width: int) -> np.ndarray:
@@ -55,6 +72,12 @@ def _array_source(opener: Opener, stored_bytes: int | None) -> Source:
                 raise FileError(
                     f"ends before its shape {shape} is full; it is cut off, so save or fetch it again"
                 )
+        if start + block.size == lines * length and stream.read(
+            1
+        ):  # a compressed stream checks its sum here too
+            note(
+                "more data follows the first array, and was left out; save the arrays in one .npz, and use --key"
+            )
         return block.T if fortran else block
 
     entries = max(1, source.PART_BYTES // max(8, dtype.itemsize))
@@ -73,10 +96,12 @@ def _array_source(opener: Opener, stored_bytes: int | None) -> Source:
             array = read(stream, 0, lines, length)
         return array[:, 0] if len(shape) == 1 else array
 
-    if not needed:
-        return in_memory(whole())
+    if not (needed and is_in_order):
+        return loaded_source(whole().reshape(shape, order="F" if fortran else "C"), kept)
     order: Any = "any" if length > entries else "columns" if fortran else "rows"
-    return Source((n, d), order, parts, vector=len(shape) == 1, whole=whole)
+    return Source(
+        (n, d), order, parts, vector=len(shape) == 1, whole=whole, axes=array_source(stored, kept).axes
+    )
 
 
 def read_npy(path: Path, options: Options) -> Source:
@@ -84,10 +109,10 @@ def read_npy(path: Path, options: Options) -> Source:
     def opener() -> Iterator[Any]:
         with open_bytes(path) as (stream, _):
             yield stream
-            stream.read(1)  # a compressed stream checks its checksum on reaching its end
 
     with open_bytes(path) as (stream, file):
-        return _array_source(opener, path.stat().st_size if stream is file else None)
+        size, plain = (path.stat().st_size, path) if stream is file else (None, None)
+    return _array_source(opener, size, options.keep_axis, plain)
 
 
 def checked_sparse(X: Any) -> Any:
@@ -98,6 +123,22 @@ def checked_sparse(X: Any) -> Any:
     return getattr(sp, f"{X.format}_array")(X)
 
 
+def _assembled(arrays: Any) -> Any:
+    """From a sparse matrix's arrays, saved one by one."""
+    shape = tuple(int(size) for size in arrays["shape"])
+    check_array(shape, arrays["data"].dtype)
+    if len(shape) != 2 or any(arrays[name].dtype.kind not in "iu" for name in arrays.keys() & _INDEX_MEMBERS):
+        raise FileError(
+            "holds a sparse matrix whose shape or indices are not integers; use scipy.sparse.save_npz"
+        )
+    if "indptr" not in arrays:
+        return sp.coo_array((arrays["data"], (arrays["row"], arrays["col"])), shape)
+    if shape[0] == shape[1]:
+        note("took the square sparse matrix as CSR; if it is CSC, transpose it, or use scipy.sparse.save_npz")
+    kind = sp.csr_array if len(arrays["indptr"]) == shape[0] + 1 else sp.csc_array
+    return kind((arrays["data"], arrays["indices"], arrays["indptr"]), shape)
+
+
 def read_npz(path: Path, options: Options) -> Source:
     headers, sizes = {}, {}
     with open_bytes(path) as (stream, _), zipfile.ZipFile(stream) as archive:
@@ -106,15 +147,18 @@ def read_npz(path: Path, options: Options) -> Source:
                 with archive.open(member) as content:
                     name = member.filename.removesuffix(".npy")
                     headers[name], sizes[name] = _read_header(content), member.file_size
-    if not headers:
-        raise FileError("is a zip file with no NumPy array in it; unpack it, or export a spreadsheet as CSV")
-    if {"format", "shape", "data"} <= headers.keys() and options.key is None:
-        for shape, _, dtype in headers.values():
+    if options.key is None and any(members <= headers.keys() for members in _SPARSE_MEMBERS):
+        for name, (shape, _, dtype) in headers.items():
+            if math.prod(shape) * dtype.itemsize > sizes[name]:
+                raise FileError(
+                    f"claims more for {name} than it holds; it is damaged, so save or fetch it again"
+                )
             require_memory(shape, dtype, "an array in the file", "check that the file is not damaged")
         with open_bytes(path) as (stream, _):
-            return in_memory(checked_sparse(sp.load_npz(stream)))
+            X = sp.load_npz(stream) if "format" in headers else _assembled(np.load(stream))
+        return in_memory(checked_sparse(X))
     numeric = {name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "biufc" and shape}
-    key = choose_key(numeric or {name: header[0] for name, header in headers.items()}, options.key)
+    key = choose_key(numeric or {name: header[0] for name, header in headers.items()}, options)
 
     @contextlib.contextmanager
     def opener() -> Iterator[Any]:
@@ -125,4 +169,12 @@ def read_npz(path: Path, options: Options) -> Source:
         ):
             yield content
 
-    return _array_source(opener, sizes[key])
+    def axes() -> Axes:
+        with open_bytes(path) as (stream, _), np.load(stream) as arrays:
+            texts = [
+                name for name, (shape, _, dtype) in headers.items() if dtype.kind in "SU" and len(shape) == 1
+            ]
+            return matched(headers[key][0], {name: arrays[name] for name in texts})
+
+    result = _array_source(opener, sizes[key], options.keep_axis)
+    return replace(result, axes=axes) if len(headers[key][0]) == 2 and not options.keep_axis else result

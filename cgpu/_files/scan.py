@@ -132,6 +132,7 @@ def scan(
     name_columns: int | None = None,
     index_base: int | None = None,
     width: int | None = None,
+    keep_axis: int | None = None,
 ) -> Any:
     """A file as a matrix that is read in chunks on each pass, and never held whole.
 
@@ -142,7 +143,7 @@ def scan(
     -------
     an object with `shape`, `ndim`, `dtype` and `T`
     """
-    options = Options(key, delimiter, decimal, header_rows, name_columns, index_base, width)
+    options = Options(key, delimiter, decimal, header_rows, name_columns, index_base, width, keep_axis)
     path = Path(path).expanduser().absolute()
     identity = fingerprint(path)
     with reading(path):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterable, Iterator
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -14,17 +15,20 @@ import scipy.sparse as sp
 
 from .._base.arguments import LARGEST_SIZE, check_choice, check_count
 from .._base.memory import require_memory
+from .._base.text import printable
+from .axes import Axes, TextColumn
 
 PART_BYTES = 2**25
 STREAM_INSTEAD = "cgpu.scan and 'cgpu sketch' can stream it without loading it"
 
+_BOUNDS = re.compile(r"(^|[_/])(bnds|bounds)$", re.IGNORECASE)
 _given_notes: ContextVar[set[str] | None] = ContextVar("given_notes", default=None)
 
 
 def note(text: str) -> None:
     """With no logging configured, Python prints warnings on stderr, which is where these notes belong."""
     if (given := _given_notes.get()) is None or text not in given:
-        logging.getLogger("cgpu").warning(text)
+        logging.getLogger("cgpu").warning(printable(text))
     if given is not None:
         given.add(text)
 
@@ -54,6 +58,7 @@ class Options:
     name_columns: int | None = None
     index_base: int | None = None
     width: int | None = None
+    keep_axis: int | None = None
 
     def __post_init__(self) -> None:
         if self.delimiter not in (None, "tab", "space") and len(str(self.delimiter)) != 1:
@@ -63,6 +68,8 @@ class Options:
         for name in ("header_rows", "name_columns", "width"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least=0)
+        if self.keep_axis is not None:
+            object.__setattr__(self, "keep_axis", check_count("keep_axis", self.keep_axis, -64, 63))
 
 
 @dataclass(frozen=True)
@@ -90,6 +97,11 @@ class Source:
     """Set it to a list, and a format that has labels adds a tuple of them for each row read."""
     streams: bool = True
     """False if it has been loaded already."""
+    axes: Callable[[], Axes] = lambda: (None, None)
+    text_columns: Callable[[], list[TextColumn]] | None = None
+    """Of a table. Both may read the file again."""
+    former: Callable[[], Source] | None = None
+    """Cut into the parts that a checkpoint with no "cut" has counted, if those were others."""
 
     def load(self) -> Any:
         if self.whole:
@@ -125,7 +137,7 @@ class Source:
 
 
 def in_memory(X: Any) -> Source:
-    """A source for formats whose reader cannot stream."""
+    """A source of a matrix or a vector, for formats whose reader cannot stream."""
     if not sp.issparse(X):
         check_array(X.shape, X.dtype)
     matrix = X.reshape(-1, 1) if X.ndim == 1 else X
@@ -141,33 +153,44 @@ def in_memory(X: Any) -> Source:
 
 
 def check_array(shape: tuple[int, ...], dtype: np.dtype) -> None:
-    """Refuse what a header describes unless it is a numeric matrix or vector of a possible size."""
+    """Refuse what a header describes unless it is a numeric array of a possible size."""
     if dtype.kind == "O":
         raise FileError("holds pickled Python objects, which are never loaded; save a numeric array instead")
     if dtype.kind not in "biufc":
         raise FileError(
             f"holds {'text' if dtype.kind in 'SUT' else dtype}, not numbers; save a numeric array"
         )
-    if len(shape) not in (1, 2):
-        raise FileError(f"holds an array of shape {shape}; reshape it to a matrix before saving")
+    if not shape:
+        raise FileError("holds a single number; save a matrix")
     if not all(0 <= size <= LARGEST_SIZE for size in shape):
         raise FileError(f"claims the impossible shape {shape}; each side must be from 0 to 2**62")
 
 
-def choose_key(shapes: dict[str, tuple[int, ...]], key: str | None) -> str:
-    """Which of a container's arrays to read: the named one, or the only matrix."""
+def choose_key(shapes: dict[str, tuple[int, ...]], options: Options, others: Collection[str] = ()) -> str:
+    """Which of a container's arrays to read: the named one, or the only matrix. The `others` only describe data."""
     listing = ", ".join(
         f"{name} ({' x '.join(map(str, shape))})" for name, shape in list(shapes.items())[:20]
     )
     if not shapes:
         raise FileError("holds no numeric matrix; save one in it")
-    if key is not None:
-        if key not in shapes:
-            raise FileError(f"has no matrix {key!r}; choose with --key (key=) from {listing}")
-        return key
-    matrices = [name for name, shape in shapes.items() if len(shape) == 2 and min(shape) > 1] or list(shapes)
-    if len(matrices) > 1:
+    if options.key is not None:
+        for key in (
+            options.key,
+            options.key.strip("/"),
+            options.key.replace(".", "/"),
+            options.key.replace("/", "."),
+        ):
+            if key in shapes:
+                return key
+        raise FileError(f"has no matrix {options.key!r}; choose with --key (key=) from {listing}")
+    data = {
+        name: shape for name, shape in shapes.items() if name not in others and not _BOUNDS.search(name)
+    } or shapes
+    matrices = [name for name, shape in data.items() if len(shape) == 2 and min(shape) > 1]
+    cubes = [name for name, shape in data.items() if len(shape) > 2]
+    chosen = (matrices or cubes if options.keep_axis is None else cubes or matrices) or list(data)
+    if len(chosen) > 1:
         raise FileError(f"holds several arrays; choose with --key (key=) from {listing}")
     if len(shapes) > 1:
-        note(f"took {matrices[0]}, the only matrix among {listing}; --key (key=) chooses another")
-    return matrices[0]
+        note(f"took {chosen[0]} from among {listing}; --key (key=) chooses another")
+    return chosen[0]

@@ -9,6 +9,7 @@ import gzip
 import io
 import lzma
 import re
+import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ from typing import Any
 from .source import FileError, note
 
 CHUNK_CHARACTERS = 2**22
+ZARR_METADATA = {"zarr.json", ".zarray", ".zgroup", ".zmetadata"}
 
 _DECOMPRESSORS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
@@ -33,14 +35,43 @@ _MARKS = {
 _LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": ""}
 
 
+def members_of(archive: zipfile.ZipFile) -> list[str]:
+    """Its files, without those that macOS adds."""
+    return [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/|(^|/)\.DS_Store$", name)]
+
+
+def _undone(stack: contextlib.ExitStack, stream: Any) -> Any:
+    """The stream inside one layer of compression, if it has one."""
+    start = stream.peek(16)
+    if opener := next((opener for magic, opener in _DECOMPRESSORS.items() if re.match(magic, start)), None):
+        return stack.enter_context(opener(stream))
+    if start.startswith(b"PK\x03\x04") and isinstance(stream, io.BufferedReader):
+        archive = stack.enter_context(zipfile.ZipFile(stream))
+        names = members_of(archive)
+        if len(names) == 1 and not names[0].endswith(
+            (".npy", *ZARR_METADATA)
+        ):  # those have their own readers
+            return _undone(stack, stack.enter_context(archive.open(names[0])))
+        stream.seek(0)
+    return stream
+
+
 @contextlib.contextmanager
 def open_bytes(path: Path) -> Iterator[tuple[Any, Any]]:
     """The decompressed stream, and the file under it. They are the same object if it is not compressed."""
-    with path.open("rb") as file:
-        start = file.peek(16)
-        opener = next((opener for magic, opener in _DECOMPRESSORS.items() if re.match(magic, start)), None)
-        with opener(file) if opener else contextlib.nullcontext(file) as stream:
-            yield stream, file
+    with path.open("rb") as file, contextlib.ExitStack() as stack:
+        yield _undone(stack, file), file
+
+
+def suffixes_of(path: Path) -> set[str]:
+    """The last two of its name, and of the name of the one file in a zip."""
+    with open_bytes(path) as (stream, _):
+        inner = getattr(stream, "name", "") if isinstance(stream, zipfile.ZipExtFile) else ""
+    return {suffix.lower() for name in (path, Path(inner)) for suffix in name.suffixes[-2:]}
+
+
+def stored_bytes(path: Path) -> int:
+    return sum(file.stat().st_size for file in (path.rglob("*") if path.is_dir() else [path]))
 
 
 def read_start(path: Path, size: int = 2**16) -> bytes:
@@ -92,7 +123,7 @@ def text_chunks(path: Path, skip_lines: int = 0, quiet: bool = False) -> Iterato
                 for lookalike, plain in _LOOKALIKES.items():
                     text = text.replace(lookalike, plain)
             count = text.count("\n")
-            if text[-1:].isdigit() and not quiet:
+            if re.search(r"\d[.,]?\Z|:[-.]\Z", text[-2:]) and not quiet:
                 note(
                     f"line {line + count} has no line end; if the file was cut off, its last number may be too"
                 )
@@ -100,11 +131,6 @@ def text_chunks(path: Path, skip_lines: int = 0, quiet: bool = False) -> Iterato
             line += count
 
 
-def first_chunk(path: Path, skip_lines: int = 0) -> Chunk:
-    with contextlib.closing(text_chunks(path, skip_lines, quiet=True)) as chunks:  # type: ignore[type-var]
-        return next(chunks, Chunk("", skip_lines + 1, 1.0))
-
-
-def excerpt(text: str) -> str:
-    """A user's text, short and safe to print on one line."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+def first_chunk(path: Path) -> Chunk:
+    with contextlib.closing(text_chunks(path, quiet=True)) as chunks:  # type: ignore[type-var]
+        return next(chunks, Chunk("", 1, 1.0))

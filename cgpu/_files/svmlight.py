@@ -13,10 +13,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.arguments import LARGEST_SIZE
+from .._base.text import excerpt
 from .source import FileError, Options, Part, Source, note
-from .streams import Chunk, excerpt, first_chunk, text_chunks
+from .streams import Chunk, first_chunk, text_chunks
 
-SAMPLE = re.compile(r"^[ \t]*[-+\d.,eE]*[ \t]+(qid:\d+[ \t]+)?\d+:[-+\d.eE]+([ \t#]|$)", re.MULTILINE)
+_PAIR = r"\d++:[-+\d.eE]++"
+# A date has no such label, and a time of day is followed by plain numbers.
+SAMPLE = re.compile(
+    rf"^[ \t]*(?:(?:[-+]?[\d.]++(?:[eE][-+]?\d+)?,?)(?:(?<=,)[-+]?[\d.]++,?)*+)?[ \t]+(?:qid:\d+[ \t]+)?"
+    rf"{_PAIR}(?:[ \t]++\d++:|[ \t]*+(?:#|$))",
+    re.MULTILINE,
+)
+_DECLARED_BASE = re.compile(r"^# Column indices are (zero|one)-based", re.MULTILINE)
 
 _ZERO_INDEX = re.compile(r"\s0+:")
 _COMMENT = re.compile(r"#.*")
@@ -81,7 +89,17 @@ def _count_title_lines(path: Path) -> int:
 
 def read_svmlight(path: Path, options: Options) -> Source:
     skip = _count_title_lines(path) if options.header_rows is None else options.header_rows
-    base = options.index_base
+    base, start = options.index_base, first_chunk(path).text
+    if base is None and (declared := _DECLARED_BASE.search(start[:1000])):  # as scikit-learn writes it
+        base = int(declared[1] == "one")
+    samples = [
+        line.split(maxsplit=1)[0] for line in _COMMENT.sub("", start).split("\n")[skip:] if line.strip()
+    ]
+    if samples and all(":" in first for first in samples):
+        note(
+            "no line starts with a plain label, so each first pair was taken as index:value; if it is label:weight, "
+            "remove the weights"
+        )
     if base is None:
         chunks = text_chunks(path, skip, quiet=True)
         base = 0 if any(_ZERO_INDEX.search(" " + _COMMENT.sub("", chunk.text)) for chunk in chunks) else 1

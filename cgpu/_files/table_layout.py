@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from .cells import WHITESPACE, is_comment, is_number, is_text, split_rows, to_number
+from .._base.text import excerpt
+from .cells import WHITESPACE, is_comment, is_number, is_quantity, is_text, split_rows
+from .headers import are_distinct_integers, counts_up, may_identify, names_an_identifier, stands_apart
+from .separators import guess_decimal, guess_delimiter
 from .source import FileError, Options, note
-from .streams import Chunk, excerpt
+from .streams import Chunk
 
-_DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)  # on a tie, the earlier one wins
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 2**18
 
@@ -26,78 +30,30 @@ class Layout:
     """One past the last; any cells after it must be empty."""
     cells: int
     """How many cells a row usually has."""
+    margin: int
+    """The first that is ever filled."""
+    texts: tuple[int, ...]
+    """The columns of text between `first` and `stop`."""
+    titles: tuple[str, ...]
+    """One for each cell up to `stop`, if there is a header."""
+    announced_rows: int | None
+
+    @functools.cached_property
+    def values(self) -> list[int]:
+        return [column for column in range(self.first, self.stop) if column not in self.texts]
+
+    def is_data(self, cells: list[str]) -> bool:
+        """A full row is no comment, whatever its name starts with."""
+        return not is_comment(cells) or (self.first > 0 and _is_full(cells, self.values, self.stop))
 
 
-def _guess_delimiter(lines: list[str]) -> str:
-    def numeric_share(delimiter: str) -> float:
-        rows = [cells for _, cells in split_rows(lines, 1, delimiter) if not is_comment(cells)]
-        if not rows or (delimiter != WHITESPACE and 2 * sum(len(cells) > 1 for cells in rows) < len(rows)):
-            return -1
-        shares = []
-        for cells in rows:
-            # Commas and spaces also occur inside cells, so they get the benefit of one name at most.
-            most = min(len(cells) - 1, 1 if delimiter in ", " else 20)
-            named = next((k for k in range(most) if not is_text(cells[k])), most)
-            values = [cell for cell in cells[named:][:50] if cell]
-            if any(map(is_number, values)):
-                shares.append(sum(not is_text(cell) for cell in values) / len(values))
-        return sum(shares) / len(shares) * min(1, 2 * len(shares) / len(rows)) if shares else 0
-
-    return max(_DELIMITERS, key=numeric_share)
+def _is_full(cells: list[str], values: list[int], stop: int) -> bool:
+    return _filled(cells) == stop and all(is_number(cells[column]) for column in values)
 
 
 def _filled(cells: list[str]) -> int:
     """The number of cells, without empty ones at the end."""
     return max(k + 1 for k, cell in enumerate(cells) if cell)
-
-
-def _counts_up(cells: list[str]) -> bool:
-    return (
-        len(cells) > 1
-        and all(c.isdecimal() for c in cells)
-        and [int(c) - int(cells[0]) for c in cells] == list(range(len(cells)))
-    )
-
-
-def _count_preamble(rows: list[list[str]], first: int, stop: int, named: bool) -> int:
-    """How many leading rows are titles or headers. A data row with a fault must not pass for one."""
-    preamble = 0
-    for k, cells in enumerate(rows):
-        values = cells[first:stop]
-        numbers, texts = sum(map(is_number, values)), sum(map(is_text, values))
-        if numbers == stop - first and _filled(cells) == stop and not is_comment(cells):
-            break
-        title = (
-            _filled(cells) != stop and is_text(cells[0]) and (texts > 0 or not named or _filled(cells) == 1)
-        )
-        if is_comment(cells) or texts > numbers or (title and (numbers < stop - first or not named)):
-            preamble = k + 1
-    if preamble < len(rows) - 1:
-        cells = rows[preamble]
-        index_below = _counts_up([row[0] for row in rows[preamble + 1 :]])
-        if not cells[0] and _filled(cells) == stop and (named or (index_below and _counts_up(cells[1:stop]))):
-            preamble += 1  # numbers as column names, over a column of row names, as pandas writes
-    return preamble
-
-
-def _guess_decimal(rows: list[tuple[int, list[str]]], delimiter: str) -> str:
-    marked = [(number, cell) for number, cells in rows for cell in cells if "," in cell or "." in cell]
-    votes = Counter(
-        "." if to_number(cell, ",") is None else ","
-        for _, cell in marked[:5000]
-        if (to_number(cell, ".") is None) != (to_number(cell, ",") is None)
-    )
-    if votes:
-        return votes.most_common(1)[0][0]
-    for number, cell in marked:
-        if "," in cell and is_number(cell):
-            if delimiter == ";":
-                return ","
-            raise FileError(
-                f"line {number}: the comma in {excerpt(cell)} may mark decimals or thousands; "
-                "settle it with --decimal , or --decimal . (decimal=)"
-            )
-    return "."
 
 
 def _sample(chunk: Chunk) -> list[str]:
@@ -117,7 +73,7 @@ class _LayoutFinder:
     def __init__(self, chunk: Chunk, options: Options) -> None:
         self.chunk, self.options, self.lines = chunk, options, _sample(chunk)
         given = {"tab": "\t", "space": WHITESPACE}.get(options.delimiter or "", options.delimiter)
-        self.delimiter = given or _guess_delimiter(self.lines)
+        self.delimiter = given or guess_delimiter(self.lines)
         self.rows = split_rows(self.lines, chunk.first_line, self.delimiter)
 
     def find_value_columns(self) -> None:
@@ -132,47 +88,139 @@ class _LayoutFinder:
         self.stop = max(_filled(cells) for cells in body if len(cells) == self.cells)
         self.margin = min(next(k for k, cell in enumerate(cells) if cell) for cells in body)
 
-        def holds_names(column: int) -> bool:
-            return 2 * sum(len(cells) > column and is_text(cells[column]) for cells in body) > len(body)
+        def holds(test: Callable[[str], bool], column: int) -> bool:
+            return 2 * sum(len(cells) > column and test(cells[column]) for cells in body) > len(body)
 
-        self.first = next((k for k in range(self.margin, self.stop) if not holds_names(k)), self.stop - 1)
+        self.first = next((k for k in range(self.margin, self.stop) if not holds(is_text, k)), self.stop - 1)
+        self.quantities = [k for k in range(self.margin, self.first) if holds(is_quantity, k)]
         if (given := self.options.name_columns) is not None:
             if given >= self.stop:
                 raise FileError(
                     f"has {self.stop} columns, so --name-columns (name_columns=) {given} leaves no values"
                 )
             self.first = given
+        # A column with any number in it is data with a fault.
+        self.texts = tuple(
+            k
+            for k in range(self.first + 1, self.stop)
+            if any(len(cells) > k and is_text(cells[k]) for cells in body[-5:] + body[:5])
+            and not any(len(cells) > k and (is_number(cells[k]) or is_quantity(cells[k])) for cells in body)
+            and len(self.rows) > 1
+        )
+
+    @property
+    def values(self) -> list[int]:
+        return [column for column in range(self.first, self.stop) if column not in self.texts]
+
+    def _values_of(self, cells: list[str]) -> list[str]:
+        return [cells[column] for column in self.values if column < len(cells)]
+
+    def _line(self, place: int) -> str:
+        return self.lines[min(self.rows[place][0] - self.chunk.first_line, len(self.lines) - 1)]
+
+    def _alone_is_quoted(self, place: int) -> bool:
+        """Whether every cell of that row is, and not every cell of the last."""
+        return self._line(place).count('"') >= 2 * len(self.rows[place][1]) > self._line(-1).count('"')
+
+    def _count_preamble(self) -> int:
+        """How many leading rows are titles or headers. A data row with a fault must not pass for one."""
+        preamble, named, width, has_begun = (
+            0,
+            self.first > self.margin,
+            len(self.values),
+            self.delimiter != WHITESPACE,
+        )
+        for k, (_, cells) in enumerate(self.rows):
+            if _is_full(cells, self.values, self.stop) and (not is_comment(cells) or (named and has_begun)):
+                break
+            values, has_begun = self._values_of(cells), has_begun or not is_comment(cells)
+            numbers, texts = sum(map(is_number, values)), sum(map(is_text, values))
+            is_short = _filled(cells) != self.stop and is_text(cells[0])
+            title = (
+                is_short
+                and (texts > 0 or not named or _filled(cells) == 1)
+                and (numbers < width or not named)
+            )
+            if is_comment(cells) or texts > numbers or title:
+                preamble = k + 1
+        return preamble
+
+    def _is_header_of_numbers(self, place: int) -> bool:
+        """Whether that row names its columns by numbers, and shows it by leaving the row names without a name."""
+        cells, below = self.rows[place][1], [cells for _, cells in self.rows[place + 1 :]]
+        if not below or is_comment(cells):
+            return False
+        is_quoted = self._alone_is_quoted(place)
+        if len(cells) == self.cells - 1:  # as R writes it
+            return is_quoted or (self.first == 1 and not any(map(is_text, cells)) and len(below) > 1)
+        blanks = next(k for k, cell in enumerate(cells) if cell)
+        if _filled(cells) != self.stop or not all(cells[blanks : self.stop]):
+            return False
+        skipped = max(blanks, self.first, self.margin + is_text(cells[self.margin]))
+        is_apart = is_quoted or stands_apart(
+            cells[skipped : self.stop], [row[skipped : self.stop] for row in below]
+        )
+        if blanks <= self.margin:  # a name over an index, then numbers
+            return self.first == self.margin < skipped and is_apart
+        index = [row[self.margin] for row in below if len(row) > self.margin]
+        is_index = (counts_up(index) and index[0] in "01") or (
+            len(index) > 2 and are_distinct_integers(index)
+        )
+        return self.first > self.margin or is_apart or is_index
+
+    def _announced_rows(self) -> int | None:
+        """word2vec's first line gives the numbers of words and of dimensions."""
+        sizes = self.rows[0][1]
+        fits = self.delimiter == WHITESPACE and self.first and sizes[1:] == [str(len(self.values))]
+        return (
+            int(sizes[0]) if fits and len(self.rows) > 1 and re.fullmatch("[0-9]{1,19}", sizes[0]) else None
+        )
 
     def find_header(self) -> None:
-        count, rows = 0, [cells for _, cells in self.rows]
+        count, rows, self.announced_rows = 0, [cells for _, cells in self.rows], None
         if self.options.header_rows is None:
-            count = _count_preamble(rows, self.first, self.stop, self.first > self.margin)
-        self.data = [(number, cells) for number, cells in self.rows[count:] if not is_comment(cells)]
+            if (announced := self._announced_rows()) is not None:
+                count, self.announced_rows = 1, announced
+            elif (count := self._count_preamble()) < len(rows):
+                count += self._is_header_of_numbers(count)
+        self.data = [
+            (number, cells)
+            for number, cells in self.rows[count:]
+            if not is_comment(cells) or (self.first and _is_full(cells, self.values, self.stop))
+        ]
         if not self.data:
-            raise FileError(
-                "holds no full row of numbers; remove its columns of text, or set --delimiter (delimiter=)"
-            )
-        self.header = header = rows[count - 1] if count and not is_comment(rows[count - 1]) else []
+            raise FileError("holds no full row of numbers; check the file, or set --delimiter (delimiter=)")
+        is_header = count and not is_comment(rows[count - 1]) and self.announced_rows is None
+        self.header = header = rows[count - 1] if is_header else []
+        self.header_line = self._line(count - 1) if count else ""
         self.header_rows = self.rows[count - 1][0] if count else self.chunk.first_line - 1
         names_every_cell = len(header) == self.cells and header[-1] and not any(map(is_number, header))
         if names_every_cell and self.delimiter != WHITESPACE:
             self.stop = self.cells  # a named column with nothing in it is missing data, not a stray separator
         self._refuse_two_or_one()
 
-        for number, cells in self.rows[:count]:
+        for place, (number, cells) in enumerate(self.rows[:count]):
             if not is_comment(cells):
                 role = (
                     "the header" if cells is header and (_filled(cells) > 1 or self.stop == 1) else "a title"
                 )
-                note(f"took line {number} as {role}: {excerpt(self.lines[number - self.chunk.first_line])}")
-        number, values = self.data[0][0], self.data[0][1][self.first : self.stop]
-        if self.options.header_rows is None and not header and len(values) > 2 and _counts_up(values):
+                note(
+                    f"took line {number} as {role}: {excerpt(self._line(place))}; "
+                    "--header-rows (header_rows=) settles it"
+                )
+        (number, cells), *rest = self.data
+        is_open = self.options.header_rows is None and (not header or _filled(header) < len(self.values))
+        below = [self._values_of(cells) for _, cells in rest[:50]]
+        if is_open and (self._alone_is_quoted(count) or stands_apart(self._values_of(cells), below)):
             note(
-                f"line {number} counts up like a header, but was kept as data; "
+                f"line {number} may be a header, but was kept as data; "
                 f"--header-rows {number} (header_rows={number}) drops it"
             )
         if self.cells > self.stop:
             note(f"ignored the empty cells after column {self.stop}")
+        if self.texts:
+            listed = ", ".join(str(column + 1) for column in self.texts[:20])
+            note(f"left out the text in column {listed}; 'cgpu svm' takes it as classes with --label-column")
 
     def _refuse_two_or_one(self) -> None:
         """One name above lines such as 1,5."""
@@ -188,39 +236,82 @@ class _LayoutFinder:
         """A first column of numbers is names if the header leaves it unnamed, as pandas and R do."""
         if self.options.name_columns is not None:
             return
-        if self.first == 0 and self.stop > 1:
-            header, index_like = self.header, _counts_up([cells[0] for _, cells in self.data])
-            if (len(header) >= self.stop and not header[0]) or (
-                index_like and len(header) == self.stop - 1 > 1
-            ):
+        header, first = self.header, self.first
+        column = [cells[first] for _, cells in self.data if len(cells) > first]
+        if first == self.margin and len(self.values) > 1:
+            blanks = next((k for k, cell in enumerate(header) if cell and cell != "Unnamed: 0"), 0)
+            is_one_short = len(header) == self.stop - 1 and not first
+            is_quoted = self.header_line.startswith('"') and self._line(-1).startswith('"')
+            is_index = counts_up(column) or (self.delimiter != WHITESPACE and are_distinct_integers(column))
+            if len(header) >= self.stop and first < blanks <= self.values[-1]:
+                self.first = blanks
+            elif is_one_short and (is_quoted or (is_index and len(header) > 1)):
                 self.first = 1
-            elif index_like and len(self.data) > 2:
-                note(
-                    "column 1 counts up like an index, but was kept as data; --name-columns 1 (name_columns=1) drops it"
-                )
+        if unnamed := [k for k in self.quantities if len(header) < self.stop or header[k]]:
+            raise FileError(
+                f"column {unnamed[0] + 1} holds percentages or amounts, such as "
+                f"{excerpt(self.data[0][1][unnamed[0]])}; "
+                f"save them as plain numbers, or take them as names with --name-columns {first} (name_columns={first})"
+            )
+        if self.first == first and len(self.values) > 1 and self._may_be_identifiers(column):
+            note(
+                f"column {first + 1} may be an index or an identifier, but was kept as data; "
+                f"--name-columns {first + 1} (name_columns={first + 1}) drops it"
+            )
+        self.first = min(column for column in self.values if column >= self.first)
         if self.first > self.margin:
             columns = f"columns 1 to {self.first}" if self.first > 1 else "column 1"
-            note(f"took {columns} as row names: {excerpt(''.join(self.data[0][1][self.margin :][:1]))}, ...")
+            example = excerpt("".join(self.data[0][1][self.margin :][:1]))
+            note(f"took {columns} as row names: {example}, ...; --name-columns (name_columns=) settles it")
+
+    def _may_be_identifiers(self, column: list[str]) -> bool:
+        if len(self.header) >= self.stop:
+            title, *others = self._values_of(self.header)
+            if names_an_identifier(title) or (is_text(title) and all(map(is_number, others))):
+                return True
+        only_it_is_quoted = (
+            self._line(-1).startswith('"') and self._line(-1).count('"') == 2 and not self.first
+        )
+        if only_it_is_quoted or (
+            len(self.header) == self.stop - 1 and not self.first and are_distinct_integers(column)
+        ):
+            return True
+        return may_identify(column, [self._values_of(cells)[1:] for _, cells in self.data])
+
+    def titles(self, above: list[str]) -> tuple[str, ...]:
+        """From the header, from a comment in its place, or from the last line that the user said is `above`."""
+        line = self.header_line or (above[-1] if above else "")
+        spelt = [self.header] if self.header else []
+        spelt += [cells for _, cells in split_rows([re.sub("^[#%] ?", "", line)], 1, self.delimiter)]
+        for cells in spelt if self.announced_rows is None else ():
+            if len(cells) >= self.stop - self.first and _filled(cells) <= self.stop:
+                return tuple([""] * (self.stop - len(cells)) + cells[: self.stop])
+        return ()
 
     def find_decimal(self) -> str:
         if self.options.decimal:
             return self.options.decimal
-        values = [(number, cells[self.first : self.stop]) for number, cells in self.data]
-        decimal = _guess_decimal(values, self.delimiter)
+        values = [(number, self._values_of(cells)) for number, cells in self.data]
+        decimal = guess_decimal(values, self.delimiter)
         has_points = any("." in cell for _, cells in values for cell in cells)
         if self.delimiter == ";" and not has_points and re.search(r"\d,\d", self.chunk.text):
             decimal = ","  # the first fraction may come after the sample
         if decimal == ",":
             note("took the comma as the decimal mark; --decimal (decimal=) settles it")
-        return decimal
+        elif decimal is None and self.delimiter != "," and has_points:
+            note(
+                "took the point as the decimal mark, though it may group thousands; --decimal (decimal=) settles it"
+            )
+        return decimal or "."
 
 
-def detect_layout(chunk: Chunk, options: Options) -> Layout:
-    """`chunk` starts after the header rows, if the user has given their number."""
+def detect_layout(chunk: Chunk, above: list[str], options: Options) -> Layout:
+    """If the user has given the number of header rows, `chunk` starts after them, and they are `above`."""
     found = _LayoutFinder(chunk, options)
     found.find_value_columns()
     found.find_header()
     found.find_row_names()
     return Layout(
-        found.delimiter, found.find_decimal(), found.header_rows, found.first, found.stop, found.cells
-    )
+        found.delimiter, found.find_decimal(), found.header_rows, found.first, found.stop, found.cells, found.margin,
+        tuple(column for column in found.texts if column > found.first), found.titles(above), found.announced_rows,
+    )  # fmt: skip

@@ -35,7 +35,7 @@ class Checkpoint:
 
     def __init__(self, path: Path, identity: str, settings: dict[str, Any]) -> None:
         self.path = path
-        self._job: dict[str, Any] = {"input": identity, "settings": settings}
+        self._job: dict[str, Any] = {"input": identity, "settings": settings, "cut": "by chunks"}
         self.spool = spool_of(path)
         self._began = self._due = time.monotonic()
 
@@ -56,7 +56,14 @@ class Checkpoint:
                     f"{self.path} was saved with {name} = {saved.get(name)}, not {value}; "
                     "repeat the first command, or remove the checkpoint to start again"
                 )
+        if "cut" not in header["job"]:
+            del self._job["cut"]
         return Accumulator._from_record(header, sums, backend), Position(**header["job"]["position"])
+
+    @property
+    def has_former_cut(self) -> bool:
+        """Whether it counts parts that were runs of an array's lines, whatever the array's chunks."""
+        return "cut" not in self._job
 
     @property
     def is_due(self) -> bool:

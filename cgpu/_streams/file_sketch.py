@@ -23,6 +23,8 @@ from .._base.faults import Whereabouts
 from .._base.matrix import Dense, Matrix, spans, trimmed
 from .._files import open_source, reading
 from .._files.atomic import atomic_write, sync, writing
+from .._files.axes import Axis, fitted_to
+from .._files.csv_output import is_csv, write_csv
 from .._files.identity import check_unchanged, fingerprint
 from .._files.source import Options, Part, note
 from .._inputs import as_memory
@@ -88,6 +90,8 @@ class FileSketch:
             note(f"resuming from {request.checkpoint}, after {self.position.parts} parts")
         with reading(request.file):
             self.source = open_source(request.file, request.options)
+            if self.checkpoint and self.checkpoint.has_former_cut and self.source.former:
+                self.source = self.source.former()
         self.axis = 0 if self.source.vector else request.axis
         self.spools = self.source.order == ("rows" if self.axis else "columns")
         if not self.spools:
@@ -143,9 +147,25 @@ class FileSketch:
         position.rows = max(position.rows, origin[0] + block.shape[0])
         position.columns = max(position.columns, origin[1] + block.shape[1])
 
+    def _write_table(
+        self, file: BinaryIO, spool: BinaryIO, result: np.ndarray, shape: tuple[int, ...]
+    ) -> None:
+        m, kept = self.request.m, (*shape, 1)[1 - self.axis]
+        if self.spools and kept:
+            spool.flush()
+            result = np.memmap(spool, result.dtype, "r", shape=(kept, m)).T
+        with reading(self.request.file):
+            named = fitted_to((*shape, 1), self.source.axes())[1 - self.axis]
+        reduced = Axis(m, names=[f"sketch {place}" for place in range(m)])
+        rows, columns, matrix = (named, reduced, result.T) if self.axis else (reduced, named, result)
+        write_csv(file, matrix, rows, columns.all_names())
+
     def _write_output(self, spool: BinaryIO, shape: tuple[int, ...]) -> None:
         result = self.accumulator._result(copy=False)
         with atomic_write(self.request.output) as file:
+            if is_csv(self.request.output):
+                self._write_table(file, spool, result, shape)
+                return
             fortran = self.spools != bool(self.axis)
             header = {"descr": result.dtype.str, "fortran_order": fortran, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)

@@ -54,8 +54,8 @@ class Data:
 
 
 @contextlib.contextmanager
-def data_of(X: Any, backend: str | None) -> Iterator[Data]:
-    """A Kronecker product is replaced by its core."""
-    data = Data(*core_of(X, backend)) if isinstance(X, Kronecker) else Data(home_of(X, backend))
+def data_of(X: Any, backend: str | None, by_core: bool = True) -> Iterator[Data]:
+    """`by_core` replaces a Kronecker product by its core."""
+    data = Data(*core_of(X, backend)) if by_core and isinstance(X, Kronecker) else Data(home_of(X, backend))
     with data.X:
         yield data

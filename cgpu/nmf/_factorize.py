@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.arguments import Seed, check_flag
 from .._base.matrix import Array
-from .._passes import as_result, home_of
+from .._passes import as_result
 from .._passes.kronecker import Kronecker
 from .._passes.products import columns
 from ._data import Data, data_of
@@ -144,9 +144,6 @@ def factorize(
     [0, 2]
     """
     settings = Settings(k, selection, compression, projections, nonzeros)
-    if isinstance(X, Kronecker) and not refine:
-        with data_of(X, backend) as data:
-            result = fitted(data, _settings_for(X, settings), seed, refine, sum_to_one)
-        return replace(result, W=X[:, result.anchors])
-    with home_of(X, backend) as home:
-        return fitted(Data(home), settings, seed, refine, sum_to_one)
+    with data_of(X, backend, by_core=not refine) as data:
+        result = fitted(data, settings if refine else _settings_for(X, settings), seed, refine, sum_to_one)
+    return replace(result, W=X[:, result.anchors]) if isinstance(X, Kronecker) and not refine else result

@@ -10,6 +10,7 @@ import cgpu
 from cgpu._files import source, streams
 from cgpu._streams import checkpoint as _checkpoint
 from cgpu._streams.file_sketch import FileSketch
+from cgpu._streams.record import load_record, save_record
 from tests.files.writers import WRITERS
 from tests.helpers import ROOT, assert_close
 
@@ -191,3 +192,17 @@ def test_a_progress_bar_shows_on_a_terminal_only(cli, folder):
 def test_nonzeros(cli, folder, axis):
     assert cli(*command(axis, "--seed", "1", "--nonzeros", "4"))[0] == 0
     assert_close(np.load("out.npy"), cgpu.sketch(X, 3, axis, seed=1, nonzeros=4))
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_checkpoint_that_counted_runs_of_rows_resumes_on_a_file_chunked_by_columns(cli, folder, axis):
+    WRITERS["hdf5, by columns"](folder / "X", X)
+    with pytest.MonkeyPatch.context() as patch:  # as such a checkpoint was written
+        patch.setattr("cgpu._files.arrays._LARGEST_CHUNK", 0)
+        interrupted(cli, command(axis, "--seed", "1"), 1)
+    header, sums = load_record(folder / "state")
+    del header["job"]["cut"]
+    save_record(folder / "state", header, sums)
+    assert 0 < header["job"]["position"]["rows"] < len(X)
+    assert interrupted(cli, command(axis), 1)[0] == 130 and cli(*command(axis))[0] == 0
+    assert_close(np.load("out.npy"), cgpu.sketch(X, 3, axis, seed=1))

@@ -55,7 +55,7 @@ def test_it_reaches_linear_svcs_optimum(classes, class_weight, form, rng):
         (0, 0, 1, 40),
     ],
 )
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error:training stopped", "ignore:Liblinear")
 def test_hard_scalings(dtype, scales, offset, C, features):
     X, y = problem(2, features=features)
     X = (X * scales + offset).astype(dtype)

@@ -1,11 +1,17 @@
 """One matrix in every format, written by each format's own library."""
 
 import gzip
+import zipfile
 
 import h5py
 import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 import scipy.io
 import scipy.sparse as sp
+import xarray as xr
 import zarr
 from sklearn.datasets import dump_svmlight_file
 
@@ -66,7 +72,79 @@ def _zarr_zip(path, X):
         zarr.create_array(store, data=X)
 
 
+def field(values):
+    """Monthly values on a global grid, with bounds and a map beside them."""
+    times, (_, height, width) = pd.date_range("2000", periods=len(values), freq="MS"), values.shape
+    variables = {
+        "air": (("time", "lat", "lon"), values),
+        "land": (("lat", "lon"), values[0] > 0),
+        "edges": (("lat", "side"), np.ones((height, 2))),
+    }
+    latitudes = "lat", np.linspace(90, -90, height), {"units": "degrees_north", "bounds": "edges"}
+    return xr.Dataset(variables, {"time": times, "lat": latitudes, "lon": np.arange(width) * 360 / width})
+
+
+def _frame(X):
+    return pd.DataFrame(X, [f"row {i}" for i in range(len(X))]).add_prefix("c")
+
+
+def _netcdf(format_, **options):
+    def write(path, X):
+        xr.Dataset({"x": (("time", "station"), X)}).to_netcdf(
+            path, format=format_, engine="netcdf4", **options
+        )
+
+    return write
+
+
+def _arrow_stream(file, X):
+    table = pa.table({"text": ["a"] * len(X), "embedding": X.tolist()})
+    with pa.ipc.new_stream(file, table.schema) as writer:
+        writer.write_table(table, 9)
+
+
+def _xlsx(file, X):
+    book = openpyxl.Workbook()
+    for row in [["a title"], [], *X.tolist()]:
+        book.active.append(row)
+    book.create_sheet("notes").append(["no numbers here"])
+    book.save(file)
+
+
+def _zipped(writer):
+    def write(path, X):
+        writer(path, X)
+        content = path.read_bytes()
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr("folder/", "")
+            archive.writestr("folder/data", content)
+            archive.writestr("__MACOSX/folder/._data", "junk")
+
+    return write
+
+
+def _by_hand(file, X):
+    X = sp.csc_array(X)
+    np.savez(file, data=X.data, indices=X.indices, indptr=X.indptr, shape=X.shape)
+
+
 WRITERS = {
+    "parquet": lambda path, X: _frame(X).to_parquet(path, row_group_size=15),
+    "parquet, lists": lambda path, X: pa.parquet.write_table(pa.table({"v": X.tolist()}), path),
+    "feather": lambda path, X: _frame(X).reset_index().to_feather(path, chunksize=15),
+    "arrow stream": _to_file(_arrow_stream),
+    "xlsx": _to_file(_xlsx),
+    "netcdf 3": _netcdf("NETCDF3_CLASSIC"),
+    "netcdf 3, records": _gzipped(_netcdf("NETCDF3_64BIT", unlimited_dims=["time"])),
+    "netcdf 3, 64-bit data": _netcdf("NETCDF3_64BIT_DATA"),
+    "netcdf 4": _netcdf("NETCDF4"),
+    "zip of a csv": _zipped(lambda path, X: _frame(X).to_csv(path)),
+    "zip of a parquet": _zipped(lambda path, X: _frame(X).to_parquet(path)),
+    "npz, by hand": _to_file(_by_hand),
+    "mat, struct": _to_file(
+        lambda file, X: scipy.io.savemat(file, {"s": {"t": {"X": X}, "n": 3}, "rate": 1})
+    ),
+    "hdf5, by columns": _in_hdf5(lambda root, X: root.create_dataset("X", data=X, chunks=(len(X), 1))),
     "npy": _to_file(np.save),
     "npy, Fortran": _to_file(lambda file, X: np.save(file, np.asfortranarray(X))),
     "npy, gzip": _gzipped(_to_file(np.save)),

@@ -36,7 +36,9 @@ def test_every_format(format_, tmp_path, caplog):
     WRITERS[format_](tmp_path / "X", small)
     scanned = cgpu.scan(tmp_path / "X")
     assert (scanned.shape, scanned.T.shape, scanned.dtype) == ((170, 9), (9, 170), np.float64)
-    assert ("loaded whole" in caplog.text) == (format_ in ("npz, sparse", "mat", "mat, sparse"))
+    assert ("loaded whole" in caplog.text) == (
+        format_ in ("npz, sparse", "npz, by hand", "mat, struct", "mat", "mat, sparse")
+    )
     T = cgpu.CountGauss(4, 170, seed=0)
     assert_close(T @ scanned, T.toarray() @ small)
     assert_close(pickle.loads(pickle.dumps(scanned.T)) @ T.T, small.T @ T.toarray().T)

@@ -1,27 +1,19 @@
-"""Pictures of a factorisation. Needs matplotlib, which the extra `plot` brings."""
+"""How a factorisation came about: its votes, its errors and its weights."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from ._base.matrix import to_host
-from ._passes.kronecker import Kronecker
-from ._passes.products import columns
-from .nmf import Factorization
-from .nmf._data import data_of
-from .nmf._weights import errors_by_prefix
-
-try:
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
-except ImportError as error:
-    raise ImportError(
-        "plots need matplotlib; install cgpu with its extra, as in pip install '.[plot]'"
-    ) from error
-
-__all__ = ["plot_factorization"]
+from .._base.matrix import to_host
+from .._passes.kronecker import Kronecker
+from .._passes.products import columns
+from ..nmf import Factorization
+from ..nmf._data import data_of
+from ..nmf._weights import errors_by_prefix
 
 _MOST_LABELS = 24
 
@@ -37,8 +29,8 @@ def _draw_scree(axes: Any, result: Factorization) -> None:
 
 
 def _draw_errors(axes: Any, X: Any, result: Factorization) -> None:
-    with data_of(X, None) as data:
-        W = columns(data.X, result.anchors) if isinstance(X, Kronecker) else result.W
+    with data_of(X, None, by_core=isinstance(result.W, Kronecker)) as data:
+        W = columns(data.X, result.anchors) if isinstance(result.W, Kronecker) else result.W
         errors = errors_by_prefix(data, data.X.collect(W))
     axes.plot(range(1, len(errors) + 1), errors, "o-", clip_on=False)
     axes.set(title="Error with the first k anchors", xlabel="k", ylabel="‖X − WH‖ / ‖X‖", ylim=(0, None))
@@ -51,6 +43,15 @@ def _draw_weights(axes: Any, result: Factorization) -> None:
     axes.set_yticks(ticks, result.anchors[order][ticks])
     axes.set(title="Weights H", xlabel="column of X", ylabel="anchor")
     axes.figure.colorbar(image, ax=axes)
+
+
+def draw_diagnostics(figure: Any, X: Any, result: Factorization) -> None:
+    panels = figure.subplots(1, 3)
+    _draw_scree(panels[0], result)
+    _draw_errors(panels[1], X, result)
+    _draw_weights(panels[2], result)
+    for axes in panels:
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
 
 def plot_factorization(X: Any, result: Factorization) -> Figure:
@@ -67,10 +68,5 @@ def plot_factorization(X: Any, result: Factorization) -> Figure:
         Not attached to pyplot: call its ``savefig``.
     """
     figure = Figure(figsize=(13, 4), layout="constrained")
-    panels = figure.subplots(1, 3)
-    _draw_scree(panels[0], result)
-    _draw_errors(panels[1], X, result)
-    _draw_weights(panels[2], result)
-    for axes in panels:
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    draw_diagnostics(figure, X, result)
     return figure

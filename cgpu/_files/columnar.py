@@ -1,0 +1,164 @@
+"""Parquet and Arrow (Feather), through pyarrow. Columns of numbers, or of lists of numbers, make the matrix."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base.optional import require
+from .._base.text import excerpt
+from .._inputs.arrow import convert
+from . import source
+from .axes import Axes, Axis, TextColumn, as_text, row_axis
+from .headers import names_an_identifier
+from .source import FileError, Options, Part, Source, in_memory, note
+from .streams import open_bytes, read_start
+
+_LEAST_BATCH = 64
+_BUFFER_BYTES = 2**16  # for each column; without a buffer, a whole row group is read at once
+
+
+class _Table:
+    def __init__(self, path: Path) -> None:
+        self.path, self.pa = path, require("pyarrow", "arrow", "this file")
+        self.magic = read_start(path, 4)
+        with self._reader() as reader:
+            self.schema = reader.schema_arrow if self.magic == b"PAR1" else reader.schema
+            self.rows = reader.metadata.num_rows if self.magic == b"PAR1" else None
+
+    @contextlib.contextmanager
+    def _reader(self) -> Iterator[Any]:
+        with open_bytes(self.path) as (stream, _):
+            try:
+                if self.magic == b"PAR1":
+                    parquet = require("pyarrow.parquet", "arrow", "this file")
+                    yield parquet.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+                else:
+                    yield (self.pa.ipc.open_file if self.magic == b"ARRO" else self.pa.ipc.open_stream)(
+                        stream
+                    )
+            except self.pa.ArrowException as error:
+                raise ValueError(error) from error
+
+    def batches(self, height: int, places: list[int]) -> Iterator[tuple[Any, float]]:
+        """Runs of the rows of some columns, each with the share of the file that has then been read."""
+        names, seen = [self.schema.names[place] for place in places], 0
+        with self._reader() as reader:
+            if self.magic == b"PAR1":
+                are_distinct = len(set(self.schema.names)) == len(self.schema)
+                for batch in reader.iter_batches(
+                    height, columns=names if are_distinct else None, use_threads=False
+                ):
+                    seen += len(batch)
+                    yield batch.select(names if are_distinct else places), seen / (self.rows or 1)
+                return
+            count = getattr(reader, "num_record_batches", 0)
+            for number, batch in enumerate(
+                map(reader.get_batch, range(count)) if self.magic == b"ARRO" else reader, 1
+            ):
+                batch.validate(full=True)
+                for top in range(0, len(batch), height):
+                    yield batch.select(places).slice(top, height), number / (count or number + 1)
+
+    def is_list(self, kind: Any) -> bool:
+        types = self.pa.types
+        return types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
+
+    def is_numeric(self, kind: Any) -> bool:
+        types, kind = self.pa.types, getattr(kind, "storage_type", kind) if "tensor" in str(kind) else kind
+        kind = kind.value_type if self.is_list(kind) else kind
+        return any(
+            test(kind) for test in (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
+        )
+
+    def indices(self) -> list[int]:
+        """The columns that pandas stored its index in."""
+        names = json.loads((self.schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
+        return [place for place, name in enumerate(self.schema.names) if name in names]
+
+    def regular(self, column: Any, name: str, width: int | None = None) -> Any:
+        """A column of lists, as lists of one length."""
+        column = getattr(column, "storage", column)
+        if not self.is_list(column.type):
+            return column
+        lengths = column.value_lengths().fill_null(-1).to_numpy()
+        if (lengths != (width or lengths[0])).any() or lengths[0] < 1:
+            raise FileError(
+                f"has lists of several lengths, or none, in column {name!r}; pad or drop those rows"
+            )
+        return self.pa.FixedSizeListArray.from_arrays(column.flatten(), int(lengths[0]))
+
+
+def read_columnar(path: Path, options: Options) -> Source:
+    table = _Table(path)
+    titles, indices = table.schema.names, table.indices()
+    rest = [place for place in range(len(titles)) if place not in indices]
+    numeric = [place for place in rest[options.name_columns :] if table.is_numeric(table.schema.types[place])]
+    if options.key is not None:
+        numeric = [place for place in numeric if titles[place] == options.key]
+    if not numeric:
+        wanted = "" if options.key is None else f" named {options.key!r}"
+        raise FileError(f"has no column of numbers{wanted}; its columns are {excerpt(', '.join(titles))}")
+    naming = indices or [place for place in rest if place < numeric[0] and options.key is None]
+    others = [place for place in range(len(titles)) if place not in numeric]
+    if naming:
+        note(f"took {excerpt(', '.join(titles[place] for place in naming))} as row names")
+    if (left_out := [titles[place] for place in others if place not in naming]) and options.key is None:
+        note(f"left out the columns that hold no numbers: {excerpt(', '.join(left_out))}")
+    if options.name_columns is None and len(numeric) > 1 and names_an_identifier(titles[numeric[0]]):
+        count = rest.index(numeric[0]) + 1
+        note(
+            f"column {excerpt(titles[numeric[0]])} may be an identifier, but was kept as data; "
+            f"--name-columns {count} (name_columns={count}) drops it"
+        )
+    with contextlib.closing(table.batches(1, numeric)) as batches:  # type: ignore[type-var]
+        if (first := next(batches, None)) is None:
+            return in_memory(np.zeros((0, len(numeric))))
+    kinds = [
+        table.regular(column, titles[place]).type
+        for column, place in zip(first[0].columns, numeric, strict=True)
+    ]
+    widths = [getattr(kind, "list_size", 1) for kind in kinds]
+    # A null turns integers into floats, and every part must have the same dtype.
+    is_single = all(str(getattr(kind, "value_type", kind)) in ("float", "halffloat") for kind in kinds)
+
+    def read(batch: Any) -> np.ndarray:
+        names = batch.schema.names
+        columns = [table.regular(*each) for each in zip(batch.columns, names, widths, strict=True)]
+        values = convert(table.pa.RecordBatch.from_arrays(columns, names), "the table")
+        return np.require(values, np.float32 if is_single else np.float64, "W")
+
+    def parts() -> Iterator[Part]:
+        height = max(_LEAST_BATCH, source.PART_BYTES // 16 // sum(widths))
+        return (Part(partial(read, batch), done) for batch, done in table.batches(height, numeric))
+
+    def text_columns(places: list[int] = others) -> list[TextColumn]:
+        cells: list[list[str]] = [[] for _ in places]
+        for batch, _ in table.batches(2**16, places) if places else ():
+            for own, column in zip(cells, batch.columns, strict=True):
+                own += ["" if value is None else as_text(value) for value in column.to_pylist()]
+        counted = [place for place in rest if place not in naming]
+        spans = dict(zip(numeric, widths, strict=True))
+        starts = dict(
+            zip(counted, np.cumsum([0, *(spans.get(place, 1) for place in counted)]).tolist(), strict=False)
+        )
+        return [
+            TextColumn(titles[place], starts.get(place), own)
+            for place, own in zip(places, cells, strict=True)
+        ]
+
+    def axes() -> Axes:
+        names = [
+            titles[place] if width == 1 else f"{titles[place]}[{entry}]"
+            for place, width in zip(numeric, widths, strict=True)
+            for entry in range(width)
+        ]
+        return row_axis(text_columns(naming)), Axis.of_names(names)
+
+    return Source((table.rows, sum(widths)), "rows", parts, axes=axes, text_columns=text_columns)

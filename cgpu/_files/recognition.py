@@ -1,0 +1,112 @@
+"""Which reader a file needs, by its content."""
+
+from __future__ import annotations
+
+import re
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+
+from .._base.text import excerpt
+from . import matrix_market, svmlight
+from .columnar import read_columnar
+from .containers import read_hdf5, read_zarr
+from .delimited import read_delimited
+from .envi import envi_files, read_envi
+from .matlab import read_matlab
+from .netcdf import read_netcdf
+from .numpy_formats import read_npy, read_npz
+from .source import FileError, Options, Source
+from .spreadsheet import read_spreadsheet
+from .streams import ZARR_METADATA, first_chunk, members_of, open_bytes, read_start, suffixes_of
+
+Reader = Callable[[Path, Options], Source]
+
+_CONTAINERS = (read_npz, read_matlab, read_hdf5, read_zarr, read_netcdf)
+_TABLES = (read_delimited, read_spreadsheet)
+READERS_THAT_USE: dict[str, tuple[Reader, ...]] = {
+    "key": (*_CONTAINERS, read_spreadsheet, read_columnar),
+    "keep_axis": (*_CONTAINERS, read_npy, read_envi),
+    "header_rows": (*_TABLES, svmlight.read_svmlight),
+    "name_columns": (*_TABLES, read_columnar),
+    "decimal": _TABLES,
+    "delimiter": (read_delimited,),
+    **dict.fromkeys(["index_base", "width"], (svmlight.read_svmlight,)),
+}
+_SIGNATURES: dict[bytes, Reader] = {
+    rb"\x93NUMPY": read_npy,
+    rb"(|.{512}|.{1024}|.{2048})\x89HDF\r\n\x1a\n": read_hdf5,  # a user block may come first
+    rb"MATLAB.{120}(IM|MI)": read_matlab,
+    rb"CDF[\x01\x02\x05]": read_netcdf,
+    rb"PAR1[\0-\x1f]|ARROW1\0\0|\xff{4}..\0\0": read_columnar,
+}
+_PYTORCH = (
+    "is a PyTorch file, which is a pickle and is never loaded; use numpy.save(path, tensor.numpy()) instead"
+)
+_REFUSALS = {
+    rb"\x80\x02\x8a\nl\xfc\x9cF": _PYTORCH,
+    rb"\x80[\x02-\x05]": "is a pickle, and those are never loaded; save the matrix as .npy or .npz",
+    rb".{257}ustar[\0 ]": "is a tar archive; unpack it, and name the file that holds the matrix",
+    rb"\xd0\xcf\x11\xe0": "is an old Excel workbook, or an encrypted one; save it as .xlsx or .csv",
+    rb"(RD[XA]\d\n)?X\n\0\0": "is one of R's own files; save the matrix with write.csv or Matrix::writeMM",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "is compressed with zstd, 7-Zip or RAR; unpack it",
+    rb"II\*\0|MM\0\*": "is a TIFF image; convert it to ENVI or NetCDF, or save its pixels as .npy",
+}
+_DAMAGED_BANNER = re.compile(
+    r"%.* (coordinate|array) \w+ (general|symmetric|hermitian|skew-symmetric)$", re.MULTILINE
+)
+_BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".nc", ".parquet", ".feather", ".xlsx"}
+
+
+def _zip_reader(path: Path) -> Reader:
+    with open_bytes(path) as (stream, _), zipfile.ZipFile(stream) as archive:
+        names = members_of(archive)
+    if ZARR_METADATA & set(names):
+        return read_zarr
+    if any(name.endswith(".npy") for name in names):
+        return read_npz
+    if "xl/workbook.xml" in names:
+        return read_spreadsheet
+    if any(name.endswith("data.pkl") for name in names):
+        raise FileError(_PYTORCH)
+    raise FileError(f"is a zip of {len(names)} files, {excerpt(', '.join(names))}; unpack it, and name one")
+
+
+def _binary_reader(path: Path, start: bytes, suffixes: set[str]) -> Reader | None:
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _zip_reader(path)
+    for signature, reader in _SIGNATURES.items():
+        if re.match(signature, start, re.DOTALL):
+            return reader
+    if ".mat" in suffixes and start[:4].count(0) > 1:  # version 4 has no signature
+        return read_matlab
+    for signature, reason in _REFUSALS.items():
+        if re.match(signature, start, re.DOTALL):
+            raise FileError(reason)
+    if path.suffix.lower() in _BINARY_SUFFIXES:
+        raise FileError(
+            f"does not start as a {path.suffix} file does; it is damaged or misnamed, so save it again"
+        )
+    return None
+
+
+def choose_reader(path: Path) -> Reader:
+    if path.is_dir() and any((path / name).exists() for name in ZARR_METADATA):
+        return read_zarr
+    if path.exists() and not path.is_file():
+        raise FileError("is neither a regular file nor a Zarr store; name one of those")
+    if envi_files(path):  # first, as raw values may look like anything
+        return read_envi
+    if not (start := read_start(path)):
+        raise FileError("is empty; check that it was saved completely")
+    suffixes = suffixes_of(path)
+    if reader := _binary_reader(path, start, suffixes):
+        return reader
+    text = first_chunk(path).text[: 2**18]
+    if matrix_market.BANNER.search(text) or _DAMAGED_BANNER.match(text) or ".mtx" in suffixes:
+        return matrix_market.read_matrix_market
+    if suffixes & {".svm", ".libsvm", ".svmlight"} or (
+        svmlight.SAMPLE.search(text) and not suffixes & {".csv", ".tsv"}
+    ):
+        return svmlight.read_svmlight
+    return read_delimited

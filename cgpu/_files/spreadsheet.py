@@ -1,0 +1,74 @@
+"""Excel's .xlsx, through openpyxl. A sheet is read as the delimited text that it would be saved as."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import io
+import itertools
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .._base.optional import require
+from . import streams
+from .cells import is_number
+from .delimited import table_source
+from .source import FileError, Options, Source
+from .streams import Chunk, open_bytes
+
+
+@contextlib.contextmanager
+def _sheets(path: Path) -> Iterator[dict[str, Any]]:
+    """Formulas give the values that were saved with them."""
+    openpyxl = require("openpyxl", "xlsx", "this file")
+    with open_bytes(path) as (stream, _):
+        try:
+            with warnings.catch_warnings(action="ignore"):  # of styles
+                book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # writers get them wrong
+            yield {sheet.title: sheet for sheet in book.worksheets}
+        except (SyntaxError, TypeError) as error:  # of its XML
+            raise ValueError(error) from error
+
+
+def _lines(sheet: Any) -> Iterator[str]:
+    """One for each row, as wide as the widest so far, so that an empty one is seen to be a row."""
+    width = 1
+    for row in sheet.iter_rows(values_only=True):
+        cells = ["" if value is None else " ".join(str(value).split()) for value in row]
+        width = max([width, *(place for place, cell in enumerate(cells, 1) if cell)])
+        csv.writer(line := io.StringIO(), delimiter="\t", lineterminator="").writerow(
+            (cells + [""] * width)[:width]
+        )
+        yield line.getvalue()
+
+
+def read_spreadsheet(path: Path, options: Options) -> Source:
+    with _sheets(path) as sheets:
+        filled = [
+            name
+            for name, sheet in sheets.items()
+            if any(any(map(is_number, line.split("\t"))) for line in itertools.islice(_lines(sheet), 1000))
+        ]
+    if options.key not in sheets and (options.key is not None or len(filled) > 1):
+        raise FileError(f"has the sheets {', '.join(map(repr, sheets))}; choose one with --key (key=)")
+    if not (chosen := options.key or next(iter(filled), None)):
+        raise FileError(
+            "has no sheet with numbers in it; if they come from formulas, open and save it in a spreadsheet"
+        )
+
+    def chunks(skip_lines: int, quiet: bool) -> Iterator[Chunk]:
+        with _sheets(path) as sheets:
+            lines, size, first = [], 0, skip_lines + 1
+            for line in itertools.islice(_lines(sheets[chosen]), skip_lines, None):
+                lines.append(line)
+                if (size := size + len(line) + 1) >= streams.CHUNK_CHARACTERS // 4:
+                    yield Chunk("\n".join(lines), first, 0.5)
+                    lines, size, first = [], 0, first + len(lines)
+            yield Chunk("\n".join(lines), first, 1.0)
+
+    return table_source(chunks, replace(options, delimiter="tab", decimal=options.decimal or "."))

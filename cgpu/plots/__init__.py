@@ -1,0 +1,12 @@
+"""Pictures of a factorisation. Needs matplotlib, which the extra `plot` brings."""
+
+from .._base.exports import publish as _publish
+from .._base.optional import require as _require
+
+_require("matplotlib", "plot", "cgpu.plots")
+
+from ._factorization import plot_factorization  # noqa: E402
+
+__all__ = ["plot_factorization"]
+
+_publish(__name__)
