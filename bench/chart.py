@@ -4,32 +4,53 @@ import re
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 DOCS = Path(__file__).parents[1] / "docs"
-NAMES = {
+REAL = {"G": "k1b, float32", "H": "k1b, float64", "I": "k1b, float64, m = 64"}
+SYNTHETIC = {
     "A": "tall CSR",
     "B": "tall CSC",
-    "C": "dense",
-    "D": "dense, Fortran",
-    "E": "text",
-    "F": "small and wide",
+    "C": "tall dense",
+    "E": "hashed text",
+    "K": "wide dense samples",
+    "L": "embeddings",
 }
+PEERS = {"SciPy": "SciPy's CountSketch, then a Gaussian", "stored Gaussian": "a Gaussian stored in advance"}
+
+
+def read_table(page):
+    """By row and by peer, the ratio."""
+    lines = re.search(r"^\| \| cgpu \|.*(\n\|.*)*", page, re.M)[0].splitlines()
+    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    found = (
+        ((row[0], peer), re.search(r"([\d.]+)x", cell))
+        for row in rows
+        for peer, cell in zip(header, row, strict=True)
+    )
+    return {key: float(match[1]) for key, match in found if match}
 
 
 def main():
-    sections = (DOCS / "performance.md").read_text("utf-8").split("\n## ")
-    table = next(section for section in sections if section.startswith("The benchmark table"))
-    rows = re.findall(r"^\| ([A-F]) \| [\d.]+ ms \|.*?\|.*?([\d.]+)x.*?\|.*?([\d.]+)x", table, re.M)
-    figure = Figure(figsize=(8, 2.6), layout="constrained")
-    titles = ("SciPy's CountSketch, then a Gaussian", "a dense NumPy Gaussian")
-    for column, (axes, title) in enumerate(zip(figure.subplots(1, 2, sharey=True), titles, strict=True), 1):
-        bars = axes.barh([NAMES[row[0]] for row in rows[::-1]], [float(row[column]) for row in rows[::-1]])
+    page = (DOCS / "performance.md").read_text("utf-8")
+    ratios, names = read_table(page), REAL | SYNTHETIC
+    figure = Figure(figsize=(8.5, 3.6), layout="constrained")
+    for axes, (peer, title) in zip(figure.subplots(1, 2, sharey=True), PEERS.items(), strict=True):
+        shown = {place: row for place, row in enumerate(names) if (row, peer) in ratios}
+        colours = ["C1" if row in REAL else "C0" for row in shown.values()]
+        bars = axes.barh(list(shown), [ratios[row, peer] for row in shown.values()], color=colours)
         axes.bar_label(bars, fmt=lambda ratio: f"{ratio:.0f}x" if ratio >= 10 else f"{ratio:.1f}x", padding=3)
         axes.set_title(f"against {title}", fontsize=10, loc="left")
-        axes.set_xticks([])
+        axes.set(
+            xticks=[], yticks=range(len(names)), yticklabels=names.values(), ylim=(len(names) - 0.5, -0.5)
+        )
         axes.margins(x=0.15)
         axes.spines[["top", "right", "bottom"]].set_visible(False)
-    figure.suptitle("Speed of cgpu on two CPU cores", x=0.01, ha="left")
+    kinds = [Patch(color="C1", label="real term matrices"), Patch(color="C0", label="synthetic")]
+    figure.legend(handles=kinds, loc="lower right", frameon=False)
+    figure.suptitle(
+        f"Speed of cgpu on {re.search(r'two cores of an? [^(]+', page)[0].strip()}", x=0.01, ha="left"
+    )
     figure.savefig(DOCS / "figures/speed.png", dpi=100)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -102,3 +104,11 @@ def explain_failure(X: Matrix, where: Whereabouts) -> NoReturn:
     """Say why a pass over X met a bad index or gave a result that is not finite."""
     check_entries(X, where)
     raise NotFinite(overflow_message(where.name, X.dtype))
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the caller's own line, however deep in cgpu the cause was found."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "cgpu":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from .._base.arguments import check_count
 from .._files import load, reading
-from .._files.axes import TextColumn, fitted_to
+from .._files.axes import TextColumn
 from .._files.cells import is_text, split_rows
 from .._files.delimited import read_delimited
 from .._files.recognition import choose_reader
@@ -57,7 +57,7 @@ def _by_key(X: Any, source: Source, path: Path, key: str) -> tuple[Any, np.ndarr
     if source.text_columns is None:
         return X, _flat(load(path, key))
     with reading(path):
-        texts, names = source.text_columns(), fitted_to(X.shape, source.axes())[1].all_names()
+        texts, names = source.text_columns(), source.named_axes(X.shape)[1].all_names()
     if key in names:
         return _split_off(X, names.index(key))
     if column := next((column for column in texts if column.title == key), None):

@@ -121,12 +121,3 @@ def row_axis(columns: list[TextColumn]) -> Axis | None:
         return None
     names = [" ".join(cells) for cells in zip(*(column.cells for column in naming), strict=True)]
     return Axis.of_names(names, naming[0].title)
-
-
-def fitted_to(shape: tuple[int, ...], axes: Axes) -> tuple[Axis, Axis]:
-    """Those that have their side's size, and nameless ones in place of the others."""
-    rows, columns = (
-        axis if axis and axis.size == size else Axis(size)
-        for axis, size in zip(axes, (*shape, 1), strict=False)
-    )
-    return rows, columns

@@ -21,13 +21,14 @@ from .._base.optional import require
 from .arrays import Reader, Stored
 from .axes import Axes, Axis, as_text
 from .compressed import describe_sparse, sparse_parts, values_of
-from .conventions import Variable, choose_variable, variable_source
+from .conventions import ATTRIBUTES, Variable, choose_variable, variable_source
 from .matlab import NUMERIC_CLASSES
 from .source import FileError, Options, Part, Source, check_array, in_memory, note
 from .streams import ZARR_METADATA, open_bytes, stored_bytes
 
 Opener = Callable[[], AbstractContextManager[Any]]
 
+_OWN_ATTRIBUTES = ("MATLAB_class", "MATLAB_empty", "NAME", "_ARRAY_DIMENSIONS")
 _DEEPEST = 16
 _QUICKLY_READ = 2**33  # bytes
 _BEST_COMPRESSION = 10**5
@@ -59,7 +60,7 @@ def _dimensions(path: str, array: Any) -> tuple[str, ...]:
 
 
 def _variable(opener: Opener, path: str, array: Any) -> Variable | None:
-    attributes = {name: array.attrs[name] for name in array.attrs if not name.endswith("_LIST")}
+    attributes = {name: array.attrs[name] for name in (*ATTRIBUTES, *_OWN_ATTRIBUTES) if name in array.attrs}
     is_matlab, is_complex = "MATLAB_class" in attributes, array.dtype.names == ("real", "imag")
     if is_matlab and (
         as_text(attributes["MATLAB_class"]) not in NUMERIC_CLASSES or "MATLAB_empty" in attributes
@@ -67,9 +68,8 @@ def _variable(opener: Opener, path: str, array: Any) -> Variable | None:
         return None
     if "not a netCDF variable" in as_text(attributes.get("NAME")) or (array.dtype.names and not is_complex):
         return None
-    if (
-        "_ARRAY_DIMENSIONS" in attributes and getattr(array, "fill_value", None) is not None
-    ):  # xarray in Zarr 2
+    # xarray keeps its fill value there in Zarr 2. Zero is only Zarr's default.
+    if "_ARRAY_DIMENSIONS" in attributes and getattr(array, "fill_value", None):
         attributes["_FillValue"] = array.fill_value
     step = -1 if is_matlab else 1
 

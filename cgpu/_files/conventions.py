@@ -24,6 +24,8 @@ _REFERENCES = (
     "formula_terms",
     "ancillary_variables",
 )
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+ATTRIBUTES = (*_REFERENCES, *_PACKING, "_Unsigned", "units", "calendar")
 _CLOCK = re.compile(r"\s*\w+\s+since\s")
 
 
@@ -183,11 +185,6 @@ def variable_source(name: str, variables: Mapping[str, Variable], keep_axis: int
         return rows, columns
 
     result.axes = axes
-    if array is not variable.stored and variable.attributes.keys() & {
-        "scale_factor",
-        "add_offset",
-        "_FillValue",
-        "missing_value",
-    }:
+    if array is not variable.stored and variable.attributes.keys() & _PACKING:
         result.former = _refuse_checkpoint
     return result

@@ -6,6 +6,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ import numpy as np
 from .._base.optional import require
 from .arrays import Stored, Window
 from .conventions import Variable, choose_variable, variable_source
-from .source import FileError, Options, Source
+from .source import FileError, Options, Source, in_memory
 from .streams import open_bytes, read_start
 
 
@@ -62,4 +63,5 @@ def read_netcdf(path: Path, options: Options) -> Source:
         if stream is file and claimed > path.stat().st_size:  # the netCDF library would read zeros there
             raise FileError("is shorter than its variables; it is cut off, so save or fetch it again")
     shapes = {name: array.shape for name, array in arrays.items() if array.dtype.kind in "iuf"}
-    return variable_source(choose_variable(shapes, variables, options), variables, options.keep_axis)
+    result = variable_source(choose_variable(shapes, variables, options), variables, options.keep_axis)
+    return result if stream is file else replace(in_memory(result.load()), axes=result.axes)

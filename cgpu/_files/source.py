@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from .._base.arguments import LARGEST_SIZE, check_choice, check_count
 from .._base.memory import require_memory
 from .._base.text import printable
-from .axes import Axes, TextColumn
+from .axes import Axes, Axis, TextColumn
 
 PART_BYTES = 2**25
 STREAM_INSTEAD = "cgpu.scan and 'cgpu sketch' can stream it without loading it"
@@ -125,6 +125,17 @@ class Source:
         entries = sp.coo_array((values, (rows, columns)), shape=self.shape)
         # CSR spends a pointer on each row, which a matrix of hashed features cannot afford.
         return entries.tocsr() if entries.shape[0] <= max(2**24, 8 * entries.nnz) else entries
+
+    def named_axes(self, shape: tuple[int, ...]) -> tuple[Axis, Axis]:
+        """Nameless ones stand in for any that are missing, of another size, or unreadable."""
+        try:
+            axes = self.axes()
+        except (ValueError, TypeError, LookupError, OSError) as error:
+            note(f"the names of the rows and columns could not be read ({error}), so they are numbered")
+            axes = None, None
+        pairs = zip(axes, (*shape, 1), strict=False)
+        rows, columns = (axis if axis and axis.size == size else Axis(size) for axis, size in pairs)
+        return rows, columns
 
     def _fill(self, n: int, d: int) -> np.ndarray:
         require_memory((n, d), np.dtype(np.float64), "the matrix", STREAM_INSTEAD)

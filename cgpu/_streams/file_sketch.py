@@ -23,7 +23,7 @@ from .._base.faults import Whereabouts
 from .._base.matrix import Dense, Matrix, spans, trimmed
 from .._files import open_source, reading
 from .._files.atomic import atomic_write, sync, writing
-from .._files.axes import Axis, fitted_to
+from .._files.axes import Axis
 from .._files.csv_output import is_csv, write_csv
 from .._files.identity import check_unchanged, fingerprint
 from .._files.source import Options, Part, note
@@ -154,8 +154,7 @@ class FileSketch:
         if self.spools and kept:
             spool.flush()
             result = np.memmap(spool, result.dtype, "r", shape=(kept, m)).T
-        with reading(self.request.file):
-            named = fitted_to((*shape, 1), self.source.axes())[1 - self.axis]
+        named = self.source.named_axes(shape)[1 - self.axis]
         reduced = Axis(m, names=[f"sketch {place}" for place in range(m)])
         rows, columns, matrix = (named, reduced, result.T) if self.axis else (reduced, named, result)
         write_csv(file, matrix, rows, columns.all_names())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import SVC, LinearSVC
 
 from .._base.arguments import check_choice
+from .._base.faults import warn
 from .._passes import Home, fetch
 from .._passes.products import times
 from .newton import minimise
@@ -105,7 +105,7 @@ def train_exactly(
         message = (
             f"training stopped at max_iter={max_iter}, short of the optimum; raise it, or scale the features"
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
     planes = optimum.planes.T
     return Hyperplanes(
         np.ascontiguousarray(planes[:, :-1]), planes[:, -1].copy(), "newton", max(1, optimum.iterations)

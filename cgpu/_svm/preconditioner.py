@@ -26,6 +26,10 @@ class Nystrom:
         probes = random_columns(X, (size, rank), X.dtype, seed)
         shares = np.repeat((weights / self.total).astype(X.dtype), rank, axis=1)
         image, probes = normal_product(X, probes, shares).astype(np.float64), probes.astype(np.float64)
+        if not float(np.abs(image).max()) * self.total < np.finfo(X.dtype).max ** 0.5:
+            raise ValueError(
+                f"C times the squares of X is too large for {X.dtype}; scale the features, or lower C"
+            )
         core, turn = np.linalg.eigh(to_host(probes.T @ image))
         kept = core > rank * np.finfo(X.dtype).eps * core[-1]
         factor = image @ X.collect(turn[:, kept] / np.sqrt(core[kept]))

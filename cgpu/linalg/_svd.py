@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.arguments import Seed, check_count, check_flag, check_fraction, resolve_seed
+from .._base.faults import warn
 from .._base.matrix import Array
 from .._passes import Home, as_result, derived, fetch, home_of
 from .._passes.basis import orthonormal, signs_of_columns, thin_svd
@@ -46,7 +46,7 @@ def _triplets(
 def _warn_of(error: float, tol: float, mend: str) -> None:
     if error > tol:
         message = f"svd stopped short: a singular value may be off by {min(error, 1):.1g} of itself, not tol={tol:g}"
-        warnings.warn(f"{message}; {mend}", stacklevel=4)
+        warn(f"{message}; {mend}")
 
 
 def to_tolerance(

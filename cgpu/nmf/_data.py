@@ -5,12 +5,12 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from .._base.faults import warn
 from .._passes import Home, home_of
 from .._passes.kronecker import Kronecker, core_of
 from .._passes.statistics import moments
@@ -50,7 +50,7 @@ class Data:
         if share > _NEGATIVE_ERROR:
             raise ValueError(message)
         if share > _NEGATIVE_WARNING:
-            warnings.warn(message, stacklevel=4)
+            warn(message)
 
 
 @contextlib.contextmanager

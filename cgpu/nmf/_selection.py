@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._base.arguments import Seed, check_choice, check_count, resolve_seed
+from .._base.faults import warn
 from ._auto import best_of_several
 from ._cloud import COMPRESSIONS, Compression
 from ._collisions import hides_columns
@@ -131,5 +131,5 @@ def select(
         return start
     chosen, doubt = _attempt(data, settings, seed, want_votes)
     if doubt:
-        warnings.warn(doubt, stacklevel=3)
+        warn(doubt)
     return chosen

@@ -63,6 +63,13 @@ def test_hard_scalings(dtype, scales, offset, C, features):
     assert objective(model, X, y, C) < (1 + 1e-4) * objective(optimum(X, y, C=C), X, y, C)
 
 
+@pytest.mark.parametrize(("dtype", "scale"), [("f4", 1e20), ("f8", 1e170)])
+def test_squares_that_overflow_are_refused(dtype, scale):
+    X, y = problem(2)
+    with pytest.raises(ValueError, match="scale the features"):
+        SketchedSVC(refine=True).fit((scale * X).astype(dtype), y)
+
+
 def test_stopping_at_max_iter_warns():
     with pytest.warns(ConvergenceWarning, match="max_iter=1"):
         assert SketchedSVC(refine=True, max_iter=1).fit(*problem(2)).n_iter_ == 1

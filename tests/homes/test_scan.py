@@ -37,7 +37,7 @@ def test_every_format(format_, tmp_path, caplog):
     scanned = cgpu.scan(tmp_path / "X")
     assert (scanned.shape, scanned.T.shape, scanned.dtype) == ((170, 9), (9, 170), np.float64)
     assert ("loaded whole" in caplog.text) == (
-        format_ in ("npz, sparse", "npz, by hand", "mat, struct", "mat", "mat, sparse")
+        format_ in ("npz, sparse", "npz, by hand", "netcdf 3, records", "mat, struct", "mat", "mat, sparse")
     )
     T = cgpu.CountGauss(4, 170, seed=0)
     assert_close(T @ scanned, T.toarray() @ small)
