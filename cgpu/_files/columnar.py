@@ -2,35 +2,43 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import json
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._base.matrix import spans
 from .._base.optional import require
 from .._base.text import excerpt
 from .._inputs.arrow import convert
 from . import source
 from .axes import Axes, Axis, TextColumn, as_text, row_axis
 from .headers import names_an_identifier
-from .source import FileError, Options, Part, Source, in_memory, note
+from .source import FileError, Options, Part, Source, note
 from .streams import open_bytes, read_start
 
+Reader = Callable[[Any, list[int]], np.ndarray]
+"""Of a batch, and the places of its columns."""
+
 _LEAST_BATCH = 64
+_OPEN_COLUMNS = 32
 _BUFFER_BYTES = 2**16  # for each column; without a buffer, a whole row group is read at once
 
 
 class _Table:
     def __init__(self, path: Path) -> None:
         self.path, self.pa = path, require("pyarrow", "arrow", "this file")
-        self.magic = read_start(path, 4)
+        self.magic, self.metadata = read_start(path, 4), None
         with self._reader() as reader:
             self.schema = reader.schema_arrow if self.magic == b"PAR1" else reader.schema
-            self.rows = reader.metadata.num_rows if self.magic == b"PAR1" else None
+            self.metadata = reader.metadata if self.magic == b"PAR1" else None
+        self.rows = self.metadata.num_rows if self.metadata else None
 
     @contextlib.contextmanager
     def _reader(self) -> Iterator[Any]:
@@ -38,7 +46,9 @@ class _Table:
             try:
                 if self.magic == b"PAR1":
                     parquet = require("pyarrow.parquet", "arrow", "this file")
-                    yield parquet.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+                    yield parquet.ParquetFile(
+                        stream, metadata=self.metadata, buffer_size=_BUFFER_BYTES, pre_buffer=False
+                    )
                 else:
                     yield (self.pa.ipc.open_file if self.magic == b"ARRO" else self.pa.ipc.open_stream)(
                         stream
@@ -46,14 +56,17 @@ class _Table:
             except self.pa.ArrowException as error:
                 raise ValueError(error) from error
 
-    def batches(self, height: int, places: list[int]) -> Iterator[tuple[Any, float]]:
-        """Runs of the rows of some columns, each with the share of the file that has then been read."""
+    def batches(
+        self, height: int, places: list[int], group: int | None = None
+    ) -> Iterator[tuple[Any, float]]:
+        """Runs of the rows of some columns, or of one row group of them, each with the share that has been read."""
         names, seen = [self.schema.names[place] for place in places], 0
         with self._reader() as reader:
             if self.magic == b"PAR1":
+                groups = None if group is None else [group]
                 are_distinct = len(set(self.schema.names)) == len(self.schema)
                 for batch in reader.iter_batches(
-                    height, columns=names if are_distinct else None, use_threads=False
+                    height, groups, names if are_distinct else None, use_threads=False
                 ):
                     seen += len(batch)
                     yield batch.select(names if are_distinct else places), seen / (self.rows or 1)
@@ -82,6 +95,13 @@ class _Table:
         names = json.loads((self.schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
         return [place for place, name in enumerate(self.schema.names) if name in names]
 
+    def regular_type(self, place: int) -> Any:
+        """A column of lists tells their length by its first."""
+        kind = getattr(self.schema.types[place], "storage_type", self.schema.types[place])
+        with contextlib.closing(self.batches(1, [place])) as batches:  # type: ignore[type-var]
+            first = next(batches, None) if self.is_list(kind) else None
+        return self.regular(first[0].columns[0], self.schema.names[place]).type if first else kind
+
     def regular(self, column: Any, name: str, width: int | None = None) -> Any:
         """A column of lists, as lists of one length."""
         column = getattr(column, "storage", column)
@@ -93,6 +113,34 @@ class _Table:
                 f"has lists of several lengths, or none, in column {name!r}; pad or drop those rows"
             )
         return self.pa.FixedSizeListArray.from_arrays(column.flatten(), int(lengths[0]))
+
+
+def _in_batches(table: _Table, height: int, places: list[int], read: Reader) -> Iterator[Part]:
+    batch = None
+    for batch, done in table.batches(height, places):
+        yield Part(partial(read, batch, places), done)
+    if batch is None:
+        raise FileError("holds no rows; check that it was saved completely")
+
+
+def _through_disk(table: _Table, height: int, strips: list[list[int]], read: Reader) -> Iterator[Part]:
+    """A reader holds megabytes of pages for each open column, so a row group is read a few columns at a time."""
+    seen, metadata = 0, table.metadata
+    assert metadata and table.rows
+    for group in range(metadata.num_row_groups):
+        with tempfile.SpooledTemporaryFile(2 * source.PART_BYTES) as file:
+            offsets = collections.defaultdict(list)
+            for places in strips:
+                for number, (batch, _) in enumerate(table.batches(height, places, group)):
+                    offsets[number].append(file.tell())
+                    np.lib.format.write_array(file, read(batch, places))
+            for starts in offsets.values():
+                tiles = []
+                for start in starts:
+                    file.seek(start)
+                    tiles.append(np.lib.format.read_array(file).T)
+                seen += tiles[0].shape[1]
+                yield Part(partial(np.transpose, np.concatenate(tiles)), seen / table.rows)
 
 
 def read_columnar(path: Path, options: Options) -> Source:
@@ -117,26 +165,26 @@ def read_columnar(path: Path, options: Options) -> Source:
             f"column {excerpt(titles[numeric[0]])} may be an identifier, but was kept as data; "
             f"--name-columns {count} (name_columns={count}) drops it"
         )
-    with contextlib.closing(table.batches(1, numeric)) as batches:  # type: ignore[type-var]
-        if (first := next(batches, None)) is None:
-            return in_memory(np.zeros((0, len(numeric))))
-    kinds = [
-        table.regular(column, titles[place]).type
-        for column, place in zip(first[0].columns, numeric, strict=True)
-    ]
+    kinds = [table.regular_type(place) for place in numeric]
     widths = [getattr(kind, "list_size", 1) for kind in kinds]
+    width_of = dict(zip(numeric, widths, strict=True))
     # A null turns integers into floats, and every part must have the same dtype.
     is_single = all(str(getattr(kind, "value_type", kind)) in ("float", "halffloat") for kind in kinds)
 
-    def read(batch: Any) -> np.ndarray:
+    def read(batch: Any, places: list[int]) -> np.ndarray:
         names = batch.schema.names
-        columns = [table.regular(*each) for each in zip(batch.columns, names, widths, strict=True)]
+        columns = [
+            table.regular(*each) for each in zip(batch.columns, names, map(width_of.get, places), strict=True)
+        ]
         values = convert(table.pa.RecordBatch.from_arrays(columns, names), "the table")
         return np.require(values, np.float32 if is_single else np.float64, "W")
 
     def parts() -> Iterator[Part]:
         height = max(_LEAST_BATCH, source.PART_BYTES // 16 // sum(widths))
-        return (Part(partial(read, batch), done) for batch, done in table.batches(height, numeric))
+        strips = [numeric[low:high] for low, high in spans(len(numeric), _OPEN_COLUMNS)]
+        if len(strips) > 1 and table.metadata and table.rows > table.metadata.num_row_groups * height:
+            return _through_disk(table, height, strips, read)
+        return _in_batches(table, height, numeric, read)
 
     def text_columns(places: list[int] = others) -> list[TextColumn]:
         cells: list[list[str]] = [[] for _ in places]
@@ -144,9 +192,10 @@ def read_columnar(path: Path, options: Options) -> Source:
             for own, column in zip(cells, batch.columns, strict=True):
                 own += ["" if value is None else as_text(value) for value in column.to_pylist()]
         counted = [place for place in rest if place not in naming]
-        spans = dict(zip(numeric, widths, strict=True))
         starts = dict(
-            zip(counted, np.cumsum([0, *(spans.get(place, 1) for place in counted)]).tolist(), strict=False)
+            zip(
+                counted, np.cumsum([0, *(width_of.get(place, 1) for place in counted)]).tolist(), strict=False
+            )
         )
         return [
             TextColumn(titles[place], starts.get(place), own)

@@ -16,7 +16,7 @@ import scipy.io
 from sklearn.datasets import dump_svmlight_file
 
 import cgpu
-from cgpu._files import streams
+from cgpu._files import source, streams
 from tests.files.writers import WRITERS
 from tests.helpers import dense
 
@@ -235,3 +235,12 @@ def test_a_missing_extra_is_named(path, monkeypatch, module, name, extra):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"\.\[{extra}\]"):
         cgpu.load(path)
+
+
+@pytest.mark.parametrize("rows_in_a_group", [500, 170, 20])
+def test_wide_parquet_in_any_row_groups(path, monkeypatch, rows_in_a_group, rng):
+    monkeypatch.setattr(source, "PART_BYTES", 50_000)
+    X = rng.random((500, 72))
+    table = pd.DataFrame(X[:, :70]).add_prefix("c").assign(pair=X[:, 70:].tolist())
+    table.to_parquet(path, row_group_size=rows_in_a_group)
+    np.testing.assert_array_equal(cgpu.load(path), X)
