@@ -61,16 +61,9 @@ def _tile(lines: int, length: int, chunk: tuple[int, int], entries: int) -> tupl
 
 
 def _axes(array: Stored, kept: int) -> Axes:
-    if array.dimensions:
-        dimensions = array.dimensions()
-    else:
-        dimensions = [
-            Axis(size, f"axis {axis}:" if len(array.shape) > 2 else "")
-            for axis, size in enumerate(array.shape)
-        ]
+    dimensions = array.dimensions() if array.dimensions else [Axis(size) for size in array.shape]
     rest = dimensions[:kept] + dimensions[kept + 1 :]
-    rows = dimensions[kept] if array.dimensions else None
-    return rows, Axis.flattening(rest) if rest else None
+    return dimensions[kept], Axis.flattening(rest) if rest else None
 
 
 def array_source(array: Stored, keep_axis: int | None) -> Source:

@@ -61,6 +61,8 @@ class Axis:
             return " ".join(axis.name(place) for axis in self.coordinates)
         if self.factors:
             places = np.unravel_index(place, [axis.size for axis in self.factors])
+            if not any(axis.title for axis in self.factors):
+                return str(tuple(map(int, places)))
             return " ".join(axis._titled(int(each)) for axis, each in zip(self.factors, places, strict=True))
         if self.names is not None:
             return self.names[place]

@@ -12,7 +12,7 @@ from .sketches import Sketch, make_operator
 
 _NONZEROS = 16
 _LEAST_BUCKETS = 512  # so that 16 layers tell even a handful of features apart
-_AMPLE_BUCKETS = 2**40
+AMPLE_BUCKETS = 2**40
 
 
 def operator_for(
@@ -28,7 +28,7 @@ def operator_for(
             return make_operator(kind, m, n, LARGEST_SIZE, seed)
         buckets = max(5 * m, _LEAST_BUCKETS)
     rows = buckets or m
-    if rows >= _AMPLE_BUCKETS:
+    if rows >= AMPLE_BUCKETS:
         return usual
     # One collision moves a squared length by about 1/nonzeros, and the bound's tail falls like exp(-m·eps·move/2).
     wanted = max(_NONZEROS, math.ceil(m * (eps or 0) / 4))

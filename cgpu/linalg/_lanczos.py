@@ -84,7 +84,9 @@ class Goal:
         """
         k, allowed = self.count, self.allowed(values)
         gaps = values[:k] - values[np.minimum(np.arange(k) + block - 1, len(values) - 1)]
-        errors = residuals[:k] ** 2 / np.maximum(np.maximum(gaps, residuals[:k]), np.finfo(np.float64).tiny)
+        # Values that the residuals blur together may stand for a cluster that is wider than the block.
+        is_apart = gaps > 4 * residuals[:k]
+        errors = residuals[:k] * np.divide(residuals[:k], gaps, out=np.ones(k), where=is_apart)
         return float((errors / allowed).max())
 
     def may_lack_copies(self, values: np.ndarray, block: int) -> bool:

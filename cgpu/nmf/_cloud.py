@@ -10,6 +10,7 @@ import numpy as np
 from .._base.generator import word
 from .._base.matrix import Array, to_host
 from .._operators import KINDS, CountGauss, Gaussian, Sketch
+from .._operators.safe import AMPLE_BUCKETS
 from .._passes import Home, derived, fetch
 from .._passes.basis import principal_coordinates
 from .._passes.products import columns, inner, sketch
@@ -20,7 +21,6 @@ COMPRESSIONS = ("countgauss", "gaussian", "power", "qr", None)
 
 _POWER_ITERATIONS = 2
 _SMALL_WORK = 2**28
-_AMPLE_BUCKETS = 2**40
 
 
 @dataclass
@@ -92,7 +92,7 @@ class Compression:
         seed = word(self.seed, draw) if draw else self.seed
         if self.method != "countgauss":
             return Gaussian(size, n, seed)
-        buckets = _AMPLE_BUCKETS if self._has_ample_buckets(size) else None
+        buckets = AMPLE_BUCKETS if self._has_ample_buckets(size) else None
         return CountGauss(size, n, buckets, seed, nonzeros=self.nonzeros or 1)
 
     def beside_cloud(self, result: Array) -> Array:

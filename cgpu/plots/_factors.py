@@ -34,7 +34,7 @@ def _label(text: str) -> str:
 
 
 def _axis_label(axis: Axis) -> str:
-    return _label(axis.title.rstrip(":") + f" ({axis.unit})" * bool(axis.unit))
+    return _label(axis.title + f" ({axis.unit})" * bool(axis.unit))
 
 
 def _layout(count: int, axis: Axis) -> tuple[int, int]:

@@ -28,7 +28,7 @@ def _nanoseconds(X: Dense, width: int, dtype: np.dtype) -> float:
     return X.values.size * dtype.itemsize * (0.08 + 0.008 * width)
 
 
-def _suits_blas(X: Dense, dtype: np.dtype) -> bool:
+def suits_blas(X: Dense, dtype: np.dtype) -> bool:
     """NumPy hands BLAS only operands with a unit stride, and is very slow on the others."""
     return X.values.dtype == dtype and dtype.itemsize in X.values.strides and min(X.values.strides) > 0
 
@@ -42,7 +42,7 @@ def _share(X: Dense, width: int, dtype: np.dtype, tasks: int, depth: int, tile_o
     column_groups = split(d, left_over if by_columns else 1, 8)
     lane_groups = split(width, 1 if by_columns else left_over, 8)
     outs = [np.empty((d, width), dtype) for _ in parts]
-    in_place = _suits_blas(X, dtype)
+    in_place = suits_blas(X, dtype)
 
     def add(task: tuple[Range, np.ndarray, Range, Range]) -> None:
         part, out, columns, lanes = task
@@ -96,7 +96,7 @@ def project_dense(T: Projection, X: Dense, deterministic: bool) -> np.ndarray:
     if is_serial or (
         T.hashing
         and size <= _TABLE_BYTES
-        and _suits_blas(X, dtype)
+        and suits_blas(X, dtype)
         and not deterministic
         and blas_is_within_limit()
     ):

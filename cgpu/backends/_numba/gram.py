@@ -9,6 +9,7 @@ import numpy as np
 from ..._base.faults import MalformedSparse, check_structure
 from ..._base.matrix import Dense, Matrix, Sparse, spans
 from .buffers import add_up, affordable_copies
+from .dense import suits_blas
 from .jit import frozen, helper, kernel, u64
 from .threads import Range, run, serial_blas, split, task_count
 
@@ -106,7 +107,7 @@ def dense_gram(X: Matrix, beside: np.ndarray, deterministic: bool) -> np.ndarray
             for top, bottom in spans(part[1], height, part[0]):
                 rows = X[top:bottom]
                 block = rows.values if isinstance(rows, Dense) else rows.to_scipy().toarray()
-                if block.dtype != X.dtype or block.itemsize not in block.strides or min(block.strides) <= 0:
+                if not suits_blas(Dense(block), X.dtype):
                     block = block.astype(X.dtype)
                 squares += np.matmul(block.T, block, out=buffer)
                 if beside.size:

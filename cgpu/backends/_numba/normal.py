@@ -12,6 +12,7 @@ import numpy as np
 from ..._base.faults import MalformedSparse
 from ..._base.matrix import Dense, Matrix, Sparse, spans
 from .buffers import add_up, affordable_copies, aligned_zeros
+from .dense import suits_blas
 from .jit import frozen, helper, kernel, summing_kernel, u64
 from .lanes import NARROW_LANES, load, multiply_add, narrow_zeros, store
 from .threads import Range, run, serial_blas, split, split_by_entries, task_count
@@ -135,7 +136,7 @@ def _dense(X: Dense, table: np.ndarray, weights: np.ndarray | None, deterministi
             for top, bottom in spans(part[1], height, part[0]):
                 rows = slice(top, bottom) if chosen is None else chosen[top:bottom]
                 block = X.values[rows]
-                if block.dtype != dtype or block.itemsize not in block.strides or min(block.strides) <= 0:
+                if not suits_blas(Dense(block), dtype):
                     block = block.astype(dtype)
                 fitted = block @ factors + table[-1]
                 if weights is not None:
