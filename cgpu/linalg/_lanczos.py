@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._base.generator import word
 from .._base.matrix import Array, to_host
@@ -19,6 +20,8 @@ _MOST_STEPS = 400
 _MOST_ROUNDS = 12
 _STEPS_BETWEEN_RESTARTS = 6
 _MOST_UNCHECKED_STEPS = 4
+_NEARLY_REPEATED = 16  # allowed errors, across a block's worth of values
+_APART = 16  # residuals; values that are closer are blurred together, and err by up to two of them
 _LOST = 0.3  # of a column's length, in a projection, after which it must be projected again
 
 
@@ -84,20 +87,20 @@ class Goal:
         """
         k, allowed = self.count, self.allowed(values)
         gaps = values[:k] - values[np.minimum(np.arange(k) + block - 1, len(values) - 1)]
-        # Values that the residuals blur together may stand for a cluster that is wider than the block.
-        is_apart = gaps > 4 * residuals[:k]
-        errors = residuals[:k] * np.divide(residuals[:k], gaps, out=np.ones(k), where=is_apart)
+        # The narrowest run of a block's length that holds a value tells whether that may be part of a wider cluster.
+        gaps = sliding_window_view(np.pad(gaps, (block - 1, 0), "edge"), block).min(axis=1)
+        is_apart = gaps > _APART * residuals[:k]
+        errors = residuals[:k] * np.divide(residuals[:k], gaps, out=np.full(k, 2.0), where=is_apart)
         return float((errors / allowed).max())
 
     def may_lack_copies(self, values: np.ndarray, block: int) -> bool:
-        """A block finds no more copies of a repeated value than it has columns."""
-        k, allowed = self.count, 4 * self.allowed(values)
+        """A block finds no more copies of a repeated, or nearly repeated, value than it has columns."""
+        k, allowed = self.count, self.allowed(values)
         if block >= k:
             return False
         tops, bottoms = values[: k - block], values[block - 1 : k - 1]
-        return bool(
-            ((tops - bottoms <= allowed[: k - block]) & (bottoms - values[k - 1] > allowed[-1] / 4)).any()
-        )
+        are_close = tops - bottoms <= _NEARLY_REPEATED * allowed[: k - block]
+        return bool((are_close & (bottoms - values[k - 1] > allowed[-1])).any())
 
 
 def _eigh(projected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

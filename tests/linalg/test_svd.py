@@ -19,6 +19,7 @@ SPECTRA = {
     "repeated": np.r_[np.ones(25), 0.9 * PLACE[25:] ** -0.1],
     "cluster": np.r_[np.linspace(1.01, 1, 40), 0.5 * PLACE[40:] ** -0.3],
     "tight cluster": np.r_[np.linspace(1.001, 1, 40), 0.5 * PLACE[40:] ** -0.3],
+    "small cluster": np.r_[np.linspace(1.01, 1, 20), 0.5 * PLACE[20:] ** -0.3],
     "identity": np.ones(400),
     "low rank": np.maximum(8 - PLACE, 0),
     "zero": 0 * PLACE,
