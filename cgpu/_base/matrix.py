@@ -76,7 +76,7 @@ class Dense:
                 yield top, left, self[top:bottom, left:right]
 
 
-@dataclass(frozen=True)
+@dataclass  # never changed either
 class Sparse:
     """Entries in any order, repeats allowed. `rows` holds the pointers of a CSR, and `columns` of a CSC."""
 

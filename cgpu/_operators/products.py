@@ -22,7 +22,7 @@ _COPY_COST = 10  # BLAS's copy of one entry of a C-ordered X, which scattering i
 _ENTRY_COST = 40  # staging one nonzero for the fused product, beyond what scattering it takes
 _LAYER_COST = 12  # adding one float64 to one more bucket
 
-_FEW = 2**14  # entries, which take less time to check than any proof does
+_FEW = 2**16  # entries, which take less time to check than any proof does
 _LARGEST_ENTRY = 2**20  # a normal is below 8, and T adds up `nonzeros` of them over its square root
 
 
@@ -83,8 +83,8 @@ def cannot_overflow(X: Matrix, result_size: int) -> bool:
         0 < 4 * X.values.size < result_size and result_size > _FEW and on_host(X) and X.dtype.kind == "f"
     ):
         return False
-    largest = np.abs([float(X.values.max()), float(X.values.min())]).max()
-    return bool(largest < np.finfo(X.dtype).max / (_LARGEST_ENTRY * X.values.size))
+    bound = float(np.finfo(X.dtype).max) / (_LARGEST_ENTRY * X.values.size)
+    return -bound < float(X.values.min()) and float(X.values.max()) < bound
 
 
 def checked_product(

@@ -7,7 +7,10 @@ import pytest
 import scipy.sparse as sp
 
 import cgpu
-from cgpu.backends._numba import buffers, threads
+from cgpu._base.cache import ENTRIES
+from cgpu._inputs import as_matrix
+from cgpu.backends import choose_backend
+from cgpu.backends._numba import buffers, gather, lookup, threads
 from tests.helpers import assert_close
 
 DTYPES = [np.float32, np.float64]
@@ -114,10 +117,88 @@ def test_pairs_of_dense_rows_may_share_a_bucket_or_leave_one_over(n, buckets, rn
 
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
 @pytest.mark.parametrize("lengths", [[0, 0, 1, 0, 2] * 8, [0, 5, 0, 0, 30] * 8, [0, 300, 0, 200]], ids=max)
-@pytest.mark.parametrize("few_entries", [0, 2**21])
-def test_sketches_of_every_height(layout, lengths, few_entries, monkeypatch):
-    monkeypatch.setattr("cgpu.backends._numba._WORK_OF_A_STAGE", few_entries)
+@pytest.mark.parametrize("stage", [0, 2**23])
+def test_sketches_of_every_height(layout, lengths, stage, monkeypatch):
+    monkeypatch.setattr(gather, "_WORK_OF_A_STAGE", stage)
     X = with_lengths(lengths, 400, "csr").asformat(layout)
     for m, buckets in itertools.product(range(1, 70), (25, 2**40)):
         T = cgpu.CountGauss(m, len(lengths), buckets, seed=1)
         assert_close(T.apply(X, backend="numba"), T.toarray() @ X)
+
+
+@pytest.fixture
+def short_batches(monkeypatch):
+    """Every seam of the gather kernels falls inside a small matrix, and unwritten cells show."""
+    aligned = buffers._aligned
+
+    def dirty(allocate, shape, dtype):
+        array = aligned(allocate, shape, dtype)
+        if allocate is np.empty and dtype.kind == "f":
+            array.fill(np.nan)
+        return array
+
+    monkeypatch.setattr(buffers, "_aligned", dirty)
+    monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
+    for name, value in {
+        "_SHORT_BATCH": 7,
+        "_CACHED_BYTES": 0,
+        "_READS_OF_A_STRIP": 1,
+        "_READS_TO_COPY": 1,
+    }.items():
+        monkeypatch.setattr(lookup, name, value)
+    for name, value in {"_SHORT_CHUNK": 5, "_USUAL_CHUNK": 35, "_LONG_CHUNK": 50}.items():
+        monkeypatch.setattr(gather, name, value)
+
+
+SEAMS = [0, 0, 7, 0, 0, 14, 1, 6, 0, 100, *[0] * 70, 3, *[0] * 32, 250, 4, 0, 0]
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("stored", ["f8", "i2"])
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+def test_a_product_with_a_table_is_exact_across_its_seams(
+    layout, stored, count, short_batches, monkeypatch, rng
+):
+    monkeypatch.setattr(threads, "thread_limit", lambda: count)
+    X = with_lengths(SEAMS, 20, "csr" if layout == "coo" else layout, stored).asformat(layout)
+    matrix = as_matrix(X).matrix
+    for width in (3, 32, 33, 100):
+        table = rng.integers(-9, 9, (X.shape[0], width)).astype(float)
+        assert np.array_equal(choose_backend("numba", matrix).multiply(matrix, table), X.toarray().T @ table)
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+def test_tiles_and_a_cached_table_give_the_same_bits_across_their_seams(
+    layout, short_batches, monkeypatch, rng
+):
+    monkeypatch.setattr(gather, "_TILE_BYTES", 0)
+    monkeypatch.setattr(gather, "_TABLE_BYTES", 0)
+    X = with_lengths(SEAMS, 90, "csr" if layout == "coo" else layout).asformat(layout)
+    X.data = rng.standard_normal(X.nnz)
+    for m, buckets in itertools.product((3, 33, 132), (25, 2**40)):
+        ENTRIES.clear()
+        T = cgpu.CountGauss(m, X.shape[0], buckets, seed=1)
+        first, second = (T.apply(X, backend="numba") for _ in range(2))
+        assert_close(first, T.toarray() @ X)
+        assert ENTRIES.size > 0 and np.array_equal(first, second)
+
+
+@pytest.mark.parametrize("bad", [-1, 90])
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+def test_a_cached_table_is_never_read_at_a_bad_index(layout, bad, short_batches):
+    X = with_lengths(SEAMS, 90, "csr" if layout == "coo" else layout).asformat(layout)
+    T, indices = cgpu.CountGauss(3, X.shape[0], 25, seed=1), X.col if layout == "coo" else X.indices
+    for place in range(0, X.nnz, 16):
+        indices[place], good = bad, indices[place]
+        with pytest.raises(ValueError, match="rebuild the matrix"):
+            T.apply(X, backend="numba")
+        indices[place] = good
+
+
+def test_long_columns_are_summed_in_pieces():
+    lengths = [3, 0, 2**19 + 5, 2**17 + 1, 0, 2**18, 9]
+    X = with_lengths(lengths, 2**18, "csc", np.float32)
+    X.data[:] = 129  # one running sum would pass 2^24, and round from there on
+    matrix = as_matrix(X).matrix
+    sums = choose_backend("numba", matrix).multiply(matrix, np.ones((2**18, 3), np.float32))
+    np.testing.assert_allclose(sums, np.outer(lengths, [129] * 3), rtol=2e-4)

@@ -11,17 +11,16 @@ from ..._base.faults import MalformedSparse
 from ..._base.generator import Hashing, Projection
 from ..._base.matrix import Dense, Matrix, Sparse
 from .._numpy import NumpyBackend
-from . import few_entries, gram, nonnegative, normal, residual, samples, vectors
+from . import gram, nonnegative, normal, residual, samples, vectors
+from .chunks import in_short_columns
 from .dense import is_small, multiply_dense, project_dense
 from .gather import gathering_pays, multiply_sparse, project_sparse
-from .gather_kernels import ascending
+from .index_kernels import ascending
 from .jit import frozen, kernel
 from .moments import dense_moments
 from .scatter import Scatter
 from .tables import draw_table
 from .threads import run, serial_blas, split, task_count
-
-_WORK_OF_A_STAGE = 2**21  # multiply-adds that take as long as the Python around a scatter and its product
 
 
 @kernel
@@ -36,9 +35,13 @@ def _check_pointers(X: Matrix) -> None:
     """The kernels check indices as they go, but rely on the pointers to share out the work."""
     if isinstance(X, Sparse) and X.layout != "coo":
         pointers = frozen(X.pointers)
-        parts = split(len(pointers), task_count(0.3 * len(pointers), deterministic=False))
-        rising = run(lambda part: ascending(pointers[part[0] : part[1] + 1]), parts)
-        if pointers[0] != 0 or pointers[-1] != len(X.values) or not all(rising):
+        if (tasks := task_count(0.3 * len(pointers), deterministic=False)) == 1:
+            rise = ascending(pointers)
+        else:
+            rise = all(
+                run(lambda part: ascending(pointers[part[0] : part[1] + 1]), split(len(pointers), tasks))
+            )
+        if pointers[0] != 0 or pointers[-1] != len(X.values) or not rise:
             raise MalformedSparse
 
 
@@ -57,17 +60,15 @@ class NumbaBackend(NumpyBackend):
 
     def projects_best(self, T: Projection, X: Matrix) -> bool:
         if isinstance(X, Sparse):
-            return few_entries.work(T, X) <= _WORK_OF_A_STAGE or gathering_pays(T, X)
+            return gathering_pays(T, X)
         return is_small(T, X) or samples.suits(T, X)
 
     def project(self, T: Projection, X: Matrix) -> np.ndarray:
         if isinstance(X, Dense):
             in_blocks = samples.suits(T, X) and not is_small(T, X)
             return (samples.project_samples if in_blocks else project_dense)(T, X, self.deterministic)
-        if few_entries.work(T, X) + X.shape[1] * T.rows <= 4 * _WORK_OF_A_STAGE:
-            return few_entries.project_few(T, X)
         _check_pointers(X)
-        return project_sparse(T, X, self.deterministic)
+        return in_short_columns(X, lambda short: project_sparse(T, short, self.deterministic))
 
     def multiply(self, X: Matrix, table: np.ndarray) -> np.ndarray:
         if isinstance(X, Dense):
@@ -75,7 +76,7 @@ class NumbaBackend(NumpyBackend):
         _check_pointers(X)
         if vectors.suits(X, table):
             return vectors.multiply_vector(X, table, self.deterministic)
-        return multiply_sparse(X, table, self.deterministic)
+        return in_short_columns(X, lambda short: multiply_sparse(short, table, self.deterministic))
 
     def columns(self, T: Projection, count: int, dtype: np.dtype) -> np.ndarray:
         return draw_table(T, range(count), dtype)

@@ -23,12 +23,6 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return _aligned(np.empty, shape, dtype)
 
 
-def aligned_copy(array: np.ndarray) -> np.ndarray:
-    copy = aligned_empty(array.shape, array.dtype)
-    copy[...] = array
-    return copy
-
-
 def accumulator(shape: tuple[int, int], dtype: np.dtype) -> tuple[np.ndarray, Callable[[int, int], None]]:
     """An array, and a function that each thread must call to clear its range of rows before it adds to them."""
     if math.prod(shape) * dtype.itemsize > LARGEST_REUSED:

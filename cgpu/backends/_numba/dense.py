@@ -90,7 +90,7 @@ def is_small(T: Projection, X: Dense) -> bool:
 
 def project_dense(T: Projection, X: Dense, deterministic: bool) -> np.ndarray:
     (n, d), dtype = X.values.shape, X.dtype
-    table, size = cached_table(T, n, dtype, n), n * T.rows * dtype.itemsize
+    table, size = cached_table(T, n, dtype), n * T.rows * dtype.itemsize
     is_serial = n * T.rows * d <= _SERIAL_PRODUCT
     # Where X is the user's own, no kernel follows, and BLAS's threads start sooner than ours.
     if is_serial or (

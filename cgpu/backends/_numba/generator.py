@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,13 @@ _BATCH_WORDS = 512
 def advanced(key: int, steps: int) -> np.uint64:
     """The key whose word j is the original's word j + steps."""
     return np.uint64((key + steps * int(GAMMA)) % 2**64)
+
+
+@functools.lru_cache(64)
+def layer_key(S: Hashing, layer: int) -> tuple[np.uint64, np.uint64]:
+    """One layer's key, with the offset folded in, and its row count."""
+    key, _, size = S.layer(layer)
+    return advanced(key, S.offset), u64(size)
 
 
 def layer_table(S: Hashing) -> np.ndarray:
@@ -168,11 +176,14 @@ def hashed(
     S: Hashing, rows: np.ndarray, values: np.ndarray, layer: int = 0, scale: float = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """The bucket of each row within one layer of S, and each value, scaled, with its row's sign."""
-    key, _, size = S.layer(layer)
-    buckets, weights = np.empty(len(rows), np.int32 if size <= 2**31 else np.int64), np.empty_like(values)
+    key, size = layer_key(S, layer)
+    buckets, weights = (
+        np.empty(len(rows), np.int32 if S.buckets <= 2**31 else np.int64),
+        np.empty_like(values),
+    )
     words = np.empty(_BATCH_WORDS, np.uint64)
     entries = frozen(rows), frozen(values), values.dtype.type(scale)
-    hash_entries(advanced(key, S.offset), u64(size), *entries, words, buckets, weights)
+    hash_entries(key, size, *entries, words, buckets, weights)
     return buckets, weights
 
 

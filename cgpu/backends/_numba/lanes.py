@@ -35,16 +35,28 @@ class _LanesModel(models.PrimitiveModel):
 
 def _zeros(count_for: Callable[[Any], int]) -> Any:
     @intrinsic
-    def zeros(typing: Any, array: Any) -> Any:
+    def make(typing: Any, array: Any) -> Any:
         lanes = Lanes(array.dtype, count_for(array.dtype))
         return lanes(array), lambda context, *_: context.get_value_type(lanes)(None)
 
-    return zeros
+    return make
 
 
 wide_zeros = _zeros(lambda dtype: 8 * WIDE_BYTES // dtype.bitwidth)
 narrow_zeros = _zeros(lambda dtype: NARROW_LANES)
 stripe_zeros = _zeros(lambda dtype: 8 * STRIPE_BYTES // dtype.bitwidth)
+
+
+@intrinsic(prefer_literal=True)
+def zeros(typing: Any, array: Any, count: Any) -> Any:
+    """Of a `count` that is a constant."""
+    lanes = Lanes(array.dtype, count.literal_value)
+    return lanes(array, count), lambda context, *_: context.get_value_type(lanes)(None)
+
+
+@intrinsic
+def lane_count(typing: Any, vector: Any) -> Any:
+    return types.intp(vector), lambda context, *_: context.get_constant(types.intp, vector.count)
 
 
 @intrinsic

@@ -10,6 +10,7 @@ from typing import Any
 
 from .batches import BATCH, hash_range, hash_rows, select
 from .generator import bucket_of, signed, word
+from .index_kernels import within
 from .jit import helper, kernel, never_inline, subroutine, u64
 from .lanes import fused, prefetch
 from .unrolled import add_step
@@ -20,14 +21,6 @@ _LEAD = 64
 _FEWEST_STEPS = 4
 _ROWS_AHEAD = 6
 _CACHED_CELLS = 2**21  # a larger accumulator lies in memory, where prefetching its cells pays
-
-
-@helper
-def _within(indices: Any, extent: int) -> bool:
-    outside = False
-    for k in range(len(indices)):
-        outside |= u64(indices[k] + 0) >= u64(extent)
-    return not outside
 
 
 @kernel
@@ -78,7 +71,7 @@ def _mend(
     for k in range(max(ahead, 0), min(ahead + STEP, len(values))):
         bits, slot = word(key, rows[u64(k)]), u64(k & RING - 1)
         buckets[slot], weights[slot] = bucket_of(bits, size), signed(bits, values[u64(k)])
-    return _within(rows[ahead + DEPTH : ahead + DEPTH + STEP], n)
+    return within(rows[ahead + DEPTH : ahead + DEPTH + STEP], n)
 
 
 @subroutine
@@ -161,7 +154,7 @@ def scatter_coo(
     buckets, weights, members = scratch
     for start in range(0, len(values), BATCH):
         stop = min(start + BATCH, len(values))
-        if not (_within(rows[start:stop], n) and _within(columns[start:stop], d)):
+        if not (within(rows[start:stop], n) and within(columns[start:stop], d)):
             return False
         for layer in range(len(layers) // 3):
             hash_rows(layers, layer, rows[start:stop], values[start:stop], weight, scratch)

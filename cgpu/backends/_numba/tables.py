@@ -12,11 +12,14 @@ from ..._base.cache import ENTRIES
 from ..._base.generator import Projection
 from ..._base.matrix import Sparse, spans
 from .buffers import aligned_empty
+from .jit import flat_lines
+from .lookup import Lookup
 from .threads import Range, run, split, task_count
 from .tiles import operator_tile
 
 _DRAWN_AT_ONCE = 2**16
 _CACHE_LINE = 64
+_OWN_BYTES = 2**19
 _FLOAT32 = np.dtype(np.float32)
 
 
@@ -50,36 +53,49 @@ def draw_table(
     return out[:, : T.rows]
 
 
-def _lasting_table(T: Projection, count: int, dtype: np.dtype, padded: bool) -> np.ndarray:
-    table = draw_table(T, range(count), dtype, padded)
-    table.flags.writeable = False
-    return table
+def cached_table(T: Projection, count: int, dtype: np.dtype) -> np.ndarray | None:
+    """`T[:, :count].T`, if the cache has it or takes it."""
+
+    def make() -> np.ndarray:
+        table = draw_table(T, range(count), dtype)
+        table.flags.writeable = False
+        return table
+
+    size = count * (T.rows + 1) * dtype.itemsize
+    return ENTRIES.recall((T.identity, count, dtype), size, size, make)
 
 
-def cached_table(
-    T: Projection, count: int, dtype: np.dtype, wanted: int, padded: bool = False
-) -> np.ndarray | None:
-    """`T[:, :count].T` if the cache has it or takes it. If not, the caller will draw `wanted` of its rows."""
-    row = (_pitch(T.rows, dtype) if padded else T.rows + 1) * dtype.itemsize
-    key = T.identity, count, dtype, padded
-    return ENTRIES.recall(key, count * row, wanted * row, lambda: _lasting_table(T, count, dtype, padded))
+def own_table_pays(T: Projection, X: Sparse) -> bool:
+    """Whether T's own entries stay near the processor, and take less time to draw than X's take to hash."""
+    cells = X.shape[0] * T.rows
+    return X.layout != "csr" and cells * X.dtype.itemsize <= _OWN_BYTES and cells <= 2 * len(X.values)
 
 
 class Source:
     """The table in which a sparse product looks up T: that of G if `hashing` leads there, else T's own.
 
-    With one layer it holds the generator's float32 normals, whatever X's type, which halves the traffic for
-    float64. The product then puts the `scale` into its weights.
+    With one layer it holds the generator's float32 normals, which halves the traffic for float64. The product
+    then puts the `scale` into its weights.
     """
 
     def __init__(self, T: Projection, X: Sparse) -> None:
-        S, n, single = T.hashing, X.shape[0], T.layers == 1
-        self.whole, self.scale = (T.unscaled, T.scale) if single else (T, 1.0)
-        self.dtype: np.dtype = _FLOAT32 if single else X.dtype
-        self.hashing = S if S and single and S.buckets < n else None
+        S, n, is_plain = T.hashing, X.shape[0], T.layers > 1 or own_table_pays(T, X)
+        self.dtype: np.dtype = X.dtype if is_plain else _FLOAT32
+        self.whole, self.scale = (T, 1.0) if self.dtype == X.dtype else (T.unscaled, T.scale)
+        self.hashing = S if S and not is_plain and S.buckets < n else None
         self.recipe, self.height = (
             (self.whole.gaussian, self.hashing.buckets) if self.hashing else (self.whole, n)
         )
 
-    def cached(self, entries: int) -> np.ndarray | None:
-        return cached_table(self.recipe, self.height, self.dtype, min(self.height, entries), padded=True)
+    def _draw(self) -> tuple[np.ndarray, int]:
+        return flat_lines(draw_table(self.recipe, range(self.height), self.dtype, padded=True), self.dtype)
+
+    def drawn(self) -> Lookup:
+        return Lookup(*self._draw(), self.scale, self.hashing)
+
+    def cached(self, entries: int) -> Lookup | None:
+        """If the cache has it or takes it. If not, the caller will draw a row for each of its `entries`."""
+        row = _pitch(self.recipe.rows, self.dtype) * self.dtype.itemsize
+        key = self.recipe.identity, self.height, self.dtype, Lookup
+        lines = ENTRIES.recall(key, self.height * row, min(self.height, entries) * row, self._draw)
+        return lines and Lookup(*lines, self.scale, self.hashing)

@@ -10,6 +10,7 @@ from .buffers import aligned_zeros
 from .chunks import Chunk
 from .generator import hashed, normal_tile
 from .lanes import WIDE_BYTES
+from .lookup import Lookup
 
 _MOST_TERMS = 2**17  # columns of G that are held at once
 
@@ -33,7 +34,8 @@ def _add_layers(T: Projection, S: Hashing, columns: np.ndarray, top: int, out: n
         terms = Chunk(slots, entries, np.arange(stop - start + 1) * S.layers, start)
         buffer = aligned_zeros((len(needed) * width,), out.dtype)
         for low, high in spans(out.shape[1], width):
-            terms.add(normal_tile(T, needed, top + low, top + high, buffer), (low, high), out)
+            tile = normal_tile(T, needed, top + low, top + high, buffer)
+            terms.add(Lookup.of(tile), len(needed), (low, high), out)
 
 
 def operator_tile(
