@@ -10,7 +10,7 @@ import cgpu
 from cgpu._base.cache import ENTRIES
 from cgpu._inputs import as_matrix
 from cgpu.backends import choose_backend
-from cgpu.backends._numba import buffers, gather, lookup, threads
+from cgpu.backends._numba import adders, buffers, gather, lookup, threads
 from tests.helpers import assert_close
 
 DTYPES = [np.float32, np.float64]
@@ -139,6 +139,7 @@ def short_batches(monkeypatch):
 
     monkeypatch.setattr(buffers, "_aligned", dirty)
     monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(adders, "_FEWEST_TO_STAGE", 5)
     for name, value in {
         "_SHORT_BATCH": 7,
         "_CACHED_BYTES": 0,
@@ -171,11 +172,11 @@ def test_a_product_with_a_table_is_exact_across_its_seams(
 def test_tiles_and_a_cached_table_give_the_same_bits_across_their_seams(
     layout, short_batches, monkeypatch, rng
 ):
-    monkeypatch.setattr(gather, "_TILE_BYTES", 0)
+    monkeypatch.setattr(gather, "TILE_BYTES", 0)
     monkeypatch.setattr(gather, "_TABLE_BYTES", 0)
     X = with_lengths(SEAMS, 90, "csr" if layout == "coo" else layout).asformat(layout)
     X.data = rng.standard_normal(X.nnz)
-    for m, buckets in itertools.product((3, 33, 132), (25, 2**40)):
+    for m, buckets in itertools.product((3, 33, 100, 132), (25, 2**40)):
         ENTRIES.clear()
         T = cgpu.CountGauss(m, X.shape[0], buckets, seed=1)
         first, second = (T.apply(X, backend="numba") for _ in range(2))

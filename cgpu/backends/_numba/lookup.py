@@ -81,7 +81,7 @@ class Lookup(NamedTuple):
         height = -(-len(self.flat) // self.pitch)
         if self.flat.nbytes <= _CACHED_BYTES:
             return _SHORT_BATCH, self._no_spare
-        batches = max(1, entries // max(_SHORT_BATCH, _READS_OF_A_STRIP * height))
+        batches = max(1, entries // max(_SHORT_BATCH, _READS_OF_A_STRIP * height, len(self.flat) // 4))
         copies = entries >= _READS_TO_COPY * height
         return -(-entries // batches), aligned_empty((height * strip * copies,), self.flat.dtype)
 
