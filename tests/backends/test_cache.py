@@ -132,6 +132,17 @@ def test_dense_samples_in_blocks(count, n, buckets, dtype, rng, monkeypatch):
     assert_close(X @ T.T, X @ T.toarray().T)
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8", "u1"])
+@pytest.mark.parametrize(("n", "d", "m"), [(3, 2, 512), (2051, 8, 517), (4100, 5, 544)])
+def test_a_few_dense_columns(n, d, m, dtype, rng, monkeypatch):
+    for name in ("_TABLE_BYTES", "_SERIAL_PRODUCT", "_TILE_BYTES"):
+        monkeypatch.setattr(f"cgpu.backends._numba.dense.{name}", 0)
+    X, T = rng.integers(0, 99, (d, n + 1)).astype(dtype)[:, 1:], cgpu.Gaussian(m, n, 1)
+    first = X @ T.T
+    assert np.array_equal(first, X @ T.T) and ENTRIES.size > 0
+    assert_close(first, X @ T.toarray().T)
+
+
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
 def test_float64_loses_nothing_to_a_float32_table(layout):
     for count in (300, 300_000):

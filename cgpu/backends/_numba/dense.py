@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._base.generator import Projection
 from ..._base.matrix import Dense, spans
+from . import few_columns
 from .buffers import add_up, affordable_copies
 from .tables import cached_table, draw_table
 from .threads import Range, blas_is_within_limit, run, serial_blas, split, task_count
@@ -120,4 +121,6 @@ def project_dense(T: Projection, X: Dense, deterministic: bool) -> np.ndarray:
             0.4,
         )
     tasks = task_count(drawing * n * T.rows + _nanoseconds(X, T.rows, dtype), deterministic)
+    if few_columns.suits(X, T.rows) and size > _TABLE_BYTES:
+        return few_columns.multiply(X, T.rows, tasks, depth if table is None else n, tile_of)
     return _share(X, T.rows, dtype, tasks, depth, tile_of)

@@ -44,6 +44,7 @@ def _zeros(count_for: Callable[[Any], int]) -> Any:
 
 wide_zeros = _zeros(lambda dtype: 8 * WIDE_BYTES // dtype.bitwidth)
 narrow_zeros = _zeros(lambda dtype: NARROW_LANES)
+line_zeros = _zeros(lambda dtype: 8 * 64 // dtype.bitwidth)
 stripe_zeros = _zeros(lambda dtype: 8 * STRIPE_BYTES // dtype.bitwidth)
 
 

@@ -23,6 +23,7 @@ from .vector_hash import constant_table
 _CONVERTED_ENTRIES = 2**16  # values in another dtype are widened this many at a time, in cache
 _LONG_ROW_BYTES = 4096
 _STRIPE_ROWS = 2**13  # enough to repay bringing a stripe's sums into L1
+_LONE_STRIPE_ROWS = 2**8  # few enough for memory to keep fetching while they are hashed
 _GROUP_BYTES = 2**18  # of sums, for the stripes that share a hash
 
 
@@ -162,7 +163,8 @@ class Scatter:
         def add(task: tuple[tuple[Range, np.ndarray], Range]) -> None:
             ((first, last), out), (left, right) = task
             lines = self.X.values.T[left:right, first:last]
-            scratch = new_scratch(self.dtype, min(last - first, _STRIPE_ROWS))
+            batch = _STRIPE_ROWS if len(lines) > stripe else _LONE_STRIPE_ROWS
+            scratch = new_scratch(self.dtype, min(last - first, batch))
             sums = aligned_zeros((self.height * min(group, len(lines) - len(lines) % stripe),), self.dtype)
             width, depth = lines.shape
             if not readable_in_place(lines, self.dtype):  # deep enough to repay emptying the sums
