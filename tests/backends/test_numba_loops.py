@@ -203,3 +203,16 @@ def test_long_columns_are_summed_in_pieces():
     matrix = as_matrix(X).matrix
     sums = choose_backend("numba", matrix).multiply(matrix, np.ones((2**18, 3), np.float32))
     np.testing.assert_allclose(sums, np.outer(lengths, [129] * 3), rtol=2e-4)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("share", [None, 0, 0.01, 0.6])
+def test_one_vector_through_dense_rows_of_which_some_count(share, dtype, rng):
+    X, table = (
+        rng.integers(-2, 3, (2500, 140)).astype(dtype)[:, 3:],
+        rng.integers(-2, 3, (138, 1)).astype(dtype),
+    )
+    weights = None if share is None else (2 * (rng.random((2500, 1)) < share)).astype(dtype)
+    matrix, Y = as_matrix(X).matrix, np.hstack([X, np.ones((2500, 1))])
+    expected = Y.T @ ((1 if weights is None else weights) * (Y @ table))
+    assert np.array_equal(choose_backend("numba", matrix).normal_product(matrix, table, weights), expected)

@@ -13,13 +13,15 @@ from ..._base.faults import MalformedSparse
 from ..._base.matrix import Dense, Matrix, Sparse, spans
 from .buffers import add_up, affordable_copies, aligned_zeros
 from .dense import suits_blas
-from .jit import frozen, helper, kernel, summing_kernel, u64
+from .jit import flat_lines, frozen, helper, kernel, readable_in_place, summing_kernel, u64
 from .lanes import NARROW_LANES, load, multiply_add, narrow_zeros, store
 from .threads import Range, run, serial_blas, split, split_by_entries, task_count
 
 _BLOCK_BYTES = 2**19
 _LEAST_ROWS = 16
 _LEAST_STRIDED_ROWS = 512
+_LEAST_STREAMED_COLUMNS = 128
+_ROWS_OF_A_SUM = 1024  # sums of these are added up in float64
 _STRIP = 2 * NARROW_LANES
 
 
@@ -120,6 +122,40 @@ def _sparse_strip(
     return add_up(run(add, split_by_entries(X, tasks)))[:, :lanes]
 
 
+@summing_kernel
+def _one_dense_lane(values: Any, pitch: int, table: Any, weights: Any, out: Any) -> None:
+    """Each row is added from the cache while the next one comes from memory."""
+    d, previous, factor = len(table) - 1, values, out.dtype.type(0)
+    for row in range(len(weights)):
+        if weights[row] == 0:
+            continue
+        line, fitted = values[row * pitch :], table[u64(d)]
+        for j in range(d):
+            fitted += line[u64(j)] * table[u64(j)]
+            out[u64(j)] += factor * previous[u64(j)]
+        previous, factor = line, fitted * weights[row]
+        out[u64(d)] += factor
+    for j in range(d):
+        out[u64(j)] += factor * previous[u64(j)]
+
+
+def _dense_vector(X: Dense, table: np.ndarray, weights: np.ndarray | None, deterministic: bool) -> np.ndarray:
+    (n, d), dtype, vector = X.shape, table.dtype, frozen(table[:, 0])
+    weights = frozen(np.ones(n, dtype) if weights is None else weights[:, 0], dtype)
+
+    def add(part: Range) -> np.ndarray:
+        out = np.zeros(d + 1)
+        for top, bottom in spans(part[1], _ROWS_OF_A_SUM, part[0]):
+            sums = aligned_zeros((d + 1,), dtype)
+            _one_dense_lane(*flat_lines(X.values[top:bottom], dtype), vector, weights[top:bottom], sums)
+            with np.errstate(invalid="ignore", over="ignore"):
+                out += sums
+        return out
+
+    tasks = min(task_count(0.6 * n * d, deterministic), max(2, n // 16))
+    return add_up(run(add, split(n, tasks))).astype(dtype, copy=False)[:, None]
+
+
 def _dense(X: Dense, table: np.ndarray, weights: np.ndarray | None, deterministic: bool) -> np.ndarray:
     (n, d), lanes, dtype = X.shape, table.shape[1], table.dtype
     height = max(
@@ -161,7 +197,10 @@ def fused_normal_product(
     X: Matrix, table: np.ndarray, weights: np.ndarray | None, deterministic: bool
 ) -> np.ndarray:
     if isinstance(X, Dense):
-        return _dense(X, table, weights, deterministic)
+        is_streamed = X.shape[1] >= _LEAST_STREAMED_COLUMNS and readable_in_place(X.values, table.dtype)
+        return (_dense_vector if is_streamed and table.shape[1] == 1 else _dense)(
+            X, table, weights, deterministic
+        )
     strips = [
         _sparse_strip(X, table[:, low:high], None if weights is None else weights[:, low:high], deterministic)
         for low, high in spans(table.shape[1], _STRIP)
