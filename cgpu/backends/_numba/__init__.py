@@ -35,13 +35,9 @@ def _check_pointers(X: Matrix) -> None:
     """The kernels check indices as they go, but rely on the pointers to share out the work."""
     if isinstance(X, Sparse) and X.layout != "coo":
         pointers = frozen(X.pointers)
-        if (tasks := task_count(0.3 * len(pointers), deterministic=False)) == 1:
-            rise = ascending(pointers)
-        else:
-            rise = all(
-                run(lambda part: ascending(pointers[part[0] : part[1] + 1]), split(len(pointers), tasks))
-            )
-        if pointers[0] != 0 or pointers[-1] != len(X.values) or not rise:
+        parts = split(len(pointers), task_count(0.3 * len(pointers), deterministic=False))
+        rising = run(lambda part: ascending(pointers[part[0] : part[1] + 1]), parts)
+        if pointers[0] != 0 or pointers[-1] != len(X.values) or not all(rising):
             raise MalformedSparse
 
 

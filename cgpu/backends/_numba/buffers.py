@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base.matrix import Matrix
 
-_CACHE_LINE = 64
+CACHE_LINE = 64
 # The C allocator reuses blocks up to this size. Larger ones come from the system, which clears them on use.
 LARGEST_REUSED = 2**25
 
@@ -33,8 +33,8 @@ def accumulator(shape: tuple[int, int], dtype: np.dtype) -> tuple[np.ndarray, Ca
 
 def _aligned(allocate: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
-    raw = allocate(size + _CACHE_LINE, np.uint8)
-    skip = -raw.ctypes.data % _CACHE_LINE
+    raw = allocate(size + CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % CACHE_LINE
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..._base.generator import Projection
 from ..._base.matrix import Sparse, spans
 from .adders import TILE_BYTES, Adder, add_from_needed_rows, add_from_table, add_from_tiles, has_long_columns
-from .buffers import LARGEST_REUSED, add_up, affordable_copies, aligned_empty, aligned_zeros
+from .buffers import CACHE_LINE, LARGEST_REUSED, add_up, affordable_copies, aligned_empty, aligned_zeros
 from .chunks import Chunk
 from .jit import frozen
 from .lanes import WIDE_BYTES
@@ -20,7 +20,6 @@ from .threads import Range, run, split, task_count
 
 _LARGEST_TILE_ROWS = 2**16  # beyond this, making a row of Gᵀ again is as quick as fetching it
 _TABLE_BYTES = 2**23  # up to this, a whole table is drawn for one product
-_CACHE_LINE = 64
 _WORK_OF_A_STAGE = 2**23  # bytes of a table, read in the time of the Python around a scatter and its product
 _MANY_LANES = 128  # enough to repay a sort that keeps a row from being drawn twice
 _FEW_NANOSECONDS = 2_000_000
@@ -95,9 +94,9 @@ def _whole_table(source: Source, stored: int) -> Lookup | None:
 
 def gathering_pays(T: Projection, X: Sparse) -> bool:
     """Whether a table in the cache, read once for each entry, beats writing `S @ X` and reading it back."""
-    if len(X.values) * (T.rows * X.dtype.itemsize + _CACHE_LINE) * T.layers <= _WORK_OF_A_STAGE:
+    if len(X.values) * (T.rows * X.dtype.itemsize + CACHE_LINE) * T.layers <= _WORK_OF_A_STAGE:
         return True
-    if T.rows * X.dtype.itemsize <= _CACHE_LINE and own_table_pays(T, X):
+    if T.rows * X.dtype.itemsize <= CACHE_LINE and own_table_pays(T, X):
         return True
     if not T.hashing or T.layers > 1 or X.layout != "csc" or 4 * T.rows * T.hashing.buckets > _TABLE_BYTES:
         return False

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from .batches import BATCH
-from .generator import bucket_of, index_words, signed, word
+from .buffers import CACHE_LINE
+from .generator import bucket_of, hash_entries, signed, word
 from .index_kernels import count_below, within
 from .jit import helper, kernel, u64
 from .lanes import NARROW_LANES, lane_count, load, multiply_add, prefetch, store, zeros
@@ -24,7 +24,6 @@ from .unrolled import add_cached_row
 
 _AHEAD = 16  # entries between fetching a row and using it
 _EMPTY_ROWS = 32  # skipped at once
-_CACHE_LINE = 64
 _NEAR_BYTES = 2**21  # of a strip of the table; the rows of a taller one are fetched ahead
 
 
@@ -33,11 +32,7 @@ def _staged(rows: Any, values: Any, key: Any, size: Any, scale: Any, scratch: An
     """The slots and the weights of a batch."""
     words, slots, weights = scratch
     if size:
-        for start in range(0, len(rows), BATCH):
-            index_words(key, rows[start : start + BATCH], words)
-            for k in range(start, min(start + BATCH, len(rows))):
-                bits = words[u64(k - start)]
-                slots[u64(k)], weights[u64(k)] = bucket_of(bits, size), signed(bits, values[u64(k)] * scale)
+        hash_entries(key, size, rows, values, scale, words, slots, weights)
         rows, values = slots[: len(rows)], weights
     elif scale != 1:
         for k in range(len(rows)):
@@ -59,11 +54,11 @@ def _add_strip(runs: Any, table: Any, pitch: int, out: Any, out_pitch: int, widt
             if start == stop:
                 continue
             low, high = load(out, target, like), load(out, target + second, like)
-        for line in range(0, 2 * lanes, _CACHE_LINE // out.itemsize):
+        for line in range(0, 2 * lanes, CACHE_LINE // out.itemsize):
             prefetch(out, target + 2 * out_pitch + line)
         for k in range(max(start, 0), stop):
             if is_far:
-                for line in range(0, 2 * lanes, _CACHE_LINE // table.itemsize):
+                for line in range(0, 2 * lanes, CACHE_LINE // table.itemsize):
                     prefetch(table, slots[u64(min(k + _AHEAD, last))] * pitch + line)
             source, weight = slots[u64(k)] * pitch, weights[u64(k)]
             low = multiply_add(weight, load(table, source, like), low)

@@ -26,7 +26,7 @@ from .lanes import bits_float, float_bits
 f32: Any = np.float32
 i32: Any = np.int32
 
-_BATCH_WORDS = 512
+BATCH_WORDS = 512
 
 
 def advanced(key: int, steps: int) -> np.uint64:
@@ -107,7 +107,7 @@ def _series(c: Any, x: Any) -> Any:
 @helper
 def _box_muller(bits: Any, count: int, scale: Any, work: Any, out: Any, start: int) -> None:
     """Finish `count` half-mixed words, and write two normals for each."""
-    size = _BATCH_WORDS
+    size = BATCH_WORDS
     highs, lows = work[:size], work[size : 2 * size]
     exponents, radii = work[2 * size : 3 * size], work[3 * size :]
     for k in range(count):
@@ -148,13 +148,13 @@ def _fill_normals(
         state = word(key, columns[u64(row)]) + u64(first_pair) * GAMMA
         left = pairs
         while left:
-            count = min(left, _BATCH_WORDS - held)
+            count = min(left, BATCH_WORDS - held)
             for k in range(held, held + count):
                 state += GAMMA
                 bits[u64(k)] = _first_round(state)
             held += count
             left -= count
-            if held == _BATCH_WORDS or (row == len(columns) - 1 and not left):
+            if held == BATCH_WORDS or (row == len(columns) - 1 and not left):
                 _box_muller(bits, held, scale, work, out, written)
                 written += 2 * held
                 held = 0
@@ -164,8 +164,8 @@ def _fill_normals(
 def hash_entries(
     key: Any, size: Any, rows: Any, values: Any, scale: Any, words: Any, buckets: Any, weights: Any
 ) -> None:
-    for start in range(0, len(rows), _BATCH_WORDS):
-        stop = min(start + _BATCH_WORDS, len(rows))
+    for start in range(0, len(rows), BATCH_WORDS):
+        stop = min(start + BATCH_WORDS, len(rows))
         index_words(key, rows[start:stop], words)
         for k in range(start, stop):
             bits = words[u64(k - start)]
@@ -181,7 +181,7 @@ def hashed(
         np.empty(len(rows), np.int32 if S.buckets <= 2**31 else np.int64),
         np.empty_like(values),
     )
-    words = np.empty(_BATCH_WORDS, np.uint64)
+    words = np.empty(BATCH_WORDS, np.uint64)
     entries = frozen(rows), frozen(values), values.dtype.type(scale)
     hash_entries(key, size, *entries, words, buckets, weights)
     return buckets, weights
@@ -190,7 +190,7 @@ def hashed(
 def normal_tile(T: Projection, columns: np.ndarray, top: int, bottom: int, buffer: np.ndarray) -> np.ndarray:
     """`G[top:bottom, columns].T` in the flat `buffer`, padded to an even width. `top` must be even."""
     pairs = (bottom - top + 1) // 2
-    scratch = np.empty(_BATCH_WORDS, np.uint64), np.empty(4 * _BATCH_WORDS, np.int32)
+    scratch = np.empty(BATCH_WORDS, np.uint64), np.empty(4 * BATCH_WORDS, np.int32)
     _fill_normals(
         advanced(T.key, T.offset), columns, top // 2, pairs, buffer.dtype.type(T.scale), *scratch, buffer
     )

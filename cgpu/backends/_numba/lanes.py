@@ -13,6 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
+from .buffers import CACHE_LINE
 from .codegen import INT32, address, broadcast, fused_multiply_add, load_widened, shuffle, start_loading
 
 WIDE_BYTES = 256  # eight AVX registers: enough independent sums to hide the latency of an FMA
@@ -44,7 +45,7 @@ def _zeros(count_for: Callable[[Any], int]) -> Any:
 
 wide_zeros = _zeros(lambda dtype: 8 * WIDE_BYTES // dtype.bitwidth)
 narrow_zeros = _zeros(lambda dtype: NARROW_LANES)
-line_zeros = _zeros(lambda dtype: 8 * 64 // dtype.bitwidth)
+line_zeros = _zeros(lambda dtype: 8 * CACHE_LINE // dtype.bitwidth)
 stripe_zeros = _zeros(lambda dtype: 8 * STRIPE_BYTES // dtype.bitwidth)
 
 

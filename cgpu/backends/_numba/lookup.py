@@ -9,10 +9,9 @@ import numpy as np
 from ..._base.faults import MalformedSparse
 from ..._base.generator import Hashing
 from ..._base.matrix import Sparse
-from .batches import BATCH
 from .buffers import aligned_empty
 from .gather_kernels import csc_kernel, gather_coo, gather_csr
-from .generator import layer_key
+from .generator import BATCH_WORDS, layer_key
 from .jit import flat_lines, frozen, u64
 from .lanes import WIDE_BYTES
 from .threads import Range
@@ -58,9 +57,7 @@ class Lookup(NamedTuple):
             is_sound = gather_coo(columns, d, rows, values, n, *sums, *self._room(_SHORT_BATCH, rows, dtype))
         else:
             rows, strip = frozen(X.rows[start:stop]), WIDE_BYTES // dtype.itemsize
-            batch, spare = (
-                self._by_strips(len(rows), strip) if width > strip else (_SHORT_BATCH, self._no_spare)
-            )
+            batch, spare = self._by_strips(len(rows), width, strip)
             gather = csc_kernel(_vector_lanes(min(width, strip)), _vector_lanes(width % strip or strip))
             room = *self._room(batch, rows, dtype), spare
             is_sound = gather(frozen(X.columns), start, rows, values, n, *sums, overwrite, *room)
@@ -70,17 +67,13 @@ class Lookup(NamedTuple):
     def _room(self, batch: int, rows: np.ndarray, dtype: np.dtype) -> tuple[int, tuple[np.ndarray, ...]]:
         """The length of a batch, and scratch for its hashes, slots and weights."""
         count = min(batch, len(rows)) if self.hashing or self.scale != 1 else 0
-        return batch, (np.empty(BATCH, np.uint64), np.empty(count, rows.dtype), np.empty(count, dtype))
+        return batch, (np.empty(BATCH_WORDS, np.uint64), np.empty(count, rows.dtype), np.empty(count, dtype))
 
-    @property
-    def _no_spare(self) -> np.ndarray:
-        return np.empty(0, self.flat.dtype)
-
-    def _by_strips(self, entries: int, strip: int) -> tuple[int, np.ndarray]:
+    def _by_strips(self, entries: int, width: int, strip: int) -> tuple[int, np.ndarray]:
         """A batch that repays bringing each strip into the cache, and room for a copy of one, on fewer pages."""
+        if width <= strip or self.flat.nbytes <= _CACHED_BYTES:
+            return _SHORT_BATCH, np.empty(0, self.flat.dtype)
         height = -(-len(self.flat) // self.pitch)
-        if self.flat.nbytes <= _CACHED_BYTES:
-            return _SHORT_BATCH, self._no_spare
         batches = max(1, entries // max(_SHORT_BATCH, _READS_OF_A_STRIP * height, len(self.flat) // 4))
         copies = entries >= _READS_TO_COPY * height
         return -(-entries // batches), aligned_empty((height * strip * copies,), self.flat.dtype)

@@ -11,14 +11,13 @@ import numpy as np
 from ..._base.cache import ENTRIES
 from ..._base.generator import Projection
 from ..._base.matrix import Sparse, spans
-from .buffers import aligned_empty
+from .buffers import CACHE_LINE, aligned_empty
 from .jit import flat_lines
 from .lookup import Lookup
 from .threads import Range, run, split, task_count
 from .tiles import operator_tile
 
 _DRAWN_AT_ONCE = 2**16
-_CACHE_LINE = 64
 _OWN_BYTES = 2**19
 _FLOAT32 = np.dtype(np.float32)
 
@@ -28,8 +27,8 @@ def _pitch(width: int, dtype: np.dtype) -> int:
     size = width * dtype.itemsize
     return (
         width + width % 2
-        if size <= 4 * _CACHE_LINE
-        else (-(-size // _CACHE_LINE) | 1) * _CACHE_LINE // dtype.itemsize
+        if size <= 4 * CACHE_LINE
+        else (-(-size // CACHE_LINE) | 1) * CACHE_LINE // dtype.itemsize
     )
 
 

@@ -9,11 +9,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .buffers import CACHE_LINE
 from .codegen import INT32, address, broadcast, fused_multiply_add, load_widened, start_loading
 from .vector_hash import STEP
 
 _BLOCK = 32
-_CACHE_LINE = 64
 _BYTES_AHEAD = 1024
 
 
@@ -55,7 +55,7 @@ def _add_side_by_side(
         )
 
     def add(start: Any, lanes: int) -> None:
-        piece = min(lanes, _CACHE_LINE // itemsize) if bytes_ahead else lanes
+        piece = min(lanes, CACHE_LINE // itemsize) if bytes_ahead else lanes
         for offset in range(0, lanes, piece):
             place = [builder.add(start, start.type(offset))]
             for sums, factor, terms in rows:
