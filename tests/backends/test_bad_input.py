@@ -4,6 +4,8 @@ import pytest
 import scipy.sparse as sp
 
 import cgpu
+from cgpu._inputs import as_matrix
+from cgpu._operators.products import cannot_overflow
 from tests.helpers import random_sparse
 
 # One takes the route through S @ X, and one adds columns of T directly.
@@ -30,6 +32,16 @@ def test_non_finite_values_are_located(place, T, form, value, word):
 def test_overflow_is_told_from_bad_values(place):
     with pytest.raises(ValueError, match="overflow float32; convert it to float64"):
         place.apply(cgpu.Gaussian(8, 50, seed=0, normalize=False), np.full((50, 2), 3e38, np.float32))
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, 3e38, -3e38])
+def test_a_few_entries_vouch_for_a_large_result_only_if_they_are_safe(value):
+    T = cgpu.Gaussian(128, 50, seed=0, normalize=False)
+    X = sp.csr_array((np.ones(2, np.float32), ([3, 31], [9, 4])), shape=(50, 1000))
+    assert cannot_overflow(as_matrix(X).matrix, 128 * 1000)
+    X.data[1] = value
+    with pytest.raises(ValueError, match="overflow float32" if np.isfinite(value) else "row 31, column 4"):
+        T @ X
 
 
 @pytest.mark.parametrize("T", OPERATORS)

@@ -86,15 +86,19 @@ def test_stripes_and_what_is_left_over(shape, dtype, rng):
     assert_as_reference(cgpu.CountSketch(31, shape[0], seed=1), X)
 
 
-@pytest.mark.parametrize("count", [1, 2, 7, 64])
-@pytest.mark.parametrize("layout", ["csr", "csc"])
-def test_reused_memory_is_cleared(layout, count, monkeypatch):
+@pytest.fixture
+def dirty_memory(monkeypatch):
     def dirty(allocate, shape, dtype, aligned=buffers._aligned):
         return aligned(
             allocate if allocate is np.zeros else lambda size, byte: np.full(size, 255, byte), shape, dtype
         )
 
     monkeypatch.setattr(buffers, "_aligned", dirty)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 64])
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+def test_reused_memory_is_cleared(layout, count, dirty_memory, monkeypatch):
     monkeypatch.setattr(threads, "thread_limit", lambda: count)
     monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
     X = with_lengths([0, 0, 300, 0, 100, 0, 0, 1000, 200, 400, 0], 50, layout)
@@ -127,17 +131,8 @@ def test_sketches_of_every_height(layout, lengths, stage, monkeypatch):
 
 
 @pytest.fixture
-def short_batches(monkeypatch):
+def short_batches(dirty_memory, monkeypatch):
     """Every seam of the gather kernels falls inside a small matrix, and unwritten cells show."""
-    aligned = buffers._aligned
-
-    def dirty(allocate, shape, dtype):
-        array = aligned(allocate, shape, dtype)
-        if allocate is np.empty and dtype.kind == "f":
-            array.fill(np.nan)
-        return array
-
-    monkeypatch.setattr(buffers, "_aligned", dirty)
     monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
     monkeypatch.setattr(adders, "_FEWEST_TO_STAGE", 5)
     for name, value in {
