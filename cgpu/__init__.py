@@ -1,8 +1,11 @@
 """CountGauss: multiply huge matrices by a Gaussian matrix in one pass over their nonzeros."""
 
+import importlib as _importlib
+import typing as _typing
+
 from . import _old_names, linalg, nmf
 from ._base.exports import publish as _publish
-from ._files import load
+from ._files import Dataset, load, read
 from ._files.scan import scan
 from ._guarantees import Certificate, buckets_for, certify, margin_bounds, tv_bound
 from ._operators import CountGauss, CountSketch, Gaussian, sketch
@@ -16,6 +19,7 @@ __all__ = [
     "Certificate",
     "CountGauss",
     "CountSketch",
+    "Dataset",
     "Gaussian",
     "Kronecker",
     "__version__",
@@ -26,6 +30,7 @@ __all__ = [
     "load",
     "margin_bounds",
     "nmf",
+    "read",
     "scan",
     "sketch",
     "tv_bound",
@@ -33,3 +38,22 @@ __all__ = [
 
 _publish(__name__)
 _old_names.provide_old_modules()
+
+if _typing.TYPE_CHECKING:
+    from . import estimators as estimators
+    from . import jax as jax
+    from . import plots as plots
+    from . import torch as torch
+else:
+
+    def __getattr__(name: str) -> object:
+        """These packages import heavy libraries, and so wait until they are used."""
+        if name in ("estimators", "plots", "torch", "jax"):
+            try:
+                return _importlib.import_module(f".{name}", __name__)
+            except ImportError as error:  # `hasattr`, and tools that inspect modules, expect this kind
+                raise AttributeError(str(error)) from error
+        raise AttributeError(f"module 'cgpu' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), "estimators"})

@@ -101,3 +101,8 @@ T = cgpu.CountSketch(4, 50, seed=0)
 print(np.array_equal(T.apply(np.eye(50), backend="numba"), T.toarray()))
 """
     assert run_python(code) == "True"
+
+
+def test_the_estimators_are_imported_on_use():
+    code = "import sys, cgpu; print('sklearn' in sys.modules, cgpu.estimators.SketchedPCA(2))"
+    assert run_python(code) == "False SketchedPCA(n_components=2)" and not hasattr(cgpu, "estimator")

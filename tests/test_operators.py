@@ -139,3 +139,12 @@ def test_nonzeros():
         CountGauss(8, 300, nonzeros=41)
     with pytest.raises(ValueError, match="does not apply to kind 'gaussian'"):
         cgpu.sketch(np.eye(3), 2, kind="gaussian", nonzeros=2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axis", "mend"),
+    [((3, 900), 0, "axis=1"), ((900, 3), 1, "axis=0"), ((900, 3), 0, ""), ((3,), 0, "")],
+)
+def test_enlarging_the_short_axis_gets_a_note(shape, axis, mend, caplog):
+    cgpu.sketch(np.ones(shape), 16, axis, seed=0)
+    assert bool(caplog.text) == bool(mend) and f"{mend} sketches" in caplog.text + " sketches"

@@ -1,7 +1,9 @@
 """Pickles of an earlier release keep loading, and new ones do not depend on the layout."""
 
+import inspect
 import io
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -35,6 +37,8 @@ def test_new_pickles_name_public_paths_only(tmp_path):
 
     class Recorder(pickle.Unpickler):
         def find_class(self, module, name):
+            if (module, name) == ("pkgutil", "resolve_name"):
+                return lambda path: self.find_class(*path.split(":"))
             named.add(f"{module}.{name}")
             return super().find_class(module, name)
 
@@ -44,3 +48,18 @@ def test_new_pickles_name_public_paths_only(tmp_path):
     assert_same_answers(X, Recorder(io.BytesIO(pickle.dumps(objects))).load(), answers(X, objects))
     assert {name for name in named if name.startswith("cgpu")} == set(objects["names"])
     assert pickle.loads(pickle.dumps(objects["operators"][0], protocol=0)) == objects["operators"][0]
+
+
+class OwnSketch(cgpu.CountSketch):
+    pass
+
+
+def test_a_users_subclass_keeps_its_own_name():
+    assert pickle.loads(pickle.dumps(OwnSketch)) is OwnSketch
+
+
+def test_every_public_name_has_its_source():
+    for path, public in public_objects()[1]["names"].items():
+        assert re.search(
+            rf"^(class|def) {path.rpartition('.')[2]}\b", inspect.getsource(public), re.MULTILINE
+        )

@@ -23,6 +23,10 @@ class NotFinite(ValueError):
     """NaN or infinity in a matrix, or in sums of its entries."""
 
 
+class Overflow(NotFinite):
+    """The entries are finite, and a result is not."""
+
+
 @dataclass(frozen=True)
 class Whereabouts:
     """Where a block lies in a user's matrix, so that a fault in it is reported by its place there."""
@@ -103,7 +107,7 @@ def check_entries(X: Matrix, where: Whereabouts) -> None:
 def explain_failure(X: Matrix, where: Whereabouts) -> NoReturn:
     """Say why a pass over X met a bad index or gave a result that is not finite."""
     check_entries(X, where)
-    raise NotFinite(overflow_message(where.name, X.dtype))
+    raise Overflow(overflow_message(where.name, X.dtype))
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

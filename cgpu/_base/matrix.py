@@ -175,6 +175,11 @@ def to_host(array: Array) -> np.ndarray:
     return array if isinstance(array, np.ndarray) else array.get()
 
 
+def scaled(X: Matrix, factor: float) -> Matrix:
+    """A copy of X, in its working dtype, times a number."""
+    return replace(X, values=X.values.astype(X.dtype, copy=False) * X.dtype.type(factor))
+
+
 def trimmed(X: Matrix) -> tuple[int, int, Matrix]:
     """A COO matrix without the empty rows and columns around it, and its first row and column."""
     if not (isinstance(X, Sparse) and X.layout == "coo" and len(X.values)):

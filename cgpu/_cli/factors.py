@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from .._base.notes import note
 from .._base.optional import require
+from .._files.account import Account
 from .._files.atomic import atomic_write
 from .._files.axes import Axis
 from .._files.csv_output import is_csv, write_csv
-from .._files.source import note
 from .common import check_outputs
 from .matrices import read_matrix
 
@@ -43,7 +44,7 @@ class Named:
 def read_named(arguments: argparse.Namespace, whole: bool = False) -> Named:
     X, source = read_matrix(arguments, whole)
     X = X[:, None] if len(X.shape) == 1 else X
-    rows, columns = source.named_axes(X.shape)
+    rows, columns = source.named_axes(X.shape, Account())
     present = [np.broadcast_to(True, size) for size in X.shape]
     if columns.factors and isinstance(X, np.ndarray) and (missing := np.ravel(np.isnan(X).all(axis=0))).any():
         note(f"left out {missing.sum()} of the {len(missing)} grid points, which have no value at all")

@@ -10,12 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.arguments import check_count
+from .._base.notes import note
 from .._files import load, reading
+from .._files.account import Account
 from .._files.axes import TextColumn
 from .._files.cells import is_text, split_rows
 from .._files.delimited import read_delimited
 from .._files.recognition import choose_reader
-from .._files.source import Source, note
+from .._files.source import Source
 from .._files.streams import text_chunks
 from .._passes import home_of
 from .._passes.products import columns
@@ -29,7 +31,7 @@ def _flat(labels: Any) -> np.ndarray:
 def _from_file(path: Path, count: int) -> np.ndarray:
     """Text is the last cell of each line."""
     with reading(path):
-        chunks = text_chunks(path, quiet=True) if choose_reader(path) is read_delimited else ()
+        chunks = text_chunks(path) if choose_reader(path) is read_delimited else ()
         lines = [line for chunk in chunks for line in chunk.lines()]
     cells = [row[-1] for _, row in split_rows(lines, 1, "\t" if any("\t" in line for line in lines) else ",")]
     if 2 * sum(any(map(str.isalpha, cell)) and is_text(cell) for cell in cells[1:]) < max(1, len(cells) - 1):
@@ -57,7 +59,7 @@ def _by_key(X: Any, source: Source, path: Path, key: str) -> tuple[Any, np.ndarr
     if source.text_columns is None:
         return X, _flat(load(path, key))
     with reading(path):
-        texts, names = source.text_columns(), source.named_axes(X.shape)[1].all_names()
+        texts, names = source.text_columns(), source.named_axes(X.shape, Account())[1].all_names()
     if key in names:
         return _split_off(X, names.index(key))
     if column := next((column for column in texts if column.title == key), None):

@@ -14,6 +14,7 @@ from .._base.chunked import Piece, Stream
 from .._base.matrix import Dense, Sparse
 from .._base.memory import available_bytes
 from .._files import open_source, reading
+from .._files.account import Account
 from .._files.identity import fingerprint
 from .._files.scan import Scan
 from .._files.source import Source
@@ -48,7 +49,7 @@ def read_matrix(
     path, options = arguments.file.expanduser(), file_options(arguments)
     identity = fingerprint(path)
     with reading(path):
-        source = open_source(path, options)
+        source = open_source(path, options, Account())
         source.labels = labels
         is_small = _estimated_bytes(path, source) <= min(_LARGEST_LOADED, available_bytes() // _COPIES)
         if whole or arguments.in_memory or is_small or not source.streams:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from .._base.progress import progress
 from .._files.atomic import writing
+from .._operators.sketches import note_if_enlarged
 from .._streams.checkpoint import spool_of
 from .._streams.file_sketch import FileSketch, Request
 from .common import (
@@ -91,4 +92,5 @@ def _sketch(arguments: argparse.Namespace, file: Path) -> None:
     print(f"seed {job.seed}", flush=True)
     with progress(delay=0) as report:
         before, after = job.run(report)
+    note_if_enlarged(before, arguments.m, arguments.axis, "--axis ")
     print(f"{' x '.join(map(str, before))} -> {' x '.join(map(str, after))}, saved to {arguments.output}")

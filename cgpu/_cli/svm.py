@@ -9,8 +9,8 @@ import numpy as np
 
 from .._base.arguments import check_count, resolve_seed
 from .._base.chunked import Stream
+from .._base.notes import note
 from .._files.cells import to_number
-from .._files.source import note
 from .._operators import make_operator
 from .common import add_file_flags, add_operator_flags, add_run_flags, given_nonzeros
 from .labels import read_labelled

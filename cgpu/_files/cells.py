@@ -16,6 +16,7 @@ _SPELLINGS = {
     )
     for mark, group in (".,", ",.")
 }
+_MARKED = re.compile(r"[!@^;*]|//")  # as metadata and comments start in GEO, ARFF and instruments' files
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 
 
@@ -44,11 +45,31 @@ def is_quantity(cell: str) -> bool:
 def is_comment(cells: list[str]) -> bool:
     """By its look alone. A row whose name starts like one is told by `Layout.is_data`."""
     first = cells[0]
+    if _MARKED.match(first) and not any(cells[1:]):
+        return not is_number(first)
     return (
         first.startswith(("#", "%"))
         and first.lower() not in _MISSING
         and (first in "#%" or first[1] == " " or not any(map(is_number, cells)))
     )
+
+
+def count_metadata(lines: list[str]) -> int:
+    """How many leading lines are marked metadata. Rows may have such names, so the block must end without numbers."""
+    count, is_marked = 0, False
+    for number, line in enumerate(lines, 1):
+        line = line.strip().lstrip('"')
+        if line and not (_MARKED.match(line) or line[0] in "#%"):
+            break
+        is_marked = is_marked or bool(_MARKED.match(line))
+        if (
+            is_marked
+            and line
+            and re.fullmatch(r"[^\s,;|]*[\s,;|]*", line)
+            and not is_number(line.strip(",;|"))
+        ):
+            count = number
+    return count
 
 
 def split_rows(

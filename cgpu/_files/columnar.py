@@ -18,9 +18,10 @@ from .._base.optional import require
 from .._base.text import excerpt
 from .._inputs.arrow import convert
 from . import source
+from .account import Account, listed
 from .axes import Axes, Axis, TextColumn, as_text, row_axis
 from .headers import names_an_identifier
-from .source import FileError, Options, Part, Source, note
+from .source import FileError, Options, Part, Source
 from .streams import open_bytes, read_start
 
 Reader = Callable[[Any, list[int]], np.ndarray]
@@ -83,7 +84,25 @@ class _Table:
         types = self.pa.types
         return types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
 
-    def is_numeric(self, kind: Any) -> bool:
+    def check_end(self, account: Account) -> None:
+        """An Arrow stream has no footer that would vouch for its length, only a mark."""
+        if self.magic in (b"PAR1", b"ARRO"):
+            return
+        with open_bytes(self.path) as (stream, _):
+            last = 0
+            for _ in self.pa.ipc.MessageReader.open_stream(stream):
+                last = stream.tell()
+            if stream.tell() == last:
+                account.enter("the Arrow stream has no end mark; it may be cut off between two batches")
+            elif stream.read(1):
+                account.enter("more data follows the first Arrow stream, and was left out")
+
+    def is_numeric(self, field: Any) -> bool:
+        """An extension type whose library is not imported, such as pandas' periods, looks like its storage."""
+        extension = (field.metadata or {}).get(b"ARROW:extension:name", b"")
+        if extension.startswith(b"pandas."):
+            return False
+        kind = field.type
         types, kind = self.pa.types, getattr(kind, "storage_type", kind) if "tensor" in str(kind) else kind
         kind = kind.value_type if self.is_list(kind) else kind
         return any(
@@ -94,6 +113,15 @@ class _Table:
         """The columns that pandas stored its index in."""
         names = json.loads((self.schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
         return [place for place, name in enumerate(self.schema.names) if name in names]
+
+    def counted_index(self) -> Axis | None:
+        """pandas stores an index that counts as its start and its step alone."""
+        for index in json.loads((self.schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", []):
+            if isinstance(index, dict) and (index["start"], index["step"]) != (0, 1):
+                return Axis.of_values(
+                    np.arange(index["start"], index["stop"], index["step"]), index["name"] or ""
+                )
+        return None
 
     def regular_type(self, place: int) -> Any:
         """A column of lists tells their length by its first."""
@@ -113,6 +141,14 @@ class _Table:
                 f"has lists of several lengths, or none, in column {name!r}; pad or drop those rows"
             )
         return self.pa.FixedSizeListArray.from_arrays(column.flatten(), int(lengths[0]))
+
+
+def _fields(owner: Any) -> dict[str, str]:
+    """The metadata of a column or of the table, apart from what the formats keep there themselves."""
+    fields = {as_text(name): as_text(value) for name, value in (owner.metadata or {}).items()}
+    return {
+        name: value for name, value in fields.items() if not name.startswith(("ARROW:", "PARQUET:", "_PL_"))
+    }
 
 
 def _in_batches(table: _Table, height: int, places: list[int], read: Reader) -> Iterator[Part]:
@@ -143,25 +179,33 @@ def _through_disk(table: _Table, height: int, strips: list[list[int]], read: Rea
                 yield Part(partial(np.transpose, np.concatenate(tiles)), seen / table.rows)
 
 
-def read_columnar(path: Path, options: Options) -> Source:
+def read_columnar(path: Path, options: Options, account: Account) -> Source:
     table = _Table(path)
+    table.check_end(account)
     titles, indices = table.schema.names, table.indices()
     rest = [place for place in range(len(titles)) if place not in indices]
-    numeric = [place for place in rest[options.name_columns :] if table.is_numeric(table.schema.types[place])]
+    numeric = [place for place in rest[options.name_columns :] if table.is_numeric(table.schema.field(place))]
     if options.key is not None:
         numeric = [place for place in numeric if titles[place] == options.key]
     if not numeric:
         wanted = "" if options.key is None else f" named {options.key!r}"
         raise FileError(f"has no column of numbers{wanted}; its columns are {excerpt(', '.join(titles))}")
     naming = indices or [place for place in rest if place < numeric[0] and options.key is None]
-    others = [place for place in range(len(titles)) if place not in numeric]
+    others = sorted(set(range(len(titles))) - set(numeric))
     if naming:
-        note(f"took {excerpt(', '.join(titles[place] for place in naming))} as row names")
-    if (left_out := [titles[place] for place in others if place not in naming]) and options.key is None:
-        note(f"left out the columns that hold no numbers: {excerpt(', '.join(left_out))}")
+        account.enter(f"took {listed([excerpt(titles[place]) for place in naming])} as row names")
+    columns = {
+        f"column {place + 1}, {excerpt(titles[place])}": str(table.schema.types[place])
+        for place in others
+        if place not in naming
+    }
+    account.take_members(columns, (), routine=options.key is not None)
+    for place in numeric:
+        account.take_fields(f"column {excerpt(titles[place])}", _fields(table.schema.field(place)), ())
+    account.take_fields("the file", _fields(table.schema), ["pandas"], routine=True)
     if options.name_columns is None and len(numeric) > 1 and names_an_identifier(titles[numeric[0]]):
         count = rest.index(numeric[0]) + 1
-        note(
+        account.enter(
             f"column {excerpt(titles[numeric[0]])} may be an identifier, but was kept as data; "
             f"--name-columns {count} (name_columns={count}) drops it"
         )
@@ -208,6 +252,6 @@ def read_columnar(path: Path, options: Options) -> Source:
             for place, width in zip(numeric, widths, strict=True)
             for entry in range(width)
         ]
-        return row_axis(text_columns(naming)), Axis.of_names(names)
+        return table.counted_index() or row_axis(text_columns(naming)), Axis.of_names(names)
 
     return Source((table.rows, sum(widths)), "rows", parts, axes=axes, text_columns=text_columns)

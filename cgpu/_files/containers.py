@@ -7,44 +7,64 @@ import json
 import math
 import os
 import re
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._base.memory import format_bytes
 from .._base.optional import require
+from .account import Account, described
 from .arrays import Reader, Stored
 from .axes import Axes, Axis, as_text
-from .compressed import describe_sparse, sparse_parts, values_of
-from .conventions import ATTRIBUTES, Variable, choose_variable, variable_source
+from .compressed import Entry, describe_sparse, sparse_parts, values_of
+from .conventions import Variable, choose_variable, variable_source
 from .matlab import NUMERIC_CLASSES
-from .source import FileError, Options, Part, Source, check_array, in_memory, note
-from .streams import ZARR_METADATA, open_bytes, stored_bytes
+from .source import FileError, Options, Part, Source, check_array, in_memory
+from .storage import check_storage, is_elsewhere, refuse_unwritten
+from .streams import ZARR_METADATA, members_of, open_bytes, zarr_folder
 
 Opener = Callable[[], AbstractContextManager[Any]]
 
-_OWN_ATTRIBUTES = ("MATLAB_class", "MATLAB_empty", "NAME", "_ARRAY_DIMENSIONS")
+# They say how an array is stored, which is applied.
+_STRUCTURAL = re.compile(
+    r"MATLAB_\w+|h5sparse_\w+|_Netcdf4\w+|_nczarr\w+|encoding-(type|version)|(DIMENSION|REFERENCE)_LIST|NAME|CLASS"
+    r"|_ARRAY_DIMENSIONS|_NCProperties|shape|format"
+)
 _DEEPEST = 16
-_QUICKLY_READ = 2**33  # bytes
-_BEST_COMPRESSION = 10**5
 
 
 def _walk(node: Any, path: str = "", above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
-    """Every array and sparse matrix. An HDF5 group can contain itself, and a named type has no shape."""
-    if not hasattr(node, "keys"):
-        if getattr(node, "shape", None):
-            yield path, node
+    """Every array and sparse matrix, and a few words in place of anything else. A group can contain itself."""
+    if node is None:
+        yield path, "a link to something that is missing"
+    elif not hasattr(node, "keys"):
+        yield path, node if getattr(node, "shape", None) else "a single value or a type"
     elif entry := describe_sparse(node):
         yield path, entry
-    elif len(above) < _DEEPEST and node not in above:
+        rest = sorted(set(node.keys()) - {*entry.members, "shape", "barcodes", "features"})
+        yield from ((f"{path}/{name}".lstrip("/"), "beside the sparse matrix") for name in rest)
+    elif len(above) == _DEEPEST or path in ("#refs#", "#subsystem#"):
+        yield path, "a group that was not searched"
+    elif node not in above:
         for name in sorted(node.keys()):
-            if not name.startswith("#") and (child := node.get(name)) is not None:
-                yield from _walk(child, f"{path}/{name}".lstrip("/"), (*above, node))
+            yield from _walk(node.get(name), f"{path}/{name}".lstrip("/"), (*above, node))
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    """Apart from the structural ones."""
+    found: dict[str, Any] = {}
+    for name in node.attrs:
+        try:
+            found |= {} if _STRUCTURAL.fullmatch(name) else {name: node.attrs[name]}
+        except (OSError, TypeError):  # of a type that h5py does not read
+            found[name] = "unreadable"
+    return found
 
 
 def _dimensions(path: str, array: Any) -> tuple[str, ...]:
@@ -59,18 +79,30 @@ def _dimensions(path: str, array: Any) -> tuple[str, ...]:
     return tuple(names) if len(names) == len(array.shape) else ()
 
 
+def _is_bare_dimension(array: Any) -> bool:
+    return "not a netCDF variable" in as_text(array.attrs.get("NAME"))
+
+
+def _described(node: Any) -> str:
+    if isinstance(node, str):
+        return node
+    if isinstance(node, Entry):
+        return described(node.shape, "sparse")
+    if "MATLAB_class" in node.attrs:
+        return described(node.shape[::-1], as_text(node.attrs["MATLAB_class"]))
+    return described(node.shape, "records" if node.dtype.names else node.dtype)
+
+
 def _variable(opener: Opener, path: str, array: Any) -> Variable | None:
-    attributes = {name: array.attrs[name] for name in (*ATTRIBUTES, *_OWN_ATTRIBUTES) if name in array.attrs}
-    is_matlab, is_complex = "MATLAB_class" in attributes, array.dtype.names == ("real", "imag")
-    if is_matlab and (
-        as_text(attributes["MATLAB_class"]) not in NUMERIC_CLASSES or "MATLAB_empty" in attributes
-    ):
+    own, attributes = array.attrs, _attributes(array)
+    is_matlab, is_complex = "MATLAB_class" in own, array.dtype.names == ("real", "imag")
+    if is_matlab and (as_text(own["MATLAB_class"]) not in NUMERIC_CLASSES or "MATLAB_empty" in own):
         return None
-    if "not a netCDF variable" in as_text(attributes.get("NAME")) or (array.dtype.names and not is_complex):
+    if _is_bare_dimension(array) or (array.dtype.names and not is_complex):
         return None
-    # xarray keeps its fill value there in Zarr 2. Zero is only Zarr's default.
-    if "_ARRAY_DIMENSIONS" in attributes and getattr(array, "fill_value", None):
-        attributes["_FillValue"] = array.fill_value
+    # xarray keeps its fill value there in Zarr 2.
+    if "_ARRAY_DIMENSIONS" in own and getattr(array, "fill_value", None) is not None:
+        attributes.setdefault("_FillValue", array.fill_value)
     step = -1 if is_matlab else 1
 
     @contextlib.contextmanager
@@ -112,44 +144,62 @@ def _single_cell_axes(opener: Opener, name: str) -> Axes:
         )
 
 
-def _refuse_unwritten(path: Path, name: str, claimed: int) -> None:
-    if claimed > max(_QUICKLY_READ, _BEST_COMPRESSION * stored_bytes(path)):
-        raise MemoryError(
-            f"{name or 'its array'} claims {format_bytes(claimed)}, but the whole file has "
-            f"{format_bytes(stored_bytes(path))}: its values were never written, or it is damaged; save it again"
-        )
+def _check_chosen(path: Path, root: Any, name: str, node: Any, account: Account) -> None:
+    """Refuse what cannot be read of the chosen array, and enter the attributes of all that holds it."""
+    own = root[name] if name else root
+    if isinstance(node, Entry):
+        refuse_unwritten(path, name, 4 * node.shape[node.by_columns])
+        account.take_fields(name or "the matrix", _attributes(own), ())
+        for member in filter(own.__contains__, node.members):
+            check_storage(path, f"{name}/{member}", own[member], account)
+    else:
+        if not is_elsewhere(node):
+            refuse_unwritten(path, name, math.prod(node.shape) * node.dtype.itemsize)
+        check_storage(path, name, node, account)
+    while name:
+        name = name.rpartition("/")[0]
+        account.take_fields(name or "the file", _attributes(root[name] if name else root), (), routine=True)
 
 
-def _container_source(path: Path, opener: Opener, options: Options) -> Source:
+def _container_source(path: Path, opener: Opener, options: Options, account: Account) -> Source:
     with opener() as root:
         nodes = dict(_walk(root))
-        sparse = {name: node for name, node in nodes.items() if not hasattr(node, "dtype")}
-        described = (
-            (name, _variable(opener, name, node)) for name, node in nodes.items() if name not in sparse
-        )
-        variables = {name: variable for name, variable in described if variable}
+        sparse = {name: node for name, node in nodes.items() if isinstance(node, Entry)}
+        arrays = {name: node for name, node in nodes.items() if not isinstance(node, str | Entry)}
+        variables = {name: found for name, node in arrays.items() if (found := _variable(opener, name, node))}
+        members = {
+            name: _described(node)
+            for name, node in nodes.items()
+            if not (name in arrays and _is_bare_dimension(node))
+        }
         shapes = {
             name: node.shape if name in sparse else variables[name].stored.shape
             for name, node in nodes.items()
             if name in sparse or (name in variables and variables[name].stored.dtype.kind in "biufc")
         }
         if options.key is None and "X" in shapes and "obs" in root and "var" in root:
-            note("took X, the main matrix of an AnnData file; --key (key=) chooses another")
-            name = "X"
-        else:
-            name = choose_variable(shapes, variables, options)
+            account.enter("took X, the main matrix of an AnnData file; --key (key=) chooses another")
+            options = replace(options, key="X")
+        name = choose_variable(shapes, variables, members, options, account)
         check_array(shape := shapes[name], np.dtype(float))
-        if name in sparse:
-            _refuse_unwritten(path, name, 4 * shape[sparse[name].by_columns])
-        elif not (getattr(nodes[name], "is_virtual", False) or getattr(nodes[name], "external", None)):
-            _refuse_unwritten(path, name, math.prod(shape) * variables[name].stored.dtype.itemsize)
+        _check_chosen(path, root, name, nodes[name], account)
+        has_fill_of_zero = (
+            name in arrays
+            and "_ARRAY_DIMENSIONS" in nodes[name].attrs
+            and getattr(nodes[name], "fill_value", None) == 0
+        )
 
     def parts() -> Iterator[Part]:
         with opener() as root:
             yield from sparse_parts(root[name] if name else root, sparse[name])
 
     if name not in sparse:
-        result = variable_source(name, variables, options.keep_axis)
+        result = variable_source(name, variables, options.keep_axis, account)
+        if has_fill_of_zero:
+            account.enter(
+                f"zeros in {name or 'the array'} were read as NaN, as its fill value is 0 and xarray does so"
+            )
+            result.was_misread = True
     elif options.keep_axis:
         raise FileError(
             "holds a sparse matrix, to which --keep-axis (keep_axis=) does not apply; leave it out"
@@ -165,7 +215,7 @@ def _container_source(path: Path, opener: Opener, options: Options) -> Source:
     return result
 
 
-def read_hdf5(path: Path, options: Options) -> Source:
+def read_hdf5(path: Path, options: Options, account: Account) -> Source:
     h5py = require("h5py", "hdf5", "this file")
 
     @contextlib.contextmanager
@@ -173,12 +223,18 @@ def read_hdf5(path: Path, options: Options) -> Source:
         with open_bytes(path) as (stream, file), h5py.File(path if stream is file else stream, "r") as root:
             yield root
 
-    return _container_source(path, opener, options)
+    return _container_source(path, opener, options, account)
 
 
-def read_zarr(path: Path, options: Options) -> Source:
+def read_zarr(path: Path, options: Options, account: Account) -> Source:
     zarr = require("zarr", "zarr", "this file")
     _refuse_pickled_chunks(path)
+    folder = ""
+    if not path.is_dir():
+        with zipfile.ZipFile(path) as archive:
+            names = members_of(archive)
+        folder = zarr_folder(names) or ""
+        account.take_members({name: "a file" for name in names if not name.startswith(folder)}, ())
 
     @contextlib.contextmanager
     def opener() -> Iterator[Any]:
@@ -187,10 +243,17 @@ def read_zarr(path: Path, options: Options) -> Source:
             if path.is_dir()
             else zarr.storage.ZipStore(path, mode="r")
         )
-        with contextlib.closing(store):
-            yield zarr.open(store, mode="r")
+        with contextlib.closing(store), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Object at .* is not recognized")  # such as .DS_Store
+            root = zarr.open(store, mode="r", path=folder)
+            # The consolidated copy of the metadata goes stale when an array grows.
+            yield (
+                zarr.open_group(store, mode="r", path=folder, use_consolidated=False)
+                if hasattr(root, "keys")
+                else root
+            )
 
-    return _container_source(path, opener, options)
+    return _container_source(path, opener, options, account)
 
 
 def _refuse_pickled_chunks(path: Path) -> None:

@@ -11,11 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Reader, Stored, array_source
+from .account import Account
+from .arrays import Reader, Stored, Window, array_source
 from .axes import Axes, Axis, as_text
-from .source import FileError, Options, Source, choose_key, note
+from .source import FileError, Options, Source, choose_key
 
-_DEFAULT_FILL = 9.9692099683868690e36  # what NetCDF leaves in floats that were never written
+_DEFAULT_FILLS = {
+    **dict.fromkeys(["f4", "f8"], 9.9692099683868690e36),
+    **{"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63, "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2},
+}
 _REFERENCES = (
     "bounds",
     "climatology",
@@ -25,7 +29,6 @@ _REFERENCES = (
     "ancillary_variables",
 )
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
-ATTRIBUTES = (*_REFERENCES, *_PACKING, "_Unsigned", "units", "calendar")
 _CLOCK = re.compile(r"\s*\w+\s+since\s")
 
 
@@ -35,6 +38,8 @@ class Variable:
     attributes: Mapping[str, Any]
     dimensions: tuple[str, ...] = ()
     """The paths of their coordinate variables, which need not exist. Empty if the file names none."""
+    band_axis: int | None = None
+    """Along which a list of scales or offsets runs, if the format says."""
 
     def text(self, attribute: str) -> str:
         return " ".join(map(as_text, np.ravel(self.attributes.get(attribute, "")).tolist()))
@@ -50,45 +55,79 @@ def _numbers(variable: Variable, attribute: str) -> np.ndarray:
     raise FileError(f"gives {variable.stored.name} the {attribute} {value!r}, which is no number; mend it")
 
 
-def decoded(variable: Variable) -> Stored:
+def _default_fill(variable: Variable) -> float | None:
+    """What NetCDF leaves where nothing was written, unless the variable names its own fill value."""
+    is_default = variable.dimensions and "_FillValue" not in variable.attributes
+    return _DEFAULT_FILLS.get(variable.stored.dtype.str[1:]) if is_default else None
+
+
+def _along_its_axis(variable: Variable, attribute: str) -> np.ndarray | None:
+    """A scale or an offset, shaped to broadcast: one number, or one for each place on an axis."""
+    numbers, shape = _numbers(variable, attribute), variable.stored.shape
+    if len(numbers) <= 1 or (numbers == numbers[0]).all():
+        return numbers[:1].reshape((1,) * len(shape)) if len(numbers) else None
+    axes = [axis for axis, size in enumerate(shape) if size == len(numbers)]
+    if (
+        len(
+            axes := axes
+            if variable.band_axis is None
+            else [variable.band_axis] * (variable.band_axis in axes)
+        )
+        != 1
+    ):
+        raise FileError(
+            f"gives {variable.stored.name}, of shape {shape}, {len(numbers)} values of {attribute}, which fit no "
+            "single axis; give one value, or apply them and save it again"
+        )
+    return numbers.reshape([-1 if axis == axes[0] else 1 for axis in range(len(shape))])
+
+
+def decoded(variable: Variable, account: Account | None = None) -> Stored:
     """With its scale and offset applied, and NaN for its fill values."""
     array = variable.stored
-    if array.dtype.kind not in "iuf":
+    if array.dtype.kind not in "iufc":
         return array
-    scale, offset = (_numbers(variable, name)[:1] for name in ("scale_factor", "add_offset"))
+    scale, offset = (_along_its_axis(variable, name) for name in ("scale_factor", "add_offset"))
+    packing = [each for each in (scale, offset) if each is not None]
     fills = [
         fill for name in ("_FillValue", "missing_value") for fill in _numbers(variable, name) if fill == fill
     ]
-    if (
-        variable.dimensions
-        and array.dtype.kind == "f"
-        and array.dtype.itemsize > 2
-        and "_FillValue" not in variable.attributes
-    ):
-        fills.append(_DEFAULT_FILL)
-    is_unsigned = variable.text("_Unsigned").lower() == "true" and array.dtype.kind == "i"
-    if not (len(scale) or len(offset) or fills or is_unsigned):
+    # An integer of that value may be data, so it is only named.
+    if (unwritten := _default_fill(variable)) and array.dtype.kind == "f":
+        fills, unwritten = [*fills, unwritten], None
+    kind = {("true", "i"): "u", ("false", "u"): "i"}.get(
+        (variable.text("_Unsigned").lower(), array.dtype.kind)
+    )
+    is_changed = bool(packing or fills or kind)
+    if not (is_changed or (unwritten and account)):
         return array
-    dtype = np.result_type(array.dtype, np.float32, *(each.dtype for each in (scale, offset) if len(each)))
-    dtype = dtype if len(scale) or len(offset) or array.dtype.kind == "f" else np.dtype(np.float64)
+    dtype = np.result_type(array.dtype, np.float32, *(each.dtype for each in packing))
+    dtype = dtype if packing or array.dtype.kind in "fc" else np.dtype(np.float64)
 
-    def unpacked(raw: np.ndarray) -> np.ndarray:
-        values = (raw.view(raw.dtype.str.replace("i", "u")) if is_unsigned else raw).astype(dtype)
+    def unpacked(raw: np.ndarray, window: Window) -> np.ndarray:
+        if account and unwritten and (raw == unwritten).any():
+            account.enter(
+                f"{array.name} holds {unwritten}, which NetCDF leaves where nothing was written; it was kept"
+            )
+        if not is_changed:
+            return raw
+        signed = raw.view(raw.dtype.str.replace(raw.dtype.kind, kind)) if kind else raw
+        values = signed.astype(dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             for fill in fills:
-                values[raw == (raw.dtype.type(fill) if raw.dtype.kind == "f" else fill)] = np.nan
-            if len(scale):
-                values *= scale[0]
-            if len(offset):
-                values += offset[0]
+                fill = raw.dtype.type(fill) if raw.dtype.kind == "f" else fill
+                values[(raw == fill) | (signed == fill) if kind else raw == fill] = np.nan
+            for operation, operand in ((np.multiply, scale), (np.add, offset)):
+                if operand is not None:
+                    operation(values, np.broadcast_to(operand, array.shape)[window], out=values)
         return values
 
     @contextlib.contextmanager
     def opened() -> Iterator[Reader]:
         with array.opened() as reader:
-            yield lambda window: unpacked(reader(window))
+            yield lambda window: unpacked(reader(window), window)
 
-    return replace(array, dtype=dtype, opened=opened)
+    return replace(array, dtype=dtype if is_changed else array.dtype, opened=opened)
 
 
 def _coordinate(variable: Variable, title: str) -> Axis:
@@ -137,7 +176,11 @@ def _refuse_checkpoint() -> Source:
 
 
 def choose_variable(
-    shapes: dict[str, tuple[int, ...]], variables: Mapping[str, Variable], options: Options
+    shapes: dict[str, tuple[int, ...]],
+    variables: Mapping[str, Variable],
+    members: Mapping[str, str],
+    options: Options,
+    account: Account,
 ) -> str:
     """Coordinates and bounds are never taken for the data, and a field goes before a map."""
     others = {path for variable in variables.values() for path in variable.dimensions}
@@ -148,19 +191,31 @@ def choose_variable(
         for name in shapes.keys() - others
         if len(shapes[name]) > 2 and name in variables and variables[name].dimensions
     ]
-    return choose_key(shapes, options, shapes.keys() - fields if fields else others)
+    return choose_key(shapes, members, options, account, shapes.keys() - fields if fields else others)
 
 
-def variable_source(name: str, variables: Mapping[str, Variable], keep_axis: int | None) -> Source:
+def variable_source(
+    name: str, variables: Mapping[str, Variable], keep_axis: int | None, account: Account
+) -> Source:
     """A field gives time x grid points."""
     variable = variables[name]
-    array, paths = decoded(variable), variable.dimensions
+    array, paths = decoded(variable, account), variable.dimensions
+    applied = [
+        each
+        for each in (*_PACKING, "_Unsigned")
+        if each in variable.attributes and array is not variable.stored
+    ]
+    if spelt := [f"{each} = {variable.text(each)[:60]}" for each in applied if variable.text(each) != "nan"]:
+        account.enter(f"applied these fields of {array.name}: {', '.join(spelt)}", routine=True)
+    account.take_fields(array.name, variable.attributes, [*applied, "_FillValue", "missing_value"])
     if (
         keep_axis is None
         and len(array.shape) > 2
         and (keep_axis := _time_axis(variable, variables)) is not None
     ):
-        note(f"took {paths[keep_axis]} as the rows of {name}; --keep-axis (keep_axis=) chooses another")
+        account.enter(
+            f"took {paths[keep_axis]} as the rows of {name}; --keep-axis (keep_axis=) chooses another"
+        )
 
     def dimensions() -> list[Axis]:
         return [_dimension(path, size, variables) for path, size in zip(paths, array.shape, strict=True)]
@@ -185,6 +240,9 @@ def variable_source(name: str, variables: Mapping[str, Variable], keep_axis: int
         return rows, columns
 
     result.axes = axes
-    if array is not variable.stored and variable.attributes.keys() & _PACKING:
+    result.was_misread = variable.text("_Unsigned").lower() == "false" or any(
+        len(set(_numbers(variable, each).tolist())) > 1 for each in ("scale_factor", "add_offset")
+    )
+    if applied:
         result.former = _refuse_checkpoint
     return result

@@ -12,17 +12,19 @@ from typing import Any
 import numpy as np
 
 from .._base.text import excerpt
+from .account import BLANK, COMMENT, Account, numbered
 from .axes import Axes, Axis, TextColumn, row_axis
-from .cells import WHITESPACE, split_rows, to_number, unfinished_row
-from .source import FileError, Options, Part, Source, note
-from .streams import Chunk, text_chunks
+from .cells import WHITESPACE, count_metadata, split_rows, to_number, unfinished_row
+from .source import FileError, Options, Part, Source
+from .streams import Chunk, enter_skipped, text_chunks
 from .table_layout import Layout, detect_layout
 
-Chunks = Callable[[int, bool], Iterator[Chunk]]
-"""Of the lines to skip, and of whether to keep quiet."""
+Chunks = Callable[[int, Account | None], Iterator[Chunk]]
+"""Of the lines to skip, and of the account in which to enter what is noticed."""
 
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _LONGEST_QUOTED = 2**23
+_EMPTY_ROW = "only empty cells, so later rows move up; if that is a sample, fill it in"
 _TOTAL = re.compile(r'"?(total|sum|mean|average)\b', re.IGNORECASE)
 
 
@@ -82,20 +84,30 @@ def _parse_row(number: int, cells: list[str], layout: Layout) -> list[float]:
     return row
 
 
-def _parse(chunk: Chunk, layout: Layout) -> np.ndarray:
+def _role(cells: list[str], layout: Layout) -> str | None:
+    if any(cells):
+        return None if layout.is_data(cells) else COMMENT
+    return _EMPTY_ROW if len(cells) > 1 or layout.cells == 1 else BLANK
+
+
+def _parse(chunk: Chunk, layout: Layout, account: Account) -> np.ndarray:
     if layout.first and (total := _TOTAL.match(chunk.text.rstrip().rpartition("\n")[2])):
-        note(f"the row named {total[1]!r} was kept as data; remove it from the file if it is a summary")
-    if (table := _parse_quickly(chunk, layout)) is not None:
-        return table
-    rows = split_rows(chunk.lines(), chunk.first_line, layout.delimiter, keep_empty=True)
-    if gaps := [number for number, cells in rows if not any(cells) and (len(cells) > 1 or layout.cells == 1)]:
-        note(
-            f"line {gaps[0]}{' (and more)' * (len(gaps) > 1)} has only empty cells, and was left out, "
-            "so later rows move up; if it is a sample, fill it in"
+        account.enter(
+            f"the row named {total[1]!r} was kept as data; remove it from the file if it is a summary"
         )
-    values = [
-        _parse_row(number, cells, layout) for number, cells in rows if any(cells) and layout.is_data(cells)
-    ]
+    table, lines = _parse_quickly(chunk, layout), chunk.text.count("\n") + 1
+    if table is not None and len(table) == lines:
+        return table
+    if table is not None and '"' not in chunk.text and layout.cells > 1:
+        account.take_lines(chunk.numbered(), lambda line: None if line.strip() else BLANK, routine=[BLANK])
+        return table
+    rows = (
+        split_rows(chunk.lines(), chunk.first_line, layout.delimiter, keep_empty=True) if chunk.text else []
+    )
+    rows = account.take_lines(rows, partial(_role, layout=layout), routine=[BLANK])
+    if table is not None:
+        return table
+    values = [_parse_row(number, cells, layout) for number, cells in rows]
     return np.array(values, float).reshape(-1, len(layout.values))
 
 
@@ -118,27 +130,33 @@ def _of_whole_rows(chunks: Iterator[Chunk], delimiter: str) -> Iterator[Chunk]:
 
 
 def _first(chunks: Chunks, skip_lines: int) -> Chunk:
-    with contextlib.closing(chunks(skip_lines, True)) as each:  # type: ignore[type-var]
+    with contextlib.closing(chunks(skip_lines, None)) as each:  # type: ignore[type-var]
         return next(each, Chunk("", skip_lines + 1, 1.0))
 
 
-def table_source(chunks: Chunks, options: Options) -> Source:
-    skipped = options.header_rows or 0
-    layout = detect_layout(
-        _first(chunks, skipped), _first(chunks, 0).lines()[:skipped] if skipped else [], options
-    )
+def table_source(chunks: Chunks, options: Options, account: Account) -> Source:
+    top = _first(chunks, 0)
+    if (skipped := options.header_rows) is not None:
+        enter_skipped(account, skipped)
+    elif skipped := count_metadata(top.lines()):
+        where = numbered("line", range(1, skipped + 1))
+        account.enter(
+            f"took {where} as metadata: {excerpt(top.text)}; --header-rows (header_rows=) settles it"
+        )
+    above = top.lines()[:skipped] if options.header_rows else []
+    layout = detect_layout(_first(chunks, skipped) if skipped else top, above, options, account)
 
-    def body(quiet: bool) -> Iterator[Chunk]:
-        return _of_whole_rows(chunks(layout.header_rows, quiet), layout.delimiter)
+    def body(account: Account | None) -> Iterator[Chunk]:
+        return _of_whole_rows(chunks(layout.header_rows, account), layout.delimiter)
 
     def parts() -> Iterator[Part]:
         lines = 0
-        for chunk in body(quiet=False):
+        for chunk in body(account):
             if layout.announced_rows is not None:
                 lines += sum(map(bool, map(str.strip, chunk.lines())))
-            yield Part(partial(_parse, chunk, layout), chunk.done)
+            yield Part(partial(_parse, chunk, layout, account), chunk.done)
         if layout.announced_rows not in (None, lines):
-            note(
+            account.enter(
                 f"line 1 announces {layout.announced_rows} rows, but {lines} follow; the file may be cut off"
             )
 
@@ -146,7 +164,7 @@ def table_source(chunks: Chunks, options: Options) -> Source:
         places = [*range(layout.margin, layout.first), *layout.texts]
         rows = [
             [cells[place] if place < len(cells) else "" for place in places]
-            for chunk in (body(quiet=True) if places else ())
+            for chunk in (body(None) if places else ())
             for _, cells in split_rows(chunk.lines(), chunk.first_line, layout.delimiter)
             if layout.is_data(cells)
         ]
@@ -163,8 +181,16 @@ def table_source(chunks: Chunks, options: Options) -> Source:
         names = [layout.titles[place] for place in layout.values] if layout.titles else []
         return row_axis(text_columns()), Axis.of_names(names) if names else None
 
-    return Source((None, len(layout.values)), "rows", parts, axes=axes, text_columns=text_columns)
+    was_misread = layout.was_misread or bool(skipped and options.header_rows is None)
+    return Source(
+        (None, len(layout.values)),
+        "rows",
+        parts,
+        axes=axes,
+        text_columns=text_columns,
+        was_misread=was_misread,
+    )
 
 
-def read_delimited(path: Path, options: Options) -> Source:
-    return table_source(partial(text_chunks, path), options)
+def read_delimited(path: Path, options: Options, account: Account) -> Source:
+    return table_source(partial(text_chunks, path), options, account)

@@ -2,24 +2,43 @@
 
 from __future__ import annotations
 
+import gzip
 import math
+import os
+import re
 import tempfile
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._base.memory import require_memory
 from .._base.optional import require
+from .account import Account, numbered
 from .arrays import Stored, array_source, mapped
 from .axes import Axis
 from .conventions import Variable, decoded
-from .source import FileError, Options, Source, note
+from .source import FileError, Options, Source
 from .streams import first_chunk
 
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".sli", ".hyspex")
 _STORED_AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}  # of bands, lines and samples
+_CALIBRATING = ("data gain values", "data offset values")
+_APPLIED = {
+    *_CALIBRATING, "samples", "lines", "bands", "header offset", "file type", "data type", "interleave", "byte order",
+    "file compression", "data ignore value", "reflectance scale factor", "bbl", "wavelength", "wavelength units",
+    "band names", "spectra names",
+}  # fmt: skip
+_PLACES = {
+    "fwhm",
+    "default bands",
+    "x start",
+    "y start",
+    "z plot range",
+}  # numbers that say nothing of the values
 
 
 def _is_header(path: Path) -> bool:
@@ -34,13 +53,19 @@ def envi_files(path: Path) -> list[Path]:
     """If the path is either file of an image: its header, and then whatever may be its data."""
     if _is_header(path):
         names = (
-            path.with_name(path.stem + spelt)
+            path.with_name(path.stem + spelt + end)
+            for end in ("", ".gz")
             for suffix in _DATA_SUFFIXES
             for spelt in (suffix, suffix.upper())
         )
-        found = {name.stat().st_ino: name for name in names if name.is_file() and name != path}
-        return [path, *found.values()]
-    stems = [path.name, path.stem][: 1 + (path.suffix.lower() in _DATA_SUFFIXES)] if path.is_file() else []
+        found = {name.stat().st_ino: name for name in names if name.is_file() and name != path}.values()
+        return [path, *([name for name in found if name.suffix != ".gz"] or found)]
+    plain = Path(path.name.removesuffix(".gz"))
+    stems = (
+        [path.name, plain.name, *[plain.stem] * (plain.suffix.lower() in _DATA_SUFFIXES)]
+        if path.is_file()
+        else []
+    )
     headers = (path.with_name(stem + suffix) for stem in stems for suffix in (".hdr", ".HDR"))
     return next(([header, path] for header in headers if _is_header(header)), [])
 
@@ -71,7 +96,87 @@ def _spectral_axis(header: dict[str, Any], size: int) -> Axis:
     return Axis(size, "band", positions=np.arange(size))
 
 
-def read_envi(path: Path, options: Options) -> Source:
+def _check_file_type(header: dict[str, Any], header_path: Path) -> None:
+    """A header may also describe a file of another format, whose bytes are not the values."""
+    kind = str(header.get("file type", ""))
+    if (
+        re.search(r"tiff?|hdf|jpe?g|png|bmp|nitf|meta|virtual", kind, re.IGNORECASE)
+        or "read procedures" in header
+    ):
+        raise FileError(
+            f"is not a raw image, as {header_path.name} gives it the file type {kind!r} or a reader of its own; "
+            "convert it to a standard ENVI file"
+        )
+
+
+def _raw_bytes(data: Path, header: dict[str, Any], needed: int, account: Account) -> Callable[[], np.ndarray]:
+    """A map of the data file or, if that is compressed, what it unpacks to."""
+    with data.open("rb") as file:
+        has_signature = file.read(3) == b"\x1f\x8b\x08"
+    present, content = data.stat().st_size, None
+    if has_signature and (str(header.get("file compression")) == "1" or present != needed):
+        require_memory((needed,), np.dtype(np.uint8), "the unpacked image", f"unpack {data.name} with gunzip")
+        with gzip.open(data) as stream:
+            content = np.frombuffer(
+                b"".join(iter(lambda: stream.read(min(2**24, needed - stream.tell())), b"")), np.uint8
+            )
+            present = stream.seek(0, os.SEEK_END)
+    elif str(header.get("file compression", "0")) != "0" and present != needed:
+        raise FileError(f"is compressed by its header's word, but {data.name} is not gzip; mend the header")
+    if needed > present:
+        raise FileError(
+            f"needs {needed} bytes, but {data.name} has {present}; it is cut off, so fetch it again"
+        )
+    if needed < present:
+        account.enter(
+            f"{data.name} has {present - needed} bytes more than its header describes; check the sizes there"
+        )
+    return lambda: np.memmap(data, np.uint8, "r", shape=needed) if content is None else content
+
+
+def _calibration(header: dict[str, Any], account: Account) -> dict[str, Any]:
+    """The header's fields that change values, as the attributes that do so in NetCDF."""
+    attributes = {"missing_value": header["data ignore value"]} if "data ignore value" in header else {}
+    if attributes:
+        account.enter(
+            f"took the header's data ignore value, {attributes['missing_value']}, as NaN", routine=True
+        )
+    for field, attribute, neutral in (
+        ("data gain values", "scale_factor", 1),
+        ("data offset values", "add_offset", 0),
+    ):
+        if ((numbers := _numbers(header, field)) != neutral).any():
+            account.enter(f"applied the header's {field}")
+            attributes[attribute] = numbers
+    if len(divisor := _numbers(header, "reflectance scale factor")) and divisor[0] not in (0, 1):
+        account.enter(f"divided the values by {divisor[0]:g}, the header's reflectance scale factor")
+        attributes["scale_factor"] = attributes.get("scale_factor", 1) / divisor[0]
+        attributes |= (
+            {"add_offset": attributes["add_offset"] / divisor[0]} if "add_offset" in attributes else {}
+        )
+    if len(bad := np.flatnonzero(_numbers(header, "bbl") == 0)):
+        account.enter(
+            f"kept {numbered('band', bad + 1)}, which the header's bad band list (bbl) marks as bad"
+        )
+    if "classification" in str(header.get("file type", "")).lower():
+        account.enter("the image is a classification, so its values are codes of classes")
+    account.take_fields(
+        "the header", {name: header[name] for name in header if name not in _PLACES}, _APPLIED
+    )
+    account.take_fields(
+        "the header", {name: header[name] for name in header if name in _PLACES}, (), routine=True
+    )
+    return attributes
+
+
+def _numbers(header: dict[str, Any], field: str) -> np.ndarray:
+    try:
+        return np.array([each for each in np.ravel(header.get(field, [])) if each], float)
+    except ValueError:
+        raise FileError(f"has a header whose {field} are not all numbers; mend them") from None
+
+
+def read_envi(path: Path, options: Options, account: Account) -> Source:
     header_path, *candidates = envi_files(path)
     if len(candidates) != 1:
         found = " and ".join(each.name for each in candidates) or "no data file"
@@ -79,23 +184,20 @@ def read_envi(path: Path, options: Options) -> Source:
             f"is an ENVI header with {found} beside it; name the data file, and keep the two together"
         )
     header, layout = _read_header(header_path)
+    _check_file_type(header, header_path)
     shape, dtype = (layout.nbands, layout.nrows, layout.ncols), np.dtype(layout.dtype)
     order = _STORED_AXES.get(str(header["interleave"]).lower())
     if not order or min(shape) < 1 or layout.offset < 0 or layout.byte_order not in (0, 1):
         raise FileError(f"has an impossible interleave, size, offset or byte order; mend {header_path.name}")
-    needed, present = layout.offset + math.prod(shape) * dtype.itemsize, candidates[0].stat().st_size
-    if needed > present:
-        raise FileError(
-            f"needs {needed} bytes, but {candidates[0].name} has {present}; it is cut off, so fetch it again"
-        )
-    if needed < present:
-        note(
-            f"{candidates[0].name} has {present - needed} bytes more than its header describes; check the sizes there"
-        )
+    raw = _raw_bytes(candidates[0], header, layout.offset + math.prod(shape) * dtype.itemsize, account)
+    if layout.offset:
+        account.enter(f"left out the first {layout.offset} bytes, as the header offset says", routine=True)
     is_library = "library" in str(header.get("file type", "")).lower()
+    if is_library and shape[0] > 1:
+        account.enter(f"left out all but the first of the spectral library's {shape[0]} bands")
 
     def cube() -> np.ndarray:
-        values = np.memmap(candidates[0], dtype, "r", layout.offset, tuple(shape[axis] for axis in order))
+        values = raw()[layout.offset :].view(dtype).reshape([shape[axis] for axis in order])
         values = values.transpose(np.argsort(order))
         return values[0].T if is_library else values
 
@@ -108,12 +210,11 @@ def read_envi(path: Path, options: Options) -> Source:
             Axis(shape[1], "spectrum", names if len(names) == shape[1] else None),
         ]
 
-    attributes = {"missing_value": header["data ignore value"]} if "data ignore value" in header else {}
-    if (divisor := float(header.get("reflectance scale factor", 1))) not in (0, 1):
-        note(f"divided the values by {divisor:g}, the header's reflectance scale factor")
-        attributes["scale_factor"] = 1 / divisor
     chunks = None if order[0] == 0 or is_library else (shape[0], 1, shape[2])
     stored = Stored(
         cube().shape, dtype.newbyteorder("="), mapped(cube), chunks, is_library, "an image", dimensions
     )
-    return array_source(decoded(Variable(stored, attributes)), options.keep_axis or 0)
+    variable = Variable(stored, _calibration(header, account), band_axis=0)
+    result = array_source(decoded(variable), options.keep_axis or 0)
+    result.was_misread = dtype.kind == "c" or bool(header.keys() & {*_CALIBRATING, "file compression"})
+    return result

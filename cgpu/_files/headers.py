@@ -60,7 +60,9 @@ def stands_apart(line: list[str], below: list[list[str]]) -> bool:
     ):
         return True
     is_regular = (
-        _is_in_order(own) if len(own) >= _LONG_RUN else len(own) > 2 and np.allclose(np.diff(own, 2), 0)
+        _is_in_order(own)
+        if len(own) >= _LONG_RUN
+        else len(own) > 2 and np.ptp(np.diff(own)) <= 1e-8 * np.ptp(own)
     )
     if is_regular and not all(_is_in_order(_values(row)) for row in below[:3]):
         return True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.memory import require_memory
+from .account import Account, described
 from .arrays import kept_axis, loaded_source
 from .axes import Axes, matched
 from .numpy_formats import checked_sparse
@@ -25,6 +27,11 @@ NUMERIC_CLASSES = {
     "sparse",
     *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)),
 }
+_WORKSPACE: tuple[str, tuple[int, ...], str] = (
+    "MATLAB's store of objects, such as tables and strings",
+    (),
+    "workspace",
+)
 _BEST_COMPRESSION = 1100  # of zlib
 
 
@@ -36,9 +43,35 @@ def _read(path: Path, names: list[str]) -> dict[str, Any]:
     return {name: found[name] for name in names}
 
 
+def _is_object(value: Any) -> bool:
+    """A table, a string or a function handle. Its fields only point into the workspace."""
+    return type(value).__name__ in ("MatlabOpaque", "MatlabFunction")
+
+
+def _variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    """The name, shape and class of each. `whosmat` fails at an object, which has no shape."""
+    from scipy.io.matlab import loadmat, whosmat
+
+    with open_bytes(path) as (stream, _):
+        try:
+            return whosmat(stream)
+        except TypeError:
+            stream.seek(0)
+        with warnings.catch_warnings(action="ignore"):  # that several objects have the name None
+            loaded = loadmat(stream, spmatrix=False)
+    classes = {"V": "struct", "O": "cell", "U": "char"}
+    return [
+        ("an object", (), "opaque")
+        if _is_object(value)
+        else (name, value.shape, classes.get(value.dtype.kind, "sparse" if sp.issparse(value) else "double"))
+        for name, value in loaded.items()
+        if hasattr(value, "dtype")
+    ]
+
+
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     """The value, or all that a struct holds, however deeply."""
-    if isinstance(value, np.ndarray) and value.dtype.names:
+    if isinstance(value, np.ndarray) and value.dtype.names and not _is_object(value):
         for place, record in enumerate(value.ravel("F"), 1):
             for field in value.dtype.names:
                 yield from _fields(f"{name}{f'({place})' * (value.size > 1)}.{field}", record[field])
@@ -56,11 +89,10 @@ def _as_names(value: Any) -> list[str] | None:
     )
 
 
-def _source(path: Path, options: Options) -> Source:
-    import scipy.io
-
+def _source(path: Path, options: Options, account: Account) -> Source:
     with open_bytes(path) as (stream, file):
-        variables, layers = scipy.io.whosmat(stream), 1 + (stream is not file)
+        layers = 1 + (stream is not file)
+    variables = [_WORKSPACE if each[0] == "__function_workspace__" else each for each in _variables(path)]
     for name, shape, kind in variables:
         if (
             kind not in ("sparse", "logical")
@@ -71,16 +103,26 @@ def _source(path: Path, options: Options) -> Source:
             )
     kinds = {name: kind for name, _, kind in variables}
     shapes = {name: shape for name, shape, kind in variables if kind in NUMERIC_CLASSES}
+    members = {name: described(shape, kind) for name, shape, kind in variables}
+    if len({name for name, shape, _ in variables if shape}) < sum(bool(shape) for _, shape, _ in variables):
+        account.enter("several variables have the same name, and the first of them counts")
     inside: dict[str, Any] = {}
     if options.key not in shapes and (options.key or not any(min(shape) > 1 for shape in shapes.values())):
         structs = _read(path, [name for name in kinds if kinds[name] == "struct"])
         inside = dict(field for struct in structs.items() for field in _fields(*struct))
+        members = {name: kind for name, kind in members.items() if name not in structs}
+        members |= {
+            name: described(value.shape, "object" if _is_object(value) else value.dtype)
+            for name, value in inside.items()
+        }
         numeric = {name: value.shape for name, value in inside.items() if value.dtype.kind in "biufc"}
         has_vector = any(max(shape) > 1 for shape in shapes.values())
         shapes |= {
             name: shape for name, shape in numeric.items() if options.key or min(shape) > 1 or not has_vector
         }
-    key = choose_key(shapes, options, [name for name, shape in shapes.items() if max(shape) <= 1])
+    key = choose_key(
+        shapes, members, options, account, [name for name, shape in shapes.items() if max(shape) <= 1]
+    )
     check_array(shapes[key], np.dtype(float))
     if kinds.get(key, "sparse") not in ("sparse", "logical"):  # a sparse logical matrix is listed as logical
         require_memory(
@@ -101,10 +143,10 @@ def _source(path: Path, options: Options) -> Source:
     return replace(result, axes=axes) if X.ndim == 2 else result
 
 
-def read_matlab(path: Path, options: Options) -> Source:
+def read_matlab(path: Path, options: Options, account: Account) -> Source:
     import scipy.io
 
     try:
-        return _source(path, options)
+        return _source(path, options, account)
     except (scipy.io.matlab.MatReadError, TypeError, OverflowError) as error:
         raise FileError(f"is cut off or damaged ({error}); save or fetch it again") from error

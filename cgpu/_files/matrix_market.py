@@ -5,9 +5,10 @@ NumPy parses the body. SciPy's reader cannot stream, and reads "1,5" or "1x" as 
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.text import excerpt
+from .account import Account, numbered
 from .axes import Axes, Axis
-from .source import FileError, Options, Part, Source, check_array, note
+from .source import FileError, Options, Part, Source, check_array
 from .streams import Chunk, first_chunk, text_chunks
 
 BANNER = re.compile(r"^[ \t]*%%?MatrixMarket\b(.*)$", re.IGNORECASE | re.MULTILINE)
@@ -49,7 +51,7 @@ class _Header:
     lines: int
 
 
-def _read_header(path: Path) -> _Header:
+def _read_header(path: Path, account: Account) -> _Header:
     chunk = first_chunk(path)
     banner = BANNER.search(chunk.text)
     words = banner[1].lower().split() if banner else []
@@ -63,10 +65,12 @@ def _read_header(path: Path) -> _Header:
         or words[1:3] == ["array", "pattern"]
     ):
         raise FileError("line 1 must be a banner such as '%%MatrixMarket matrix coordinate real general'")
-    if above := chunk.text[: banner.start()].strip():
-        note(f"took {excerpt(above)}, above the banner, as a title")
     coordinate, symmetry = words[1] == "coordinate", words[3]
     banner_line = chunk.text.count("\n", 0, banner.start()) + 1
+    if above := chunk.text[: banner.start()].strip():
+        account.enter(
+            f"took {numbered('line', range(1, banner_line))}, above the banner, as a title: {excerpt(above)}"
+        )
     for number, line in chunk.numbered():
         if number <= banner_line or not (sizes := line.partition("%")[0].split()):
             continue
@@ -85,6 +89,7 @@ def _read_header(path: Path) -> _Header:
                 f"line {number} claims {entries} entries, more than the file can hold; "
                 "it is cut off or damaged, so fetch it again"
             )
+        account.take_uncommented(itertools.islice(chunk.numbered(), banner_line, number), "%")
         return _Header(coordinate, words[2], symmetry, (n, d), entries, number)
     raise FileError("ends before the line that gives its size; it is cut off, so fetch it again")
 
@@ -128,7 +133,7 @@ def _array_positions(header: _Header, start: int, count: int) -> tuple[np.ndarra
     return places - firsts[columns] + columns + gap, columns
 
 
-def _read_part(chunk: Chunk, header: _Header, start: int, triangles: set[bool]) -> Any:
+def _read_part(chunk: Chunk, header: _Header, start: int, triangles: set[bool], account: Account) -> Any:
     """Adds to `triangles` whether entries lie above or below the diagonal."""
     numbers = _parse(chunk, header)
     if header.coordinate:
@@ -149,10 +154,12 @@ def _read_part(chunk: Chunk, header: _Header, start: int, triangles: set[bool]) 
         off, known = rows != columns, len(triangles)
         triangles.update(np.unique((rows > columns)[off]).tolist())
         if known < len(triangles) == 2:
-            note(
+            account.enter(
                 f"both triangles of the {header.symmetry} matrix are stored, and each was mirrored onto the other; "
                 "if that doubles its entries, change the banner to 'general'"
             )
+        if (np.abs(values[~off] - mirror(values[~off])) > 0).any():
+            account.enter(f"the diagonal has values that no {header.symmetry} matrix has, which were kept")
         values = np.concatenate([values, mirror(values[off])])
         rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
     index = np.int32 if max(header.shape) < 2**31 else np.int64
@@ -168,19 +175,19 @@ def _tenx_axes(path: Path) -> Axes:
     def listed(stems: tuple[str, ...], column: int) -> Axis | None:
         for file in (path.with_name(f"{prefix}{stem}.tsv{end}") for stem in stems for end in ("", ".gz")):
             if found and file.is_file():
-                lines = (line for chunk in text_chunks(file, quiet=True) for line in chunk.lines() if line)
+                lines = (line for chunk in text_chunks(file) for line in chunk.lines() if line)
                 return Axis.of_values([line.split("\t")[: column + 1][-1] for line in lines])
         return None
 
     return listed(("features", "genes"), 1), listed(("barcodes",), 0)
 
 
-def read_matrix_market(path: Path, options: Options) -> Source:
-    header = _read_header(path)
+def read_matrix_market(path: Path, options: Options, account: Account) -> Source:
+    header = _read_header(path, account)
 
     def parts() -> Iterator[Part]:
         seen, last_line, triangles = 0, header.lines, set[bool]()
-        for chunk in text_chunks(path, header.lines):
+        for chunk in text_chunks(path, header.lines, account):
             lines = chunk.text.count("\n") + 1
             count = lines - len(_NOT_AN_ENTRY.findall(f"\n{chunk.text}\n"))
             if seen + count > header.entries:
@@ -189,8 +196,10 @@ def read_matrix_market(path: Path, options: Options) -> Source:
                     f"line {number}: {excerpt(line)} comes after the {header.entries} entries that line "
                     f"{header.lines} announces; mend one of them"
                 )
+            if count < lines or "%" in chunk.text:
+                account.take_uncommented(chunk.numbered(), "%")
             if count:
-                yield Part(partial(_read_part, chunk, header, seen, triangles), chunk.done)
+                yield Part(partial(_read_part, chunk, header, seen, triangles, account), chunk.done)
             seen, last_line = seen + count, chunk.first_line + lines - 1
         if seen < header.entries:
             raise FileError(
@@ -199,4 +208,15 @@ def read_matrix_market(path: Path, options: Options) -> Source:
         if not seen:
             yield Part(partial(sp.coo_array, header.shape), 1.0)
 
-    return Source(header.shape, "any", parts, sparse=header.coordinate, axes=partial(_tenx_axes, path))
+    def whole() -> Any:
+        X = replace(source, whole=None).load()
+        if header.coordinate and header.symmetry == "general" and X.nnz < header.entries:
+            account.enter(
+                f"{header.entries - X.nnz} entries repeat a row and a column, and were added to the first"
+            )
+        return X
+
+    source = Source(
+        header.shape, "any", parts, header.coordinate, whole=whole, axes=partial(_tenx_axes, path)
+    )
+    return source

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import math
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,54 +14,88 @@ from typing import Any
 import numpy as np
 
 from .._base.optional import require
+from .account import Account, described
 from .arrays import Stored, Window
 from .conventions import Variable, choose_variable, variable_source
+from .netcdf_extent import end_of_values
 from .source import FileError, Options, Source, in_memory
 from .streams import open_bytes, read_start
 
+_PADDING = 3  # bytes
 
-def _with_variables(path: Path, use: Callable[[dict[str, Any]], Any]) -> Any:
+
+def _with_root(path: Path, use: Callable[[Any], Any]) -> Any:
     """The file is open only meanwhile, as the pages of a lasting memory map would count as the process's own."""
     import scipy.io
 
     with open_bytes(path) as (stream, file):
-        if read_start(path, 4) == b"CDF\5":
-            library = require("netCDF4", "netcdf", "this file")
-            with library.Dataset(path, memory=None if stream is file else stream.read()) as root:
-                root.set_auto_maskandscale(False)
-                return use(root.variables)
-        # After a fault, its traceback keeps views of the map, of which SciPy would warn.
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            try:
-                with scipy.io.netcdf_file(stream, mmap=stream is file) as root:
-                    return use(root.variables)
-            except (TypeError, OverflowError, ValueError, IndexError, KeyError, SyntaxError) as error:
-                reason = str(error)
-        raise ValueError(reason)
+        if read_start(path, 4) != b"CDF\5":
+            # After a fault, its traceback keeps views of the map, of which SciPy would warn.
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                try:
+                    with scipy.io.netcdf_file(stream, mmap=stream is file) as root:
+                        return use(root)
+                except (TypeError, OverflowError, ValueError, IndexError, KeyError, SyntaxError) as error:
+                    reason = str(error)
+            if "larger dtype" not in reason:  # SciPy pads a lone record variable, which the format does not
+                raise ValueError(reason)
+    library = require("netCDF4", "netcdf", "this file")
+    with (
+        open_bytes(path) as (stream, file),
+        library.Dataset(path, memory=None if stream is file else stream.read()) as root,
+    ):
+        root.set_auto_maskandscale(False)
+        return use(root)
 
 
 def _read(path: Path, name: str, window: Window) -> np.ndarray:
-    values = _with_variables(path, lambda variables: np.array(variables[name][window]))
+    values = _with_root(path, lambda root: np.array(root.variables[name][window]))
     return values.astype(values.dtype.newbyteorder("="), copy=False)
 
 
+def _attributes(found: Any) -> dict[str, Any]:
+    if type(found).__module__.startswith("scipy"):
+        return dict(found._attributes)
+    return {name: found.getncattr(name) for name in found.ncattrs()}
+
+
 def _described(path: Path, name: str, found: Any) -> Variable:
-    is_scipy = hasattr(found, "typecode")
-    attributes = found._attributes if is_scipy else {each: found.getncattr(each) for each in found.ncattrs()}
-    dtype = (found.data.dtype if is_scipy else found.dtype).newbyteorder("=")
-    stored = Stored(found.shape, dtype, lambda: contextlib.nullcontext(partial(_read, path, name)), name=name)
-    return Variable(stored, dict(attributes), found.dimensions)
-
-
-def read_netcdf(path: Path, options: Options) -> Source:
-    variables = _with_variables(
-        path, lambda found: {name: _described(path, name, found[name]) for name in found}
+    dtype = (found.data.dtype if type(found).__module__.startswith("scipy") else found.dtype).newbyteorder(
+        "="
     )
-    arrays = {name: each.stored for name, each in variables.items() if each.stored.shape}
+    stored = Stored(found.shape, dtype, lambda: contextlib.nullcontext(partial(_read, path, name)), name=name)
+    return Variable(stored, _attributes(found), found.dimensions)
+
+
+def _check_length(path: Path, account: Account) -> None:
+    with open_bytes(path) as (stream, _):
+        end, length = end_of_values(stream), stream.seek(0, os.SEEK_END)
+    if end and length < end:
+        raise FileError(
+            f"has {length} bytes, but its variables need {end}; it is cut off, so save or fetch it again"
+        )
+    if end and length - end > _PADDING:
+        account.enter(
+            f"left out {length - end} bytes after the last value; they may be records that the header does not count"
+        )
+
+
+def read_netcdf(path: Path, options: Options, account: Account) -> Source:
+    _check_length(path, account)
+    variables, own = _with_root(
+        path,
+        lambda root: (
+            {name: _described(path, name, found) for name, found in root.variables.items()},
+            _attributes(root),
+        ),
+    )
+    arrays = {name: each.stored for name, each in variables.items()}
+    members = {name: described(array.shape, array.dtype) for name, array in arrays.items()}
+    shapes = {
+        name: array.shape for name, array in arrays.items() if array.shape and array.dtype.kind in "iuf"
+    }
+    name = choose_variable(shapes, variables, members, options, account)
+    account.take_fields("the file", own, (), routine=True)
+    result = variable_source(name, variables, options.keep_axis, account)
     with open_bytes(path) as (stream, file):
-        claimed = sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays.values())
-        if stream is file and claimed > path.stat().st_size:  # the netCDF library would read zeros there
-            raise FileError("is shorter than its variables; it is cut off, so save or fetch it again")
-    shapes = {name: array.shape for name, array in arrays.items() if array.dtype.kind in "iuf"}
-    result = variable_source(choose_variable(shapes, variables, options), variables, options.keep_axis)
-    return result if stream is file else replace(in_memory(result.load()), axes=result.axes)
+        return result if stream is file else replace(in_memory(result.load()), axes=result.axes)

@@ -20,13 +20,15 @@ from .._base.matrix import Sparse, spans
 from .._base.memory import format_bytes, require_memory
 from .._inputs import as_memory
 from . import source
+from .account import Account, described
 from .arrays import Stored, array_source, kept_axis, loaded_source, mapped
 from .axes import Axes, matched
-from .source import STREAM_INSTEAD, FileError, Options, Part, Source, check_array, choose_key, in_memory, note
-from .streams import open_bytes
+from .source import STREAM_INSTEAD, FileError, Options, Part, Source, check_array, choose_key, in_memory
+from .streams import members_of, open_bytes
 
 Opener = Callable[[], AbstractContextManager[Any]]
 
+_MORE_DATA = "more data follows the first array, and was left out; save the arrays in one .npz, and use --key"
 _INDEX_MEMBERS = {"indices", "indptr", "row", "col"}
 _SPARSE_MEMBERS = [{"shape", "data", *rest} for rest in (["format"], ["indices", "indptr"], ["row", "col"])]
 
@@ -38,7 +40,11 @@ def _read_header(stream: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def _array_source(
-    opener: Opener, stored_bytes: int | None, keep_axis: int | None, plain: Path | None = None
+    opener: Opener,
+    stored_bytes: int | None,
+    keep_axis: int | None,
+    account: Account,
+    plain: Path | None = None,
 ) -> Source:
     """Plain reads, not a memory map, whose pages would count as the process's own. `plain` is an uncompressed file."""
     with opener() as stream:
@@ -51,6 +57,9 @@ def _array_source(
             f"its header claims shape {shape} of {dtype}, {format_bytes(needed)}, more than the file holds; "
             "it is cut off or damaged, so save or fetch it again"
         )
+
+    if stored_bytes is not None and stored_bytes > offset + needed:
+        account.enter(_MORE_DATA)
 
     def memory_map() -> np.ndarray:
         return np.memmap(str(plain), dtype, "r", offset, shape, "F" if fortran else "C")
@@ -72,12 +81,9 @@ def _array_source(
                 raise FileError(
                     f"ends before its shape {shape} is full; it is cut off, so save or fetch it again"
                 )
-        if start + block.size == lines * length and stream.read(
-            1
-        ):  # a compressed stream checks its sum here too
-            note(
-                "more data follows the first array, and was left out; save the arrays in one .npz, and use --key"
-            )
+        # A compressed stream checks its sum here too.
+        if start + block.size == lines * length and stream.read(1):
+            account.enter(_MORE_DATA)
         return block.T if fortran else block
 
     entries = max(1, source.PART_BYTES // max(8, dtype.itemsize))
@@ -104,7 +110,7 @@ def _array_source(
     )
 
 
-def read_npy(path: Path, options: Options) -> Source:
+def read_npy(path: Path, options: Options, account: Account) -> Source:
     @contextlib.contextmanager
     def opener() -> Iterator[Any]:
         with open_bytes(path) as (stream, _):
@@ -112,7 +118,7 @@ def read_npy(path: Path, options: Options) -> Source:
 
     with open_bytes(path) as (stream, file):
         size, plain = (path.stat().st_size, path) if stream is file else (None, None)
-    return _array_source(opener, size, options.keep_axis, plain)
+    return _array_source(opener, size, options.keep_axis, account, plain)
 
 
 def checked_sparse(X: Any) -> Any:
@@ -123,7 +129,7 @@ def checked_sparse(X: Any) -> Any:
     return getattr(sp, f"{X.format}_array")(X)
 
 
-def _assembled(arrays: Any) -> Any:
+def _assembled(arrays: Any, account: Account) -> Any:
     """From a sparse matrix's arrays, saved one by one."""
     shape = tuple(int(size) for size in arrays["shape"])
     check_array(shape, arrays["data"].dtype)
@@ -134,20 +140,26 @@ def _assembled(arrays: Any) -> Any:
     if "indptr" not in arrays:
         return sp.coo_array((arrays["data"], (arrays["row"], arrays["col"])), shape)
     if shape[0] == shape[1]:
-        note("took the square sparse matrix as CSR; if it is CSC, transpose it, or use scipy.sparse.save_npz")
+        account.enter(
+            "took the square sparse matrix as CSR; if it is CSC, transpose it, or use scipy.sparse.save_npz"
+        )
     kind = sp.csr_array if len(arrays["indptr"]) == shape[0] + 1 else sp.csc_array
     return kind((arrays["data"], arrays["indices"], arrays["indptr"]), shape)
 
 
-def read_npz(path: Path, options: Options) -> Source:
-    headers, sizes = {}, {}
+def read_npz(path: Path, options: Options, account: Account) -> Source:
+    headers, sizes, members = {}, {}, {}
     with open_bytes(path) as (stream, _), zipfile.ZipFile(stream) as archive:
-        for member in archive.infolist():
-            if member.filename.endswith(".npy"):
+        for member in members_of(archive):
+            if (name := member.removesuffix(".npy")) in members:
+                account.enter(f"the archive has {name} more than once, and only the last counts")
+            members[name] = "not an array"
+            if member.endswith(".npy"):
                 with archive.open(member) as content:
-                    name = member.filename.removesuffix(".npy")
-                    headers[name], sizes[name] = _read_header(content), member.file_size
-    if options.key is None and any(members <= headers.keys() for members in _SPARSE_MEMBERS):
+                    headers[name], sizes[name] = _read_header(content), archive.getinfo(member).file_size
+                members[name] = described(headers[name][0], headers[name][2])
+    if options.key is None and any(needed <= headers.keys() for needed in _SPARSE_MEMBERS):
+        account.take_members(members, {"_is_array", "coords", "offsets"}.union(*_SPARSE_MEMBERS))
         for name, (shape, _, dtype) in headers.items():
             if math.prod(shape) * dtype.itemsize > sizes[name]:
                 raise FileError(
@@ -155,10 +167,12 @@ def read_npz(path: Path, options: Options) -> Source:
                 )
             require_memory(shape, dtype, "an array in the file", "check that the file is not damaged")
         with open_bytes(path) as (stream, _):
-            X = sp.load_npz(stream) if "format" in headers else _assembled(np.load(stream))
+            X = sp.load_npz(stream) if "format" in headers else _assembled(np.load(stream), account)
         return in_memory(checked_sparse(X))
     numeric = {name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "biufc" and shape}
-    key = choose_key(numeric or {name: header[0] for name, header in headers.items()}, options)
+    key = choose_key(
+        numeric or {name: header[0] for name, header in headers.items()}, members, options, account
+    )
 
     @contextlib.contextmanager
     def opener() -> Iterator[Any]:
@@ -176,5 +190,5 @@ def read_npz(path: Path, options: Options) -> Source:
             ]
             return matched(headers[key][0], {name: arrays[name] for name in texts})
 
-    result = _array_source(opener, sizes[key], options.keep_axis)
+    result = _array_source(opener, sizes[key], options.keep_axis, account)
     return replace(result, axes=axes) if len(headers[key][0]) == 2 and not options.keep_axis else result

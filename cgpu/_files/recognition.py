@@ -9,6 +9,7 @@ from pathlib import Path
 
 from .._base.text import excerpt
 from . import matrix_market, svmlight
+from .account import Account
 from .columnar import read_columnar
 from .containers import read_hdf5, read_zarr
 from .delimited import read_delimited
@@ -18,9 +19,9 @@ from .netcdf import read_netcdf
 from .numpy_formats import read_npy, read_npz
 from .source import FileError, Options, Source
 from .spreadsheet import read_spreadsheet
-from .streams import ZARR_METADATA, first_chunk, members_of, open_bytes, read_start, suffixes_of
+from .streams import ZARR_METADATA, first_chunk, members_of, open_bytes, read_start, suffixes_of, zarr_folder
 
-Reader = Callable[[Path, Options], Source]
+Reader = Callable[[Path, Options, Account], Source]
 
 _CONTAINERS = (read_npz, read_matlab, read_hdf5, read_zarr, read_netcdf)
 _TABLES = (read_delimited, read_spreadsheet)
@@ -35,7 +36,8 @@ READERS_THAT_USE: dict[str, tuple[Reader, ...]] = {
 }
 _SIGNATURES: dict[bytes, Reader] = {
     rb"\x93NUMPY": read_npy,
-    rb"(|.{512}|.{1024}|.{2048})\x89HDF\r\n\x1a\n": read_hdf5,  # a user block may come first
+    # A user block may come first.
+    rb"(|.{512}|.{1024}|.{2048}|.{4096}|.{8192}|.{16384}|.{32768})\x89HDF\r\n\x1a\n": read_hdf5,
     rb"MATLAB.{120}(IM|MI)": read_matlab,
     rb"CDF[\x01\x02\x05]": read_netcdf,
     rb"PAR1[\0-\x1f]|ARROW1\0\0|\xff{4}..\0\0": read_columnar,
@@ -51,6 +53,15 @@ _REFUSALS = {
     rb"(RD[XA]\d\n)?X\n\0\0": "is one of R's own files; save the matrix with write.csv or Matrix::writeMM",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "is compressed with zstd, 7-Zip or RAR; unpack it",
     rb"II\*\0|MM\0\*": "is a TIFF image; convert it to ENVI or NetCDF, or save its pixels as .npy",
+    rb"\x0e\x03\x13\x01": "is HDF4; convert it with h4toh5",
+    rb"GRIB...[\x01\x02]": "is GRIB; convert it to NetCDF",
+    rb"FEA1": "is Feather 1; save it as Feather 2 or Parquet",
+    rb"PARE[\0-\x1f]|PARE.*\0": "is encrypted Parquet; save a copy without encryption",
+    rb"version https://git-lfs": "is a Git LFS pointer, not the data; run 'git lfs pull'",
+    rb"(?i:\s*<(!doctype html|html))": "is a web page, not the data; download the raw file",
+    rb"# Created by Octave(.*?\n# name: ){2}|# Created by Octave.*?\n# (type: (?!matrix)|ndims)": (
+        "is in Octave's text format, and holds more than one plain matrix; save it with -v7"
+    ),
 }
 _DAMAGED_BANNER = re.compile(
     r"%.* (coordinate|array) \w+ (general|symmetric|hermitian|skew-symmetric)$", re.MULTILINE
@@ -61,10 +72,12 @@ _BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".nc", ".parquet", 
 def _zip_reader(path: Path) -> Reader:
     with open_bytes(path) as (stream, _), zipfile.ZipFile(stream) as archive:
         names = members_of(archive)
-    if ZARR_METADATA & set(names):
+    if zarr_folder(names) is not None:
         return read_zarr
     if any(name.endswith(".npy") for name in names):
         return read_npz
+    if "xl/workbook.bin" in names or "content.xml" in names:
+        raise FileError("is an .xlsb or OpenDocument workbook; save it as .xlsx or .csv")
     if "xl/workbook.xml" in names:
         return read_spreadsheet
     if any(name.endswith("data.pkl") for name in names):

@@ -14,11 +14,13 @@ import numpy as np
 
 from .._base.chunked import Chunked, Order, Piece, Stream
 from .._base.matrix import Matrix, Sparse, working_dtype
+from .._base.notes import note
 from .._base.progress import progress
 from .._inputs import as_memory
-from . import open_source, reading
+from .account import Account
 from .identity import check_unchanged, fingerprint
-from .source import Options, Source, note, unrepeated_notes
+from .opening import open_source, reading
+from .source import Options, Source
 
 
 class Scan:
@@ -29,7 +31,6 @@ class Scan:
     def __init__(self, path: Path, options: Options, source: Source, identity: str) -> None:
         """`identity` must have been taken before the source was opened."""
         self._path, self._options, self._source, self._identity = path, options, source, identity
-        self._notes: set[str] = set()
         self._original: Scan | None = None
         self._matrix = self._surveyed() if source.streams else as_memory(source.load(), str(path))
 
@@ -38,7 +39,7 @@ class Scan:
         parts, top, left = iter(self._source.parts()), 0, 0
         while True:
             try:
-                with reading(self._path), unrepeated_notes(self._notes):
+                with reading(self._path):
                     block = part.read() if (part := next(parts, None)) else None
             except (ValueError, OSError):
                 check_unchanged(self._path, self._identity)
@@ -147,7 +148,7 @@ def scan(
     path = Path(path).expanduser().absolute()
     identity = fingerprint(path)
     with reading(path):
-        source = open_source(path, options)
+        source = open_source(path, options, Account())
     if not source.streams:
         note(
             f"{path} was loaded whole, as it cannot be read in chunks; docs/files.md lists the formats that can"

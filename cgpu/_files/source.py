@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
-import logging
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -15,32 +12,13 @@ import scipy.sparse as sp
 
 from .._base.arguments import LARGEST_SIZE, check_choice, check_count
 from .._base.memory import require_memory
-from .._base.text import printable
+from .account import Account, described, listed
 from .axes import Axes, Axis, TextColumn
 
 PART_BYTES = 2**25
 STREAM_INSTEAD = "cgpu.scan and 'cgpu sketch' can stream it without loading it"
 
 _BOUNDS = re.compile(r"(^|[_/])(bnds|bounds)$", re.IGNORECASE)
-_given_notes: ContextVar[set[str] | None] = ContextVar("given_notes", default=None)
-
-
-def note(text: str) -> None:
-    """With no logging configured, Python prints warnings on stderr, which is where these notes belong."""
-    if (given := _given_notes.get()) is None or text not in given:
-        logging.getLogger("cgpu").warning(printable(text))
-    if given is not None:
-        given.add(text)
-
-
-@contextlib.contextmanager
-def unrepeated_notes(given: set[str]) -> Iterator[None]:
-    """For a file that is read more than once."""
-    token = _given_notes.set(given)
-    try:
-        yield
-    finally:
-        _given_notes.reset(token)
 
 
 class FileError(ValueError):
@@ -102,6 +80,8 @@ class Source:
     """Of a table. Both may read the file again."""
     former: Callable[[], Source] | None = None
     """Cut into the parts that a checkpoint with no "cut" has counted, if those were others."""
+    was_misread: bool = False
+    """Whether a checkpoint with no "reading" holds sums of other values than these."""
 
     def load(self) -> Any:
         if self.whole:
@@ -126,14 +106,19 @@ class Source:
         # CSR spends a pointer on each row, which a matrix of hashed features cannot afford.
         return entries.tocsr() if entries.shape[0] <= max(2**24, 8 * entries.nnz) else entries
 
-    def named_axes(self, shape: tuple[int, ...]) -> tuple[Axis, Axis]:
+    def named_axes(self, shape: tuple[int, ...], account: Account) -> tuple[Axis, Axis]:
         """Nameless ones stand in for any that are missing, of another size, or unreadable."""
         try:
             axes = self.axes()
         except (ValueError, TypeError, LookupError, OSError) as error:
-            note(f"the names of the rows and columns could not be read ({error}), so they are numbered")
+            account.enter(
+                f"the names of the rows and columns could not be read ({error}), so they are numbered"
+            )
             axes = None, None
-        pairs = zip(axes, (*shape, 1), strict=False)
+        pairs = list(zip(axes, (*shape, 1), strict=False))
+        for side, (axis, size) in zip(("rows", "columns"), pairs, strict=True):
+            if axis and axis.size != size:
+                account.enter(f"left out {axis.size} names, which do not fit the {size} {side}")
         rows, columns = (axis if axis and axis.size == size else Axis(size) for axis, size in pairs)
         return rows, columns
 
@@ -177,13 +162,32 @@ def check_array(shape: tuple[int, ...], dtype: np.dtype) -> None:
         raise FileError(f"claims the impossible shape {shape}; each side must be from 0 to 2**62")
 
 
-def choose_key(shapes: dict[str, tuple[int, ...]], options: Options, others: Collection[str] = ()) -> str:
-    """Which of a container's arrays to read: the named one, or the only matrix. The `others` only describe data."""
-    listing = ", ".join(
-        f"{name} ({' x '.join(map(str, shape))})" for name, shape in list(shapes.items())[:20]
-    )
+def choose_key(
+    shapes: dict[str, tuple[int, ...]], members: Mapping[str, str], options: Options, account: Account,
+    others: Collection[str] = (),
+) -> str:  # fmt: skip
+    """Which array to read: the named one, or the only matrix. The rest of the container's `members` are entered.
+
+    `shapes` has the members that hold numbers. The `others` among them only describe data.
+    """
+    key = _chosen_key(shapes, members, options, others)
+    if options.key is None and len(shapes) > 1:
+        account.enter(f"took {key} from among {_listing(shapes)}; --key (key=) chooses another")
+    account.take_members(members, [key], routine=options.key is not None or len(shapes) > 1)
+    return key
+
+
+def _listing(shapes: dict[str, tuple[int, ...]]) -> str:
+    return listed([f"{name} ({described(shape)})" for name, shape in shapes.items()])
+
+
+def _chosen_key(
+    shapes: dict[str, tuple[int, ...]], members: Mapping[str, str], options: Options, others: Collection[str]
+) -> str:
+    listing = _listing(shapes)
     if not shapes:
-        raise FileError("holds no numeric matrix; save one in it")
+        found = listed([f"{name} ({kind})" for name, kind in members.items()])
+        raise FileError(f"holds no numeric matrix{f', only {found}' if found else ''}; save one in it")
     if options.key is not None:
         for key in (
             options.key,
@@ -202,6 +206,4 @@ def choose_key(shapes: dict[str, tuple[int, ...]], options: Options, others: Col
     chosen = (matrices or cubes if options.keep_axis is None else cubes or matrices) or list(data)
     if len(chosen) > 1:
         raise FileError(f"holds several arrays; choose with --key (key=) from {listing}")
-    if len(shapes) > 1:
-        note(f"took {chosen[0]} from among {listing}; --key (key=) chooses another")
     return chosen[0]

@@ -6,6 +6,7 @@ import contextlib
 import csv
 import io
 import itertools
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,6 +15,7 @@ from typing import Any
 
 from .._base.optional import require
 from . import streams
+from .account import Account
 from .cells import is_number
 from .delimited import table_source
 from .source import FileError, Options, Source
@@ -47,7 +49,18 @@ def _lines(sheet: Any) -> Iterator[str]:
         yield line.getvalue()
 
 
-def read_spreadsheet(path: Path, options: Options) -> Source:
+def _hidden(sheet: Any) -> str:
+    """What a spreadsheet does not show of it, as after a filter. A streamed sheet tells only in its XML."""
+    found, tail = set(), b""
+    with sheet._get_source() as xml:
+        while block := xml.read(2**20):
+            found.update(re.findall(rb'<(?:\w+:)?(row|col) [^>]*hidden="(?:1|true)"', tail + block))
+            tail = block[-1000:]
+    sides = " and ".join(word for tag, word in ((b"row", "rows"), (b"col", "columns")) if tag in found)
+    return "is hidden" if sheet.sheet_state != "visible" else sides and f"has hidden {sides}"
+
+
+def read_spreadsheet(path: Path, options: Options, account: Account) -> Source:
     with _sheets(path) as sheets:
         filled = [
             name
@@ -61,7 +74,16 @@ def read_spreadsheet(path: Path, options: Options) -> Source:
             "has no sheet with numbers in it; if they come from formulas, open and save it in a spreadsheet"
         )
 
-    def chunks(skip_lines: int, quiet: bool) -> Iterator[Chunk]:
+    kinds = {
+        name: f"a{' hidden' * (sheet.sheet_state != 'visible')} sheet{' with numbers' * (name in filled)}"
+        for name, sheet in sheets.items()
+    }
+    account.take_members(kinds, [chosen], routine=options.key is not None)
+    with _sheets(path) as sheets:
+        if hidden := _hidden(sheets[chosen]):
+            account.enter(f"the sheet {chosen!r} {hidden}; all was read as if it were shown")
+
+    def chunks(skip_lines: int, _: Account | None) -> Iterator[Chunk]:
         with _sheets(path) as sheets:
             lines, size, first = [], 0, skip_lines + 1
             for line in itertools.islice(_lines(sheets[chosen]), skip_lines, None):
@@ -71,4 +93,4 @@ def read_spreadsheet(path: Path, options: Options) -> Source:
                     lines, size, first = [], 0, first + len(lines)
             yield Chunk("\n".join(lines), first, 1.0)
 
-    return table_source(chunks, replace(options, delimiter="tab", decimal=options.decimal or "."))
+    return table_source(chunks, replace(options, delimiter="tab", decimal=options.decimal or "."), account)

@@ -15,7 +15,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .source import FileError, note
+from .account import Account, numbered
+from .source import FileError
 
 CHUNK_CHARACTERS = 2**22
 ZARR_METADATA = {"zarr.json", ".zarray", ".zgroup", ".zmetadata"}
@@ -38,6 +39,15 @@ _LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": ""}
 def members_of(archive: zipfile.ZipFile) -> list[str]:
     """Its files, without those that macOS adds."""
     return [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/|(^|/)\.DS_Store$", name)]
+
+
+def zarr_folder(names: list[str]) -> str | None:
+    """Where in a zip its one Zarr store lies: "" at the top, and else a folder's name with a slash."""
+    folders = [
+        name.removesuffix(base) for name in names if (base := name.rpartition("/")[2]) in ZARR_METADATA
+    ]
+    top = min(folders, key=len, default=None)
+    return top if top is not None and all(folder.startswith(top) for folder in folders) else None
 
 
 def _undone(stack: contextlib.ExitStack, stream: Any) -> Any:
@@ -110,9 +120,11 @@ class Chunk:
         return enumerate(self.lines(), self.first_line)
 
 
-def text_chunks(path: Path, skip_lines: int = 0, quiet: bool = False) -> Iterator[Chunk]:
+def text_chunks(path: Path, skip_lines: int = 0, account: Account | None = None) -> Iterator[Chunk]:
     """The file's lines after the first `skip_lines`, a few megabytes at a time."""
     encoding, size = _encoding(read_start(path)), path.stat().st_size
+    if account and encoding == "cp1252":
+        account.enter("the text is not UTF-8, so its names were read as Windows-1252", routine=True)
     with open_bytes(path) as (stream, file), io.TextIOWrapper(stream, encoding, errors="replace") as reader:
         line = 1
         while line <= skip_lines and reader.readline():
@@ -122,15 +134,24 @@ def text_chunks(path: Path, skip_lines: int = 0, quiet: bool = False) -> Iterato
             if not text.isascii():
                 for lookalike, plain in _LOOKALIKES.items():
                     text = text.replace(lookalike, plain)
+                if account and "\ufffd" in text:
+                    account.enter(f"some bytes are not {encoding}, and names have \ufffd in their place")
             count = text.count("\n")
-            if re.search(r"\d[.,]?\Z|:[-.]\Z", text[-2:]) and not quiet:
-                note(
+            if account and re.search(r"\d[.,]?\Z|:[-.]\Z", text[-2:]):
+                account.enter(
                     f"line {line + count} has no line end; if the file was cut off, its last number may be too"
                 )
             yield Chunk(text.removesuffix("\n"), line, file.tell() / size)
             line += count
 
 
+def enter_skipped(account: Account, count: int) -> None:
+    """The lines that the user has said stand above the data."""
+    if count:
+        where = numbered("line", range(1, count + 1))
+        account.enter(f"left out {where}, as --header-rows (header_rows=) says", routine=True)
+
+
 def first_chunk(path: Path) -> Chunk:
-    with contextlib.closing(text_chunks(path, quiet=True)) as chunks:  # type: ignore[type-var]
+    with contextlib.closing(text_chunks(path)) as chunks:  # type: ignore[type-var]
         return next(chunks, Chunk("", 1, 1.0))

@@ -14,8 +14,9 @@ import scipy.sparse as sp
 
 from .._base.arguments import LARGEST_SIZE
 from .._base.text import excerpt
-from .source import FileError, Options, Part, Source, note
-from .streams import Chunk, first_chunk, text_chunks
+from .account import Account
+from .source import FileError, Options, Part, Source
+from .streams import Chunk, enter_skipped, first_chunk, text_chunks
 
 _PAIR = r"\d++:[-+\d.eE]++"
 # A date has no such label, and a time of day is followed by plain numbers.
@@ -27,8 +28,13 @@ SAMPLE = re.compile(
 _DECLARED_BASE = re.compile(r"^# Column indices are (zero|one)-based", re.MULTILINE)
 
 _ZERO_INDEX = re.compile(r"\s0+:")
-_COMMENT = re.compile(r"#.*")
-_STARTS_WITH_A_NUMBER = re.compile(r"\s*[-+.]?\d[-+\d.,eE]*(\s+\S*:|\s*(#|$))|.*\d:\d+\S*\s+\d+:\d")
+_REMARK = re.compile(r"#.*")
+# A number that stands alone or before a pair; one word and then only pairs; or two pairs, wherever they are.
+_NO_TITLE = re.compile(
+    r"\s*[-+.]?\d[-+\d.,eE]*(\s+\S*:|\s*(#|$))"
+    r"|\s*[^#\s]*+(\s++[^#\s:]++:[^#\s:]++)++\s*(#|$)"
+    r"|[^#]*\d:[-+.]*\d\S*\s+\d+:[-+.]*\d"
+)
 
 
 def _parse_line(number: int, line: str, limits: range) -> tuple[tuple[float, ...], dict[int, float]]:
@@ -54,7 +60,7 @@ def _parse_line(number: int, line: str, limits: range) -> tuple[tuple[float, ...
     except ValueError:
         raise FileError(
             f"line {number}: {excerpt(token)} is not a numeric label or an index:value pair; "
-            "mend it, or fetch the file again if it is cut off"
+            "mend it, skip a title with --header-rows (header_rows=), or fetch the file again if it is cut off"
         ) from None
     return labels, entries
 
@@ -76,43 +82,49 @@ def _parse(chunk: Chunk, limits: range) -> tuple[Any, Any, Any, list[Any]]:
     return values, indices, np.cumsum([0, *(len(row) for _, row in rows)]), [labels for labels, _ in rows]
 
 
-def _count_title_lines(path: Path) -> int:
+def _count_title_lines(path: Path, account: Account) -> int:
     lines = first_chunk(path).lines()
-    count = next(
-        (k for k, line in enumerate(lines) if SAMPLE.match(line) or _STARTS_WITH_A_NUMBER.match(line)), 0
-    )
-    for number, line in enumerate(lines[:count], 1):
-        if line.partition("#")[0].strip():
-            note(f"took line {number} as a title: {excerpt(line)}")
+    count = next((k for k, line in enumerate(lines) if SAMPLE.match(line) or _NO_TITLE.match(line)), 0)
+    for number, line in account.take_uncommented(enumerate(lines[:count], 1), "#"):
+        account.enter(f"took line {number} as a title: {excerpt(line)}")
     return count
 
 
-def read_svmlight(path: Path, options: Options) -> Source:
-    skip = _count_title_lines(path) if options.header_rows is None else options.header_rows
+def _enter_all_but_samples(chunk: Chunk, samples: int, account: Account) -> None:
+    if "#" in chunk.text or samples != chunk.text.count("\n") + 1:
+        account.take_uncommented(chunk.numbered(), "#")
+    if "qid" in chunk.text and "qid" in _REMARK.sub("", chunk.text):
+        account.enter("left out the query ids (qid), which group the samples for ranking")
+
+
+def read_svmlight(path: Path, options: Options, account: Account) -> Source:
+    enter_skipped(account, options.header_rows or 0)
+    skip = _count_title_lines(path, account) if options.header_rows is None else options.header_rows
     base, start = options.index_base, first_chunk(path).text
     if base is None and (declared := _DECLARED_BASE.search(start[:1000])):  # as scikit-learn writes it
         base = int(declared[1] == "one")
     samples = [
-        line.split(maxsplit=1)[0] for line in _COMMENT.sub("", start).split("\n")[skip:] if line.strip()
+        line.split(maxsplit=1)[0] for line in _REMARK.sub("", start).split("\n")[skip:] if line.strip()
     ]
     if samples and all(":" in first for first in samples):
-        note(
+        account.enter(
             "no line starts with a plain label, so each first pair was taken as index:value; if it is label:weight, "
             "remove the weights"
         )
     if base is None:
-        chunks = text_chunks(path, skip, quiet=True)
-        base = 0 if any(_ZERO_INDEX.search(" " + _COMMENT.sub("", chunk.text)) for chunk in chunks) else 1
+        chunks = text_chunks(path, skip)
+        base = 0 if any(_ZERO_INDEX.search(" " + _REMARK.sub("", chunk.text)) for chunk in chunks) else 1
         if base:
-            note(
+            account.enter(
                 "no index 0 appears, so indices were taken to count from 1; --index-base (index_base=) settles it"
             )
     if options.width is None:
-        note("the largest index was taken as the width; --width (width=) makes several files agree")
+        account.enter("the largest index was taken as the width; --width (width=) makes several files agree")
     limits = range(base, base + (LARGEST_SIZE if options.width is None else options.width))
 
     def read(chunk: Chunk) -> Any:
         values, indices, pointers, labels = _parse(chunk, limits)
+        _enter_all_but_samples(chunk, len(labels), account)
         if source.labels is not None:
             source.labels += labels
         width = options.width or (int(indices.max()) + 1 - base if len(indices) else 0)
@@ -123,10 +135,12 @@ def read_svmlight(path: Path, options: Options) -> Source:
 
     def parts() -> Iterator[Part]:
         empty = True
-        for chunk in text_chunks(path, skip):
-            if _COMMENT.sub("", chunk.text).strip():
+        for chunk in text_chunks(path, skip, account):
+            if _REMARK.sub("", chunk.text).strip():
                 empty = False
                 yield Part(partial(read, chunk), chunk.done)
+            else:
+                _enter_all_but_samples(chunk, 0, account)
         if empty:
             raise FileError("holds no samples; check that it was saved completely")
 

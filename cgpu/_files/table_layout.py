@@ -9,12 +9,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._base.text import excerpt
+from .account import BLANK, COMMENT, Account, listed, numbered
 from .cells import WHITESPACE, is_comment, is_number, is_quantity, is_text, split_rows
 from .headers import are_distinct_integers, counts_up, may_identify, names_an_identifier, stands_apart
 from .separators import guess_decimal, guess_delimiter
-from .source import FileError, Options, note
+from .source import FileError, Options
 from .streams import Chunk
 
+_UNNAMED = re.compile(r"Unnamed: \d+")  # as pandas names an index that it has read back as a column
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 2**18
 
@@ -37,6 +39,8 @@ class Layout:
     titles: tuple[str, ...]
     """One for each cell up to `stop`, if there is a header."""
     announced_rows: int | None
+    was_misread: bool
+    """As for `Source`."""
 
     @functools.cached_property
     def values(self) -> list[int]:
@@ -56,6 +60,10 @@ def _filled(cells: list[str]) -> int:
     return max(k + 1 for k, cell in enumerate(cells) if cell)
 
 
+def _role_above_data(cells: list[str]) -> str | None:
+    return BLANK if not any(cells) else COMMENT if is_comment(cells) else None
+
+
 def _sample(chunk: Chunk) -> list[str]:
     lines, size, filled = [], 0, 0
     for line in chunk.lines():
@@ -70,11 +78,12 @@ def _sample(chunk: Chunk) -> list[str]:
 class _LayoutFinder:
     """Each step settles one more thing about the sample, and notes what it had to assume."""
 
-    def __init__(self, chunk: Chunk, options: Options) -> None:
-        self.chunk, self.options, self.lines = chunk, options, _sample(chunk)
+    def __init__(self, chunk: Chunk, options: Options, account: Account) -> None:
+        self.chunk, self.options, self.account, self.lines = chunk, options, account, _sample(chunk)
         given = {"tab": "\t", "space": WHITESPACE}.get(options.delimiter or "", options.delimiter)
         self.delimiter = given or guess_delimiter(self.lines)
         self.rows = split_rows(self.lines, chunk.first_line, self.delimiter)
+        self.was_misread = False
 
     def find_value_columns(self) -> None:
         body = [cells for _, cells in self.rows if not is_comment(cells) and any(map(is_number, cells))]
@@ -199,28 +208,31 @@ class _LayoutFinder:
             self.stop = self.cells  # a named column with nothing in it is missing data, not a stray separator
         self._refuse_two_or_one()
 
-        for place, (number, cells) in enumerate(self.rows[:count]):
-            if not is_comment(cells):
-                role = (
-                    "the header" if cells is header and (_filled(cells) > 1 or self.stop == 1) else "a title"
-                )
-                note(
-                    f"took line {number} as {role}: {excerpt(self._line(place))}; "
-                    "--header-rows (header_rows=) settles it"
-                )
+        self._enter_preamble(count)
         (number, cells), *rest = self.data
         is_open = self.options.header_rows is None and (not header or _filled(header) < len(self.values))
         below = [self._values_of(cells) for _, cells in rest[:50]]
         if is_open and (self._alone_is_quoted(count) or stands_apart(self._values_of(cells), below)):
-            note(
+            self.account.enter(
                 f"line {number} may be a header, but was kept as data; "
                 f"--header-rows {number} (header_rows={number}) drops it"
             )
-        if self.cells > self.stop:
-            note(f"ignored the empty cells after column {self.stop}")
-        if self.texts:
-            listed = ", ".join(str(column + 1) for column in self.texts[:20])
-            note(f"left out the text in column {listed}; 'cgpu svm' takes it as classes with --label-column")
+
+    def _enter_preamble(self, count: int) -> None:
+        """Every line above the data, which its first `count` rows end."""
+        rows = {number: (place, cells) for place, (number, cells) in enumerate(self.rows[:count])}
+        above = split_rows(
+            self.lines[: self.header_rows + 1 - self.chunk.first_line],
+            self.chunk.first_line,
+            self.delimiter,
+            True,
+        )
+        for number, cells in self.account.take_lines(above, _role_above_data, routine=[BLANK]):
+            is_header = rows[number][1] is self.header and (_filled(cells) > 1 or self.stop == 1)
+            self.account.enter(
+                f"took line {number} as {'the header' if is_header else 'a title'}: "
+                f"{excerpt(self._line(rows[number][0]))}; --header-rows (header_rows=) settles it"
+            )
 
     def _refuse_two_or_one(self) -> None:
         """One name above lines such as 1,5."""
@@ -238,13 +250,13 @@ class _LayoutFinder:
             return
         header, first = self.header, self.first
         column = [cells[first] for _, cells in self.data if len(cells) > first]
-        if first == self.margin and len(self.values) > 1:
-            blanks = next((k for k, cell in enumerate(header) if cell and cell != "Unnamed: 0"), 0)
+        if len(self.values) > 1:
+            blanks = next((k for k, cell in enumerate(header) if cell and not _UNNAMED.fullmatch(cell)), 0)
             is_one_short = len(header) == self.stop - 1 and not first
             is_quoted = self.header_line.startswith('"') and self._line(-1).startswith('"')
             is_index = counts_up(column) or (self.delimiter != WHITESPACE and are_distinct_integers(column))
             if len(header) >= self.stop and first < blanks <= self.values[-1]:
-                self.first = blanks
+                self.first, self.was_misread = blanks, first > self.margin or "Unnamed: 1" in header[:blanks]
             elif is_one_short and (is_quoted or (is_index and len(header) > 1)):
                 self.first = 1
         if unnamed := [k for k in self.quantities if len(header) < self.stop or header[k]]:
@@ -254,15 +266,36 @@ class _LayoutFinder:
                 f"save them as plain numbers, or take them as names with --name-columns {first} (name_columns={first})"
             )
         if self.first == first and len(self.values) > 1 and self._may_be_identifiers(column):
-            note(
+            self.account.enter(
                 f"column {first + 1} may be an index or an identifier, but was kept as data; "
                 f"--name-columns {first + 1} (name_columns={first + 1}) drops it"
             )
         self.first = min(column for column in self.values if column >= self.first)
-        if self.first > self.margin:
-            columns = f"columns 1 to {self.first}" if self.first > 1 else "column 1"
+
+    def enter_columns(self, titles: tuple[str, ...]) -> None:
+        """Every column that is not in the matrix, those that only the header has included."""
+        titles += tuple(self.header[len(titles) :]) if len(self.header) >= self.stop else ()
+        values, roles = set(self.values), dict[str, list[int]]()
+        for column in range(max(self.cells, _filled(self.header or ["one"]))):
+            if column not in values:
+                is_empty = column >= self.stop or column < self.margin
+                roles.setdefault(
+                    "empty" if is_empty else "name" if column < self.first else "text", []
+                ).append(column)
+        for role, columns in roles.items():
+            named = [excerpt(titles[column]) for column in columns if column < len(titles) and titles[column]]
+            where = numbered("column", (column + 1 for column in columns)) + f" ({listed(named)})" * bool(
+                named
+            )
             example = excerpt("".join(self.data[0][1][self.margin :][:1]))
-            note(f"took {columns} as row names: {example}, ...; --name-columns (name_columns=) settles it")
+            sentences = {
+                "empty": f"left out the empty {where}",
+                "name": f"took {where} as row names: {example}, ...; --name-columns (name_columns=) settles it",
+                "text": f"left out the text in {where}; 'cgpu svm' takes it as classes with --label-column",
+            }
+            self.account.enter(
+                sentences[role], routine=role == "name" and self.options.name_columns is not None
+            )
 
     def _may_be_identifiers(self, column: list[str]) -> bool:
         if len(self.header) >= self.stop:
@@ -297,21 +330,23 @@ class _LayoutFinder:
         if self.delimiter == ";" and not has_points and re.search(r"\d,\d", self.chunk.text):
             decimal = ","  # the first fraction may come after the sample
         if decimal == ",":
-            note("took the comma as the decimal mark; --decimal (decimal=) settles it")
+            self.account.enter("took the comma as the decimal mark; --decimal (decimal=) settles it")
         elif decimal is None and self.delimiter != "," and has_points:
-            note(
+            self.account.enter(
                 "took the point as the decimal mark, though it may group thousands; --decimal (decimal=) settles it"
             )
         return decimal or "."
 
 
-def detect_layout(chunk: Chunk, above: list[str], options: Options) -> Layout:
+def detect_layout(chunk: Chunk, above: list[str], options: Options, account: Account) -> Layout:
     """If the user has given the number of header rows, `chunk` starts after them, and they are `above`."""
-    found = _LayoutFinder(chunk, options)
+    found = _LayoutFinder(chunk, options, account)
     found.find_value_columns()
     found.find_header()
     found.find_row_names()
+    found.enter_columns(titles := found.titles(above))
     return Layout(
         found.delimiter, found.find_decimal(), found.header_rows, found.first, found.stop, found.cells, found.margin,
-        tuple(column for column in found.texts if column > found.first), found.titles(above), found.announced_rows,
+        tuple(column for column in found.texts if column > found.first), titles, found.announced_rows,
+        found.was_misread,
     )  # fmt: skip

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.exports import Exported
 from .._operators import CountGauss, Gaussian, Sketch
 from .._passes import Home, fetch, home_of
 from .._passes.products import sketch
@@ -18,7 +19,7 @@ _LOST = 1e-12  # an eigenvalue of M this small is a lost direction
 
 
 @dataclass(frozen=True)
-class Certificate:
+class Certificate(Exported):
     """What one operator ``T = G @ S`` does to one matrix X, whose columns have the orthonormal basis U.
 
     Attributes
@@ -49,7 +50,7 @@ def _whitening(X: Home) -> np.ndarray:
     sizes = np.abs(R).max(axis=0)
     sizes[sizes == 0] = 1  # scaling columns keeps the range, and keeps small ones from passing for noise
     _, values, Vt = np.linalg.svd(R / sizes, full_matrices=False)
-    kept = values > max(1e-12, 2 * np.finfo(X.dtype).eps) * values[0]
+    kept = values > max(1e-12, 4 * np.finfo(X.dtype).eps) * values[0]
     return Vt[kept].T / values[kept] / sizes[:, None]
 
 
@@ -84,7 +85,7 @@ def certify(T: Sketch, X: Any) -> Certificate:
 
 
 def _certificate(T: Sketch, X: Home) -> Certificate:
-    m, sketched, whitening = T.shape[0], fetch(X, sketch(X, T)), _whitening(X)
+    m, sketched, whitening = T.shape[0], fetch(X, sketch(X, T, precise=True)), _whitening(X)
     rank = whitening.shape[1]
     if not rank:
         return Certificate(0.0, 0.0, 0.0, 0, 0, 0.0)

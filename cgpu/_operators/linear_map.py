@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._base.arguments import check_axis
 from .._base.chunked import Chunked
+from .._base.exports import Exported
 from .._base.faults import Whereabouts
 from .._base.matrix import Array, Matrix
 from .._inputs import as_matrix
@@ -34,7 +35,7 @@ def _vetted(X: Any) -> Any:
     return X
 
 
-class LinearMap(LinearOperator):
+class LinearMap(LinearOperator, Exported):
     """A subclass supplies `_product` and `_transpose`."""
 
     __array_ufunc__ = None  # makes NumPy, CuPy and Dask leave `X @ T.T` to __rmatmul__

@@ -12,6 +12,7 @@ from .._base.arguments import LARGEST_SIZE, Seed, check_axis, check_choice, chec
 from .._base.generator import Hashing, Projection
 from .._base.matrix import Array, Dense, Matrix
 from .._base.memory import require_memory
+from .._base.notes import note
 from .._inputs import as_matrix
 from ..backends import choose_backend
 from ..backends._numpy import explicit_countsketch
@@ -315,6 +316,15 @@ def make_operator(kind: str, m: int, n: int, buckets: int | None, seed: Seed, no
     return Gaussian(m, n, seed)
 
 
+def note_if_enlarged(shape: tuple[int, ...], m: int, axis: int, flag: str) -> None:
+    """A sketch that lengthens the short axis of a matrix was most likely meant for the long one."""
+    if len(shape) == 2 and shape[axis] < min(m, shape[1 - axis]):
+        note(
+            f"{flag}{axis} of the {shape[0]} x {shape[1]} matrix is its short axis, which m = {m} enlarges; "
+            f"{flag}{1 - axis} sketches the long one"
+        )
+
+
 def sketch(
     X: Any,
     m: int,
@@ -347,5 +357,7 @@ def sketch(
     axis = check_axis(axis)
     matrix, vector = as_matrix(X)
     axis = 0 if vector else axis
-    out = make_operator(kind, m, matrix.shape[axis], buckets, seed, nonzeros).apply(matrix, axis, backend)
+    T = make_operator(kind, m, matrix.shape[axis], buckets, seed, nonzeros)
+    note_if_enlarged(matrix.shape, m, axis, "axis=")
+    out = T.apply(matrix, axis, backend)
     return out[:, 0] if vector else out

@@ -14,12 +14,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from .._base.matrix import Array, Dense, Matrix, Sparse
 from .home import Home, Kept, Part, Pass, add, derived, fetch, house
 from .products import inner, times
 from .quadratic import gram_matrix, normal_product
 from .rows import block_height, entries_of, row_runs
+from .units import in_safe_unit
 
 _HARMLESS = 16  # the squared norm of the means, over the total variance
 _LARGE_MEAN = 4  # its square, over the column's variance; a fifth of such a column, at most, is zeros
@@ -109,14 +111,15 @@ class Centre:
     remainder: np.ndarray
     variances: np.ndarray
 
-    @classmethod
-    def of(cls, X: Home) -> Centre:
-        means, squares = _means_and_squares(X)
-        shift, variances = np.zeros(len(means), X.dtype), np.maximum(squares - means**2, 0)
-        if means @ means > _HARMLESS * variances.sum():
-            shift = np.where(means**2 > _LARGE_MEAN * variances, means, 0).astype(X.dtype)
-            means, squares = _means_and_squares(_Shifted(X, shift))
-        return cls(shift, means, np.maximum(squares - means**2, 0))
+
+def centre_of(X: Home) -> tuple[Home, float, Centre]:
+    """X over a unit in which its variances can be held, that unit, and the centre of the former."""
+    X, unit, (means, squares) = in_safe_unit(X, _means_and_squares)
+    shift, variances = np.zeros(len(means), X.dtype), np.maximum(squares - means**2, 0)
+    if means @ means > _HARMLESS * variances.sum():
+        shift = np.where(means**2 > _LARGE_MEAN * variances, means, 0).astype(X.dtype)
+        means, squares = _means_and_squares(_Shifted(X, shift))
+    return X, unit, Centre(shift, means, np.maximum(squares - means**2, 0))
 
 
 class Centred:
@@ -129,9 +132,9 @@ class Centred:
         if centre is not None and centre.shift.any():
             own = _Shifted(own.T if turned else own, centre.shift.astype(X.dtype, copy=False), turned)
         self.home, self.shape, self._turned = own, own.shape, turned
-        self._means = None if centre is None else centre.remainder
+        self._means, self.is_centred = None if centre is None else centre.remainder, centre is not None
         self.cancelled = (
-            0.0 if centre is None else float(np.linalg.norm(centre.remainder)) * X.shape[0] ** 0.5
+            0.0 if centre is None else float(scipy.linalg.norm(centre.remainder)) * X.shape[0] ** 0.5
         )
         """The norm of the correction, whose rounding the products carry."""
 

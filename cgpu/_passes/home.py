@@ -5,14 +5,14 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
 from .._base.chunked import Chunked
 from .._base.faults import MalformedSparse, Whereabouts, explain_failure
-from .._base.matrix import Array, Matrix, on_host, to_host
+from .._base.matrix import Array, Matrix, on_host, scaled, to_host
 from .._inputs import as_matrix
 from .._operators.products import checked_product
 from ..backends import beside, choose_backend, host_backend
@@ -26,6 +26,8 @@ class Setting:
     backend: str | None
     where: Whereabouts
     deterministic: bool = False
+    unit: float = 1.0
+    """A power of two, by which passes see the entries divided."""
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,9 @@ class Pass:
 
     def on(self, matrix: Matrix, top: int, left: int, setting: Setting, shares: Sequence[Array]) -> Any:
         backend = choose_backend(setting.backend, matrix, setting.deterministic)
-        part = Part(matrix, top, left, backend, setting.where.shifted(top, left))
         with backend.running(matrix):
+            matrix = matrix if setting.unit == 1 else scaled(matrix, 1 / setting.unit)
+            part = Part(matrix, top, left, backend, setting.where.shifted(top, left))
             return self.step(part, *map(part.put, shares))
 
 
@@ -144,10 +147,16 @@ class Home:
 
     @functools.cached_property
     def T(self) -> Self:
-        setting = self.setting
-        turned = type(self)(self.matrix.T, Setting(setting.backend, setting.where.T, setting.deterministic))
-        turned._open = self._open
-        return turned
+        return self._sibling(self.matrix.T, replace(self.setting, where=self.setting.where.T))
+
+    def divided_by(self, unit: float) -> Self:
+        """X over a power of two."""
+        return self._sibling(self.matrix, replace(self.setting, unit=self.setting.unit * unit))
+
+    def _sibling(self, matrix: Any, setting: Setting) -> Self:
+        sibling = type(self)(matrix, setting)
+        sibling._open = self._open
+        return sibling
 
     def __enter__(self) -> Self:
         return self

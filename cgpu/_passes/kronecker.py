@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.chunked import Piece, Stream
+from .._base.exports import Exported
 from .._base.faults import check_structure
 from .._base.matrix import Dense, Matrix, Sparse, spans, to_host
 from .._base.memory import require_memory
@@ -16,6 +17,7 @@ from .home import Home, home_of
 from .rows import block_height
 from .statistics import moments
 from .triangular import triangular_factor
+from .units import in_safe_unit
 
 
 def _on_host(factor: Matrix) -> Any:
@@ -32,7 +34,7 @@ def _host_rows(factor: Matrix, rows: np.ndarray) -> np.ndarray:
     return (array.tocsr()[rows].toarray() if isinstance(factor, Sparse) else array[rows]).astype(factor.dtype)
 
 
-class Kronecker:
+class Kronecker(Exported):
     """``A ⊗ B`` as `numpy.kron` lays it out, of which only the factors are stored.
 
     `cgpu.nmf.factorize` works on the factors alone. Other algorithms form its rows a block at a time.
@@ -124,9 +126,12 @@ class Kronecker:
 
 
 def core_of(K: Kronecker, backend: str | None) -> tuple[Home, np.ndarray]:
-    """The small Ra ⊗ Rb, which A ⊗ B equals up to the isometry Qa ⊗ Qb, and the moments of A ⊗ B itself."""
-    A, B = (home_of(factor, backend, name) for factor, name in zip(K._factors, "AB", strict=True))
-    of_A, of_B = moments(A), moments(B)
+    """The small Ra ⊗ Rb, which A ⊗ B equals up to the isometry Qa ⊗ Qb, and the moments of A ⊗ B itself.
+
+    Both are in a unit of their own.
+    """
+    homes = (home_of(factor, backend, name) for factor, name in zip(K._factors, "AB", strict=True))
+    (A, _, of_A), (B, _, of_B) = (in_safe_unit(home, moments) for home in homes)
     size = min(A.shape) * min(B.shape)
     require_memory(
         (size, 4 * K.shape[1]), np.dtype(float), "the product's core", "use factors with fewer columns"

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-from .._base.matrix import Array, Dense, Matrix, Sparse, on_host, to_host
+from .._base.matrix import Array, Dense, Matrix, Sparse, on_host, scaled, to_host
 from ..backends import choose_backend
 from .home import Home, Pass, Setting
 from .rows import by_rows
@@ -27,6 +27,10 @@ class MemoryHome(Home, houses=(Dense, Sparse)):
             return to_host(array)
         with self._backend.running(self.matrix):
             return self._backend.xp.asarray(array)
+
+    def divided_by(self, unit: float) -> Self:
+        with self._backend.running(self.matrix):
+            return self._sibling(scaled(self.matrix, 1 / unit), self.setting)
 
     def for_many_passes(self) -> Home:
         X = self.matrix

@@ -14,9 +14,9 @@ from .._base import chunked
 from .._base.chunked import Piece
 from .._base.faults import check_structure
 from .._base.matrix import Dense, Sparse, spans
+from .._base.notes import note
 from .._base.progress import progress
 from .._files.atomic import writing
-from .._files.source import note
 
 _STRIDE = 256  # of the sparse entries whose rows are kept in memory, to find the others by
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.arguments import check_count
 from .._base.chunked import Chunked
+from .._base.exports import Exported
 from .._base.faults import Whereabouts, check_entries
 from .._base.generator import Hashing
 from .._base.matrix import Array, Dense, Matrix, on_host, to_host
@@ -23,7 +24,7 @@ from .record import load_record, save_record
 _MOST_BUCKET_CELLS = 2**24
 
 
-class Accumulator:
+class Accumulator(Exported):
     """``T @ X`` for an (n, d) matrix X that arrives in blocks of rows, in any order.
 
     It keeps ``S @ X`` in float64 where the blocks are, and applies G in `result`. Only where that would take more

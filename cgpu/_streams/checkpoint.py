@@ -10,6 +10,7 @@ from typing import Any
 from .accumulator import Accumulator
 from .record import load_record, save_record
 
+_REVISIONS = {"cut": "by chunks", "reading": 2}  # older checkpoints lack them
 _LEAST_INTERVAL = 0.5  # seconds
 _WORK_PER_SAVE = 20  # in a long run, saving takes about one part in this many of the time
 
@@ -35,7 +36,7 @@ class Checkpoint:
 
     def __init__(self, path: Path, identity: str, settings: dict[str, Any]) -> None:
         self.path = path
-        self._job: dict[str, Any] = {"input": identity, "settings": settings, "cut": "by chunks"}
+        self._job: dict[str, Any] = {"input": identity, "settings": settings, **_REVISIONS}
         self.spool = spool_of(path)
         self._began = self._due = time.monotonic()
 
@@ -56,14 +57,22 @@ class Checkpoint:
                     f"{self.path} was saved with {name} = {saved.get(name)}, not {value}; "
                     "repeat the first command, or remove the checkpoint to start again"
                 )
-        if "cut" not in header["job"]:
-            del self._job["cut"]
+        for name in _REVISIONS.keys() - header["job"].keys():
+            del self._job[name]
         return Accumulator._from_record(header, sums, backend), Position(**header["job"]["position"])
 
     @property
     def has_former_cut(self) -> bool:
         """Whether it counts parts that were runs of an array's lines, whatever the array's chunks."""
         return "cut" not in self._job
+
+    @property
+    def has_former_reading(self) -> bool:
+        """Whether it dates from readers that passed over some fields, such as ENVI's gains."""
+        return "reading" not in self._job
+
+    def start_again(self) -> None:
+        self._job |= _REVISIONS
 
     @property
     def is_due(self) -> bool:

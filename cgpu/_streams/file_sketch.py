@@ -21,12 +21,14 @@ import numpy as np
 from .._base.arguments import LARGEST_SIZE
 from .._base.faults import Whereabouts
 from .._base.matrix import Dense, Matrix, spans, trimmed
+from .._base.notes import note
 from .._files import open_source, reading
+from .._files.account import Account
 from .._files.atomic import atomic_write, sync, writing
 from .._files.axes import Axis
 from .._files.csv_output import is_csv, write_csv
 from .._files.identity import check_unchanged, fingerprint
-from .._files.source import Options, Part, note
+from .._files.source import Options, Part
 from .._inputs import as_memory
 from .._operators import make_operator
 from .._passes.home import Setting, house
@@ -85,13 +87,24 @@ class FileSketch:
                 request.checkpoint, self.identity, settings | asdict(request.options)
             )
             restored = self.checkpoint.restore(request.seed, request.backend)
+        with reading(request.file):
+            self.source = open_source(request.file, request.options, Account())
+            if (
+                restored
+                and self.checkpoint
+                and self.checkpoint.has_former_reading
+                and self.source.was_misread
+            ):
+                note(
+                    f"{request.checkpoint} may hold sums of misread values, so its sketch starts again with its seed"
+                )
+                operator, restored = restored[0].operator, None
+                self.checkpoint.start_again()
+            if self.checkpoint and self.checkpoint.has_former_cut and self.source.former:
+                self.source = self.source.former()
         self.accumulator, self.position = restored or (Accumulator(operator, 0, request.backend), Position())
         if restored:
             note(f"resuming from {request.checkpoint}, after {self.position.parts} parts")
-        with reading(request.file):
-            self.source = open_source(request.file, request.options)
-            if self.checkpoint and self.checkpoint.has_former_cut and self.source.former:
-                self.source = self.source.former()
         self.axis = 0 if self.source.vector else request.axis
         self.spools = self.source.order == ("rows" if self.axis else "columns")
         if not self.spools:
@@ -154,7 +167,7 @@ class FileSketch:
         if self.spools and kept:
             spool.flush()
             result = np.memmap(spool, result.dtype, "r", shape=(kept, m)).T
-        named = self.source.named_axes(shape)[1 - self.axis]
+        named = self.source.named_axes(shape, Account())[1 - self.axis]
         reduced = Axis(m, names=[f"sketch {place}" for place in range(m)])
         rows, columns, matrix = (named, reduced, result.T) if self.axis else (reduced, named, result)
         write_csv(file, matrix, rows, columns.all_names())

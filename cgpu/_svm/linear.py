@@ -10,10 +10,11 @@ import scipy.sparse as sp
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import SVC, LinearSVC
 
-from .._base.arguments import check_choice
+from .._base.arguments import check_choice, check_positive
 from .._base.faults import warn
 from .._passes import Home, fetch
 from .._passes.products import times
+from ..linalg._accuracy import norms
 from .newton import minimise
 
 SOLVERS = ("auto", "libsvm", "liblinear")
@@ -34,7 +35,7 @@ class Hyperplanes:
     @property
     def margins(self) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return 1 / np.linalg.norm(self.normals, axis=1)
+            return 1 / norms(self.normals.T)
 
     def scores(self, X: Any) -> np.ndarray:
         products = fetch(X, times(X, self.normals.T)) if isinstance(X, Home) else X @ self.normals.T
@@ -72,6 +73,9 @@ def train(
         X -= centre
     if solver == "auto":
         solver = "libsvm" if X.shape[0] <= _MOST_LIBSVM_SAMPLES else "liblinear"
+    # LIBSVM holds products of samples in float32, and compares them with a constant.
+    unit = float(np.ldexp(1.0, np.frexp(abs(X).max())[1])) if solver == "libsvm" else 1.0
+    X, C = X if unit == 1 else X / unit, check_positive("C", C) * unit * unit
     normals, intercepts, iterations = [], [], 1
     for positive in [1] if labels.max() == 1 else range(labels.max() + 1):
         # The cap turns LIBSVM's hours on badly scaled, inseparable data into its warning to scale them.
@@ -81,7 +85,7 @@ def train(
             else LinearSVC(C=C, tol=tol / 10, dual="auto", random_state=0)
         )
         normal = model.fit(X, labels == positive, sample_weight=weights).coef_
-        normals.append((normal.toarray() if sp.issparse(normal) else normal)[0])
+        normals.append((normal.toarray() if sp.issparse(normal) else normal)[0] / unit)
         intercepts.append(model.intercept_[0] - normals[-1] @ centre)
         iterations = max(iterations, int(np.max(model.n_iter_)))
     return Hyperplanes(np.array(normals), np.array(intercepts), solver, iterations)
@@ -102,9 +106,9 @@ def train_exactly(
     costs = np.where(is_member | (labels.max() == 1), own[:, None], rest[:, None])
     optimum = minimise(X, np.where(is_member, 1.0, -1.0), costs, tol / 10, max_iter, rank, seed)
     if not optimum.converged:
-        message = (
-            f"training stopped at max_iter={max_iter}, short of the optimum; raise it, or scale the features"
-        )
+        message = "training stalled short of the optimum; scale the features, or lower C"
+        if optimum.iterations == max_iter:
+            message = f"training stopped at max_iter={max_iter}, short of the optimum; raise it, or scale the features"
         warn(message, ConvergenceWarning)
     planes = optimum.planes.T
     return Hyperplanes(

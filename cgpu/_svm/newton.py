@@ -38,10 +38,15 @@ def _dots(a: Array, b: Array) -> np.ndarray:
     return np.einsum("ij,ij->j", a, b) if isinstance(a, np.ndarray) else to_host((a * b).sum(axis=0))
 
 
-def _conjugate_gradients(X: Home, P: Nystrom, weights: Array, gradient: Array, enough: np.ndarray) -> Array:
-    """Nearly solves (I + Yᵀ·weights·Y) step = −gradient, in X's dtype. A squared residual of `enough` will do."""
+def _conjugate_gradients(
+    X: Home, P: Nystrom, weights: Array, gradient: Array, enough: np.ndarray
+) -> tuple[Array, np.ndarray]:
+    """Nearly solves (I + Yᵀ·weights·Y) step = −gradient, in P's dtype. A squared residual of `enough` will do.
+
+    It also says for which classes it got there.
+    """
     sizes = np.sqrt(_dots(gradient, gradient))
-    residual, weights = (gradient / X.collect(-sizes)).astype(X.dtype), weights.astype(X.dtype)
+    residual, weights = (gradient / X.collect(-sizes)).astype(P.dtype), weights.astype(P.dtype)
     solve, step = P.for_weights(to_host(weights.sum(axis=0))), np.zeros_like(residual)
     direction = solve(residual)
     squares = first = _dots(residual, direction)
@@ -62,7 +67,7 @@ def _conjugate_gradients(X: Home, P: Nystrom, weights: Array, gradient: Array, e
             break
         direction *= X.collect(np.divide(squares, previous, out=np.zeros_like(squares), where=active))
         direction += preconditioned
-    return step.astype(np.float64) * X.collect(sizes)
+    return step.astype(np.float64) * X.collect(sizes), ~active
 
 
 def _best_lengths(X: Home, w: Array, step: Array, slack: Array, change: Array, costs: Array) -> np.ndarray:
@@ -92,7 +97,7 @@ def minimise(
     X = X.for_many_passes()
     planes, open_, last = np.zeros((d + 1, classes)), np.arange(classes), np.full(classes, np.inf)
     signs, costs, w, slack = map(X.collect, (signs, costs, planes.copy(), np.ones((n, classes))))
-    P = None
+    P, dtype, is_solved, stalled = None, X.dtype, np.ones(classes, bool), False
     with X.host.between_passes():
         for iteration in range(max_iter + 1):
             pull = costs * np.maximum(slack, 0)
@@ -100,7 +105,12 @@ def minimise(
             pull *= 2 * signs
             gradient = w - np.concatenate([X.collect(inner(X, pull)), pull.sum(axis=0, keepdims=True)])
             enough = 2 * tol * objectives
-            is_open = (_dots(gradient, gradient) > enough) & (last - objectives > _STALLED * objectives)
+            is_open = _dots(gradient, gradient) > enough
+            is_stuck = is_open & (last - objectives <= _STALLED * objectives)
+            if dtype != np.float64 and (is_stuck | ~is_solved).any():
+                P, dtype = None, np.dtype(np.float64)
+            else:  # only a solved step in float64 shows, by gaining nothing, that nothing is left to gain
+                is_open, stalled = is_open & ~is_stuck, stalled or bool((is_stuck & ~is_solved).any())
             if not is_open.all() or iteration == max_iter:
                 planes[:, open_] = to_host(w)
                 if not is_open.any() or iteration == max_iter:
@@ -111,10 +121,10 @@ def minimise(
                 )
             open_, last = open_[is_open], objectives[is_open]
             weights = 2 * costs * (slack > 0)
-            P = P or Nystrom(X, weights.mean(axis=1, keepdims=True), rank, seed)
-            step = _conjugate_gradients(X, P, weights, gradient, enough[is_open] / 4)
+            P = P or Nystrom(X, weights.mean(axis=1, keepdims=True), rank, seed, dtype)
+            step, is_solved = _conjugate_gradients(X, P, weights, gradient, enough[is_open] / 4)
             change = signs * (X.collect(times(X, step[:-1])) + step[-1])
             lengths = X.collect(_best_lengths(X, w, step, slack, change, costs))
             w += lengths * step
             slack -= lengths * change
-    return Optimum(planes, iteration, not is_open.any())
+    return Optimum(planes, iteration, not (is_open.any() or stalled))

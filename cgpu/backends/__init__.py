@@ -7,6 +7,7 @@ import importlib
 import os
 
 from .._base.matrix import Matrix, Sparse, on_host
+from .._base.notes import note_once
 from . import _cuda, _numpy
 from ._numpy import NumpyBackend
 from ._protocol import Backend, HostBackend
@@ -65,9 +66,13 @@ def host_backend(name: str | None) -> str:
 @functools.cache
 def _on_cpu(name: str, deterministic: bool) -> HostBackend:
     if name == "numba":
+        import numba
+
         from ._numba import NumbaBackend
 
-        return NumbaBackend(deterministic)
+        if not numba.config.DISABLE_JIT:
+            return NumbaBackend(deterministic)
+        note_once("compiling", "NUMBA_DISABLE_JIT is set, so the numpy backend computes in place of numba")
     return NumpyBackend(deterministic)
 
 

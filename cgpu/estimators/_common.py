@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_array, validate_data
 
 from .._base.arguments import resolve_seed
 from .._base.chunked import Chunked
+from .._base.exports import Exported
 from .._base.matrix import Array, Matrix
 from .._inputs import as_matrix, feature_table
 from .._inputs.common import contents
@@ -21,7 +22,7 @@ from .._passes import as_result, home_of
 from .._passes.products import times
 
 
-class Estimator(BaseEstimator):
+class Estimator(BaseEstimator, Exported):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """One that an earlier release pickled gains the defaults of the parameters added since."""
         parameters = inspect.signature(type(self)).parameters.values()

@@ -78,12 +78,12 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
             raise ValueError(f"n_components = {k} is more than n_samples = {X.shape[0]}; lower it")
         settings = Settings(k, self.selection, self.compression, self.projections, self.nonzeros)
         with home_of(X, self.backend, turned=True) as home:
-            data = Data(home)
+            data = Data.in_safe_unit(home)
             result = fitted(data, settings, seed_from(self.random_state), self.refine, self.sum_to_one)
         self.anchors_, self.votes_, self.relative_error_ = result.anchors, result.votes, result.relative_error
         self.components_ = np.ascontiguousarray(to_host(result.W).T)
         self.n_components_ = self._n_features_out = len(result.anchors)
-        self.reconstruction_err_ = result.relative_error * float(np.sqrt(data.squares.sum()))
+        self.reconstruction_err_ = result.relative_error * float(np.sqrt(data.squares.sum())) * data.unit
         self.n_iter_, self.converged_ = result.sweeps, result.converged
         return result.H.T
 
@@ -96,9 +96,10 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         """The nonnegative weights with which the components fit each row best."""
         check_is_fitted(self)
         with home_of(validated(self, X, reset=False), self.backend, turned=True) as home:
-            data = Data(home)
+            data = Data.in_safe_unit(home)
             data.check_signs()
-            return as_result(home, fit_weights(data, home.collect(self.components_.T), self.sum_to_one)[0].T)
+            W = home.collect(self.components_.T.astype(np.float64) / data.unit)
+            return as_result(home, fit_weights(data, W, self.sum_to_one)[0].T)
 
     def inverse_transform(self, X: Any) -> Array:
         """``X @ components_``."""

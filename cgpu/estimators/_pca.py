@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import math
 import numbers
 from typing import Any, Self
 
@@ -10,11 +11,14 @@ from sklearn.utils.validation import check_is_fitted
 from .._base.arguments import check_count, check_flag, check_fraction
 from .._base.matrix import Array, to_host
 from .._passes import Home, as_result, home_of
-from .._passes.centred import Centre, Centred
+from .._passes.centred import Centre, Centred, centre_of
+from .._passes.units import in_own_unit
+from ..linalg._accuracy import norms
 from ..linalg._svd import Triplets, check_rank, to_tolerance
 from ._common import Estimator, seed_from, validated, weights_times
 
 _FIRST_GUESS = 32  # of the number of components that explain a given share
+_RESOLVED = 32  # roundoffs of the largest singular value, below which the SVD resolves nothing
 
 
 class SketchedPCA(Estimator, PCA):
@@ -25,6 +29,7 @@ class SketchedPCA(Estimator, PCA):
     n_components : int or float, optional
         A number below 1 is the share of the variance to explain. By default, all components.
     whiten : bool
+        Scale the scores to unit variance. Those of a component that is only rounding are zero.
     tol : float
         The relative error of each singular value; 0 asks for all the precision there is.
     backend : {"numpy", "numba", "cuda"}, optional
@@ -80,7 +85,8 @@ class SketchedPCA(Estimator, PCA):
             raise ValueError("X has 1 sample, and a variance needs two or more; pass more rows")
         check_flag("whiten", self.whiten)
         tol = check_fraction("tol", self.tol or float(np.finfo(np.float64).eps))
-        wanted, seed, centre = self._count_or_share(X), seed_from(self.random_state), Centre.of(X)
+        wanted, seed = self._count_or_share(X), seed_from(self.random_state)
+        X, unit, centre = centre_of(X)
         n, most = X.shape[0], min(X.shape)
         total = centre.variances.sum() * n / (n - 1)
         k = wanted if isinstance(wanted, int) else min(_FIRST_GUESS, most)
@@ -94,27 +100,37 @@ class SketchedPCA(Estimator, PCA):
                 k = min(k, enough)
                 break
             k = min(3 * k, most)
-        self._shift, self._remainder = centre.shift, centre.remainder
-        self.mean_ = (centre.shift + centre.remainder).astype(X.dtype)
-        self.components_, self.singular_values_ = np.ascontiguousarray(to_host(Vt[:k])), to_host(values[:k])
-        self.explained_variance_ = variances[:k].astype(X.dtype)
-        self.explained_variance_ratio_ = (variances[:k] / (total or 1)).astype(X.dtype)
-        self.noise_variance_ = float(max(0, total - variances[:k].sum()) / (most - k)) if k < most else 0.0
-        self.n_components_, self.n_samples_ = k, n
-        return Triplets(U[:, :k], values[:k], Vt[:k])
+        self.components_, variances = np.ascontiguousarray(to_host(Vt[:k])), variances[:k]
+        values = in_own_unit(values[:k], unit, "X")
+        self.singular_values_, self.n_components_, self.n_samples_ = to_host(values), k, n
+        self._shift, self._remainder = centre.shift * X.dtype.type(unit), centre.remainder * unit
+        self.mean_ = (self._shift + self._remainder).astype(X.dtype)
+        shares = np.where(self._is_rounding(), 0, variances) / (total or 1)
+        self.explained_variance_ratio_ = shares.astype(X.dtype)
+        rest = max(0, total - variances.sum()) / (most - k) if k < most else 0
+        with np.errstate(over="ignore"):  # the squares of extreme data are beyond its dtype
+            self.explained_variance_ = (variances * unit * unit).astype(X.dtype)
+            self.noise_variance_ = float(rest * unit * unit)
+        return Triplets(U[:, :k], values, Vt[:k])
 
-    def _scales(self) -> np.ndarray:
-        """What the scores are divided by."""
-        deviations = np.sqrt(self.explained_variance_)
-        return (
-            np.maximum(deviations, np.finfo(deviations.dtype).eps)
-            if self.whiten
-            else np.ones_like(deviations)
-        )
+    def _deviations(self) -> np.ndarray:
+        return self.singular_values_ / math.sqrt(self.n_samples_ - 1)
+
+    def _is_rounding(self) -> np.ndarray:
+        """Which components are no larger than the rounding of the first, or that of the means that they span."""
+        deviations, n = self._deviations(), self.n_samples_
+        means = norms((self.components_ * self.mean_).T) * (1 + math.sqrt(len(self.mean_) / n))
+        return deviations <= np.finfo(deviations.dtype).eps * np.maximum(_RESOLVED * deviations[0], means)
+
+    def _divisors(self) -> np.ndarray:
+        """Of the scores. Whitening leaves out what is only rounding, rather than magnify it."""
+        if not self.whiten:
+            return np.ones_like(self.singular_values_)
+        return np.where(self._is_rounding(), np.inf, self._deviations())
 
     def _scores(self, X: Home) -> Array:
         A = Centred(X, Centre(self._shift, self._remainder, np.empty(0)))
-        return as_result(X, A.times((self.components_.T / self._scales()).astype(X.dtype)))
+        return as_result(X, A.times((self.components_.T / self._divisors()).astype(X.dtype)))
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the principal components."""
@@ -128,7 +144,7 @@ class SketchedPCA(Estimator, PCA):
             U, values, _ = self._decompose(home)
             if home.shape[0] < home.shape[1]:  # there `U * values` would agree with `transform` only to `tol`
                 return self._scores(home)
-            return U * (values / home.collect(self._scales()))
+            return U * (values / home.collect(self._divisors()))
 
     def transform(self, X: Any) -> Array:
         """The scores, dense and where X lives."""
@@ -139,7 +155,8 @@ class SketchedPCA(Estimator, PCA):
     def inverse_transform(self, X: Any) -> Array:
         """The points that have those scores."""
         check_is_fitted(self)
-        return weights_times(X, self.components_ * self._scales()[:, None], self.backend, self.mean_)
+        directions = self.components_ * self._deviations()[:, None] if self.whiten else self.components_
+        return weights_times(X, directions, self.backend, self.mean_)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

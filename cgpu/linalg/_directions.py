@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
+from .._base.faults import Overflow
 from .._base.generator import word
 from .._base.matrix import Array, to_host
 from .._operators import Gaussian
@@ -19,6 +20,7 @@ from .._passes import derived
 from .._passes.centred import Centred
 from .._passes.products import sketch
 from .._passes.statistics import stored_entries
+from .._passes.units import is_safe
 from ._lanczos import Eigenpairs, Goal, largest_eigenpairs, orthogonal_to
 
 _BLOCK = 16
@@ -63,14 +65,17 @@ def _from_gram(A: Centred, goal: Goal, dtype: np.dtype, seed: int) -> tuple[Eige
         tight = replace(goal, tol=goal.tol**3, rounding=float(np.finfo(float).eps) ** 1.5)
         host = derived(X, squares)
         found = largest_eigenpairs(host, squares.__matmul__, tight, _BLOCK, np.empty((m, 0)), seed)
-    return replace(found, vectors=X.collect(found.vectors.astype(dtype)), shortfall=0.0), largest**-0.5
+        found = replace(found, shortfall=found.shortfall * goal.tol**2)
+    return replace(found, vectors=X.collect(found.vectors.astype(dtype))), largest**-0.5
 
 
 def _scale(A: Centred, seed: int) -> float:
-    """About 1/‖A‖. This pass also checks the entries."""
+    """About 1/‖A‖. This pass also checks the entries, and that their squares are safe, as centring has."""
     X = A.home
     largest = float(np.abs(X.collect(sketch(X, Gaussian(1, X.shape[0], seed)))).max())
-    return 1 / max(largest, float(np.finfo(X.dtype).tiny) ** 0.9) if largest else 1.0
+    if largest and not (A.is_centred or is_safe(np.array(largest * largest), X.dtype)):
+        raise Overflow
+    return 1 / (largest or 1)
 
 
 def _scaled_gram(A: Centred, scale: float) -> Callable[[Array], Array]:

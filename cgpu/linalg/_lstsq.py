@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arguments import Seed, resolve_seed
+from .._base.exports import Exported
 from .._base.matrix import Array
 from .._passes import as_result, home_of
 from ._problem import Problem
@@ -19,7 +20,7 @@ from ._wide import solve_wide
 
 
 @dataclass(frozen=True, eq=False)
-class LeastSquares:
+class LeastSquares(Exported):
     """The outcome of `lstsq`.
 
     Attributes

@@ -18,8 +18,8 @@ _MOST_ROUNDS = 6
 _MOST_STEPS = 80  # the weakest sketch halves the error in each
 _WORST_STRETCH = 100  # of ‖A @ basis @ v‖² over ‖v‖², which a good sketch keeps near 1
 
-# Backward errors, in units of roundoff: where a round aims, and what ends the rounds.
-_AIM, _ENOUGH = 0.05, 0.5
+# The backward error, in roundoffs, that ends the work. LAPACK's rounding errors average out to about this.
+_AIM = 0.05
 _HARMLESS = 12  # a backward error times the condition number, which bounds the error of x
 
 
@@ -72,7 +72,7 @@ class Refinement:
         problem, rank = self.problem, self.P.rank
         if not rank:
             return Solution.for_zero_matrix(len(x), problem.b_norms)
-        last_error, enough = np.inf, max(_ENOUGH, _HARMLESS / self.P.condition if self.is_exact else 0)
+        last_error, enough = np.inf, max(_AIM, _HARMLESS / self.P.condition if self.is_exact else 0)
         for round_ in range(_MOST_ROUNDS + 1):
             x = problem.representable(x)
             product, squares = normal_residual(problem.A, x, problem.b)

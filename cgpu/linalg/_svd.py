@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.arguments import Seed, check_count, check_flag, check_fraction, resolve_seed
-from .._base.faults import warn
+from .._base.faults import Overflow, warn
 from .._base.matrix import Array
 from .._passes import Home, as_result, derived, fetch, home_of
 from .._passes.basis import orthonormal, signs_of_columns, thin_svd
-from .._passes.centred import Centre, Centred
+from .._passes.centred import Centre, Centred, centre_of
 from .._passes.products import inner, times
+from .._passes.units import in_own_unit, unit_of
 from ._directions import leading_directions
 from ._lanczos import random_columns
 
@@ -132,9 +133,13 @@ def svd(
     center = check_flag("center", center)
     with home_of(A, backend, "A") as X:
         check_rank(X, k)
-        centre = Centre.of(X) if center else None
+        X, unit, centre = centre_of(X) if center else (X, 1.0, None)
         if iterations is None:
-            return tuple(to_tolerance(X, centre, k, tol, seed, size))
-        return tuple(
-            _by_subspace_iteration(X, centre, k, tol, seed, size or -(-(k + 10) // 8) * 8, iterations)
-        )
+            try:
+                U, values, Vt = to_tolerance(X, centre, k, tol, seed, size)
+            except Overflow:  # never with a centre, which has found a safe unit
+                U, values, Vt = to_tolerance(X.divided_by(unit := unit_of(X)), None, k, tol, seed, size)
+        else:
+            size = size or -(-(k + 10) // 8) * 8
+            U, values, Vt = _by_subspace_iteration(X, centre, k, tol, seed, size, iterations)
+        return U, in_own_unit(values, unit, "A"), Vt

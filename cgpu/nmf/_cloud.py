@@ -45,8 +45,8 @@ class Cloud:
         return self.points.collect(columns(self.points, indices)).astype(np.float64, copy=False)
 
     def along(self, direction: Array) -> np.ndarray:
-        products = inner(self.points, direction.astype(self.points.dtype)[:, None])
-        return fetch(self.points, products)[:, 0].astype(np.float64, copy=False)
+        """In float64, since selectors subtract the squares of these from the squared lengths."""
+        return fetch(self.points, inner(self.points, direction[:, None]))[:, 0]
 
     def compact(self, indices: np.ndarray) -> np.ndarray:
         """Some of the points, in no more coordinates than there are points."""

@@ -14,6 +14,7 @@ from .._base.faults import warn
 from .._passes import Home, home_of
 from .._passes.kronecker import Kronecker, core_of
 from .._passes.statistics import moments
+from .._passes.units import in_safe_unit
 
 # The norm of the negative part over that of X. No nonnegative product can have a smaller relative error.
 _NEGATIVE_WARNING, _NEGATIVE_ERROR = 0.1, 0.2
@@ -21,8 +22,14 @@ _NOISE_SHARE = 0.3  # of a column's energy that is negative; pure noise has a ha
 
 
 class Data:
-    def __init__(self, X: Home, known_moments: np.ndarray | None = None) -> None:
-        self.X, self._known_moments = X, known_moments
+    def __init__(self, X: Home, known_moments: np.ndarray | None = None, unit: float = 1.0) -> None:
+        """X is the user's matrix over `unit`."""
+        self.X, self._known_moments, self.unit = X, known_moments, unit
+
+    @classmethod
+    def in_safe_unit(cls, X: Home) -> Data:
+        X, unit, sums = in_safe_unit(X, moments)
+        return cls(X, sums, unit)
 
     @functools.cached_property
     def _moments(self) -> np.ndarray:
@@ -56,6 +63,8 @@ class Data:
 @contextlib.contextmanager
 def data_of(X: Any, backend: str | None, by_core: bool = True) -> Iterator[Data]:
     """`by_core` replaces a Kronecker product by its core."""
-    data = Data(*core_of(X, backend)) if by_core and isinstance(X, Kronecker) else Data(home_of(X, backend))
-    with data.X:
-        yield data
+    if by_core and isinstance(X, Kronecker):
+        yield Data(*core_of(X, backend))
+        return
+    with home_of(X, backend) as home:
+        yield Data.in_safe_unit(home)

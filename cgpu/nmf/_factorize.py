@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._base.arguments import Seed, check_flag
+from .._base.exports import Exported
 from .._base.matrix import Array
 from .._passes import as_result
 from .._passes.kronecker import Kronecker
 from .._passes.products import columns
+from .._passes.units import in_own_unit
 from ._data import Data, data_of
 from ._refine import refined
 from ._selection import Settings, select
@@ -21,7 +23,7 @@ from ._weights import fit_weights
 
 
 @dataclass(frozen=True, eq=False)
-class Factorization:
+class Factorization(Exported):
     """``X ≈ W @ H``, for X of shape (n, d).
 
     Attributes
@@ -75,9 +77,8 @@ def fitted(data: Data, settings: Settings, seed: Seed, refine: bool, sum_to_one:
             W, guess, *progress = refined(data, W, sum_to_one)
             W = W.astype(X.dtype, copy=False)
         H, error = fit_weights(data, W, sum_to_one, guess)
-    return Factorization(
-        chosen.anchors, as_result(X, W), as_result(X, H), error, chosen.votes, chosen.seed, *progress
-    )
+    W = in_own_unit(as_result(X, W), data.unit, X.name)
+    return Factorization(chosen.anchors, W, as_result(X, H), error, chosen.votes, chosen.seed, *progress)
 
 
 def find_anchors(

@@ -58,7 +58,7 @@ def xray(cloud: Cloud, k: int) -> np.ndarray:
     W, H = span.basis, span.coordinates
     eligible, unit_squares = cloud.scales > 0, cloud.squares * np.square(cloud.scales)
     # Misfits are differences of squares, and carry the rounding of the squares.
-    floor = max(cloud.tolerance**2, 20 * float(np.finfo(cloud.points.dtype).eps)) * cloud.squares
+    floor = max(cloud.tolerance**2, 20 * float(np.finfo(np.float64).eps)) * cloud.squares
     while len(anchors) < k:
         misfit = span.outside + np.square(span.coordinates - span.coordinates[:, anchors] @ H).sum(axis=0)
         open_ = eligible & (misfit > floor)

@@ -124,9 +124,7 @@ def select(
         raise ValueError(f"k = {settings.k} is more than the {d} columns of X; lower k, or transpose X")
     data.check_signs()
     if not data.squares.any():
-        raise ValueError(
-            "X is all zeros, or too small to square in float64, so it has no anchors; check or rescale it"
-        )
+        raise ValueError("X is all zeros, so it has no anchors; check that it is the right matrix")
     if only_a_start and (start := _quick_start(data, settings, seed)):
         return start
     chosen, doubt = _attempt(data, settings, seed, want_votes)

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from .._base.arguments import check_count, resolve_seed
+from .._base.exports import Exported
 from .._base.generator import word
 from .._operators import CountGauss
 from ._gradients import Gradients, projected
 
 
-class TrakProjector:
+class TrakProjector(Exported):
     """For ``TRAKer(projector=...)``. As with TRAK's own projectors, entries have variance 1.
 
     Each `model_id` has an operator of its own. The G of the latest, 20·proj_dim² bytes, is kept on the gradients'

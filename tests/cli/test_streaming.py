@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import cgpu
@@ -206,3 +207,14 @@ def test_a_checkpoint_that_counted_runs_of_rows_resumes_on_a_file_chunked_by_col
     assert 0 < header["job"]["position"]["rows"] < len(X)
     assert interrupted(cli, command(axis), 1)[0] == 130 and cli(*command(axis))[0] == 0
     assert_close(np.load("out.npy"), cgpu.sketch(X, 3, axis, seed=1))
+
+
+def test_a_checkpoint_of_misread_values_starts_again_with_its_seed(cli, folder, caplog):
+    """Its sums took the index's second level, which is a column of numbers, for data."""
+    pd.DataFrame(X, [["a"] * len(X), range(len(X))]).to_csv(folder / "X")
+    interrupted(cli, command(0, "--seed", "1"), 1)
+    header, sums = load_record(folder / "state")
+    del header["job"]["reading"]
+    save_record(folder / "state", header, sums + 1)
+    assert cli(*command(0))[0] == 0 and "starts again" in caplog.text
+    assert_close(np.load("out.npy"), cgpu.sketch(X, 3, seed=1))

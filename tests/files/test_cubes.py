@@ -10,6 +10,7 @@ from spectral.io import envi
 
 import cgpu
 from cgpu._files import open_source, source
+from cgpu._files.account import Account
 from cgpu._files.source import Options
 from tests.files.writers import WRITERS, field
 from tests.helpers import assert_close
@@ -98,7 +99,7 @@ def test_a_packed_field_is_time_by_grid_points(tmp_path, format_, order, gap):
     else:
         dataset.to_netcdf(path, format=format_, engine="netcdf4", encoding=PACKED)
     assert_gives(values.reshape(5, -1), path)
-    rows, columns = open_source(path, Options()).axes()
+    rows, columns = open_source(path, Options(), Account()).axes()
     assert (rows.name(1), columns.name(19)) == ("2000-02-01", "90°S 60°E")
 
 
@@ -120,7 +121,7 @@ def test_each_chunk_is_read_once(tmp_path, monkeypatch, chunks):
     X, touched = np.arange(2400.0).reshape(60, 40), []
     with h5py.File(path := tmp_path / "a.h5", "w") as root:
         root.create_dataset("x", data=X, chunks=chunks, compression="gzip")
-    for part in open_source(path, Options()).parts():
+    for part in open_source(path, Options(), Account()).parts():
         rows, columns = np.divmod(part.read().ravel().astype(int), 40)
         touched += set(zip(rows // chunks[0], columns // chunks[1], strict=True))
     assert len(touched) == len(set(touched))

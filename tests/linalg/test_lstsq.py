@@ -29,10 +29,17 @@ def without_normal_equations(monkeypatch):
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize(("condition", "expected"), [(1, "normal"), (1e6, "normal"), (1e8, "sketch")])
 def test_the_normal_equations_are_taken_where_they_are_safe(form, condition, expected):
-    A, b, x = planted(4000, 30, condition, 1 / condition)
-    result, lapack = lstsq(form(np.c_[A, 0 * b]), b, seed=0), np.linalg.lstsq(A, b)[0]
-    assert (result.method, result.converged, result.x[-1]) == (expected, True, 0)
-    assert np.linalg.norm(result.x[:-1] - x) < 10 * np.linalg.norm(lapack - x)
+    """One draw of rounding error says little about another, so each meets Wedin's bound, and LAPACK's in the mean."""
+    ours, lapacks = [], []
+    for seed in range(12):
+        A, b, x = planted(4000, 30, condition, 1 / condition, seed)
+        result = lstsq(form(np.c_[A, 0 * b]), b, seed=0)
+        assert (result.method, result.converged, result.x[-1]) == (expected, True, 0)
+        ours.append(np.linalg.norm(result.x[:-1] - x))
+        lapacks.append(np.linalg.norm(np.linalg.lstsq(A, b)[0] - x))
+    # The bound is κ·(2‖x‖ + (κ + 1)·‖r‖/‖A‖) times the backward error, which `converged` holds to 16 roundoffs.
+    assert max(ours) < 16 * np.finfo(float).eps * condition * (2 + (condition + 1) / condition)
+    assert np.exp(np.mean(np.log(np.divide(ours, lapacks)))) < 3
 
 
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array, sp.csc_array, sp.coo_array])

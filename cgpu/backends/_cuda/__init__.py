@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import importlib.util
+import os
+import tempfile
 import types
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
+from ..._base.notes import note_once
 from ..._base.optional import require
 from .._protocol import Backend
 
@@ -18,6 +22,22 @@ _OLDEST_ARCHITECTURE = 60  # the first with atomicAdd on doubles
 
 def _first_line(error: Exception) -> str:
     return next((line.strip() for line in str(error).splitlines() if line.strip(" =")), type(error).__name__)
+
+
+def _spare_an_unwritable_cache() -> None:
+    """CuPy gets over a damaged file in its cache, but fails at every kernel if it cannot write there."""
+    folder = Path(os.environ.get("CUPY_CACHE_DIR") or "~/.cupy/kernel_cache").expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(bytes(2**16))
+    except OSError as error:
+        os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
+        note_once(
+            "compiling",
+            f"compiled kernels cannot be kept in {folder} ({error.strerror}), so each process compiles them anew; "
+            "set CUPY_CACHE_DIR to a folder with room",
+        )
 
 
 def find_problem() -> str | None:
@@ -45,6 +65,7 @@ def find_problem() -> str | None:
         cupy.cuda.device.get_cublas_handle()
     except Exception as error:
         return problem.format(_first_line(error))
+    _spare_an_unwritable_cache()
     return None
 
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
-from pathlib import Path
+from importlib import resources
+from typing import Any
 
 import numpy as np
 
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE: Any = resources.files("cgpu")  # a path, on disk or inside a zip
 # A wheel has the kernels inside the package; a checkout has them beside it.
 FOLDER = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
 

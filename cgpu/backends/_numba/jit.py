@@ -4,19 +4,34 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable
-from pathlib import Path
+from importlib import resources
+from importlib.resources.abc import Traversable
 from typing import Any
 
 import numba
 import numpy as np
 from numba.extending import intrinsic
 
+from ..._version import __version__
+from .disk_cache import keep_on_disk
+
 # An unsigned index spares numba's test for a negative one, which blocks vectorisation.
 u64: Any = np.uint64
 
-# numba notices a change to a kernel's own file, but not to the files that it inlines from.
-_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[2] / "_base/generator.py"]
-_FINGERPRINT = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES if path.exists()))
+
+def _checksum(source: Traversable) -> int:
+    """Of a module, or of all those in a package, which may be inside a zip."""
+    if source.is_dir():
+        members = sorted(source.iterdir(), key=lambda member: member.name)
+        kept = (member for member in members if member.name.endswith(".py") or member.name.isalpha())
+        return zlib.crc32(repr([_checksum(member) for member in kept]).encode())
+    return zlib.crc32(source.read_bytes()) if source.is_file() else 0
+
+
+# A kernel's code depends on the files that it inlines from, as well as on its own.
+_ROOT = resources.files("cgpu")
+_INLINED = _checksum(_ROOT / "backends" / "_numba"), _checksum(_ROOT / "_base" / "generator.py")
+_FINGERPRINT = zlib.crc32(repr((__version__, _INLINED)).encode())
 
 # Kernels allocate nothing, so they can do without numba's atomic reference counts.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
@@ -25,11 +40,10 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 def kernel(function: Callable[..., Any], fastmath: Any = False) -> Any:
     """Compile on first use, release the GIL, and cache on disk wherever a cache can be written."""
     function.__qualname__ += f"_{_FINGERPRINT:08x}"
-    options = {"nogil": True, "fastmath": fastmath, **_OPTIONS}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        keep_on_disk(dispatcher)
+    return dispatcher
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:

@@ -1,0 +1,23 @@
+"""Tells the user of something that is no error, through the logger "cgpu"."""
+
+from __future__ import annotations
+
+import logging
+
+from .text import printable
+
+LOGGER = logging.getLogger("cgpu")
+
+_causes_noted: set[str] = set()
+
+
+def note(text: str) -> None:
+    """With no logging configured, Python prints warnings on stderr, which is where notes belong."""
+    LOGGER.warning(printable(text))
+
+
+def note_once(cause: str, text: str) -> None:
+    """Give only the first note that has this cause in the life of the process."""
+    if cause not in _causes_noted:
+        _causes_noted.add(cause)
+        note(text)

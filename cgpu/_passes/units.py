@@ -1,0 +1,56 @@
+"""Brings X into a unit in which squares neither overflow nor vanish. A power of two changes no digit."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base.faults import Overflow, overflow_message
+from .._base.matrix import Array, Sparse
+from .home import Home, Part, Pass
+from .whitening import exact_scales
+
+
+def is_safe(squares: np.ndarray, dtype: np.dtype) -> bool:
+    """Whether the largest of these sums of squares leaves room for the products that algorithms form of them."""
+    limit = 2.0 ** min(0.6 * np.finfo(dtype).maxexp, 256)
+    return bool(1 / limit < squares.max() < limit)
+
+
+def unit_of(X: Home) -> float:
+    """A power of two near the largest entry."""
+
+    def step(part: Part) -> float:
+        matrix = part.matrix
+        values = matrix.values[: matrix.used] if isinstance(matrix, Sparse) else matrix.values
+        return (
+            float(part.checked(np.abs(values.astype(matrix.dtype, copy=False))).max()) if values.size else 0.0
+        )
+
+    largest = X.run(Pass(step, combine=lambda *each: max(each)))
+    return 1 / float(exact_scales(np.array(largest, X.dtype)))
+
+
+def in_safe_unit(X: Home, measure: Callable[[Home], np.ndarray]) -> tuple[Home, float, np.ndarray]:
+    """X over a unit, that unit, and `measure` of the former, whose second row is each column's squares.
+
+    For all but extreme data the unit is 1, and `measure` is the only pass.
+    """
+    with contextlib.suppress(Overflow), np.errstate(over="ignore"):
+        if is_safe((sums := measure(X))[1], X.dtype):
+            return X, 1.0, sums
+    X = X.divided_by(unit := unit_of(X))
+    return X, unit, measure(X)
+
+
+def in_own_unit(result: Array, unit: float, name: str) -> Array:
+    """A result that scales with X, back in the user's unit."""
+    if unit == 1:
+        return result
+    with np.errstate(over="ignore"):
+        result = result * result.dtype.type(unit)
+    if not np.isfinite(result).all():
+        raise Overflow(overflow_message(name, result.dtype))
+    return result
