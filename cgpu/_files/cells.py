@@ -62,12 +62,7 @@ def count_metadata(lines: list[str]) -> int:
         if line and not (_MARKED.match(line) or line[0] in "#%"):
             break
         is_marked = is_marked or bool(_MARKED.match(line))
-        if (
-            is_marked
-            and line
-            and re.fullmatch(r"[^\s,;|]*[\s,;|]*", line)
-            and not is_number(line.strip(",;|"))
-        ):
+        if is_marked and re.fullmatch(r"[^\s,;|]+[\s,;|]*", line):
             count = number
     return count
 

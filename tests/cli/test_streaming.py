@@ -211,7 +211,7 @@ def test_a_checkpoint_that_counted_runs_of_rows_resumes_on_a_file_chunked_by_col
 
 def test_a_checkpoint_of_misread_values_starts_again_with_its_seed(cli, folder, caplog):
     """Its sums took the index's second level, which is a column of numbers, for data."""
-    pd.DataFrame(X, [["a"] * len(X), range(len(X))]).to_csv(folder / "X")
+    pd.DataFrame(X, [["a"] * len(X), list(range(len(X)))]).to_csv(folder / "X")
     interrupted(cli, command(0, "--seed", "1"), 1)
     header, sums = load_record(folder / "state")
     del header["job"]["reading"]
