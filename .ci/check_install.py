@@ -22,6 +22,4 @@ else:
 command = [Path(sys.executable).with_name("cgpu"), "sketch", file, "-m", "256", "--axis", "1", "--seed", "1"]
 subprocess.run([*command, "-o", "out.npy"], check=True)
 X = cgpu.load(file)
-np.testing.assert_allclose(
-    np.load("out.npy"), X @ cgpu.CountGauss(256, X.shape[1], seed=1).toarray().T, atol=1e-10
-)
+np.testing.assert_allclose(np.load("out.npy"), X @ cgpu.CountGauss(256, X.shape[1], seed=1).toarray().T, atol=1e-10)

@@ -41,9 +41,7 @@ def measure_runs(count, arguments):
     for _ in range(count * TRIES):
         for name, attempt in measure([*arguments, *(f"--skip-row={name}" for name in finished)]).items():
             attempts[name].append(attempt)
-        finished = [
-            name for name, row in attempts.items() if sum(share <= MOST_STOLEN for share, _ in row) >= count
-        ]
+        finished = [name for name, row in attempts.items() if sum(share <= MOST_STOLEN for share, _ in row) >= count]
         if len(finished) == len(attempts):
             break
     return {name: calmest(row, count, name) for name, row in attempts.items()}
@@ -62,8 +60,7 @@ def cell(peer, runs):
     digits = 2 if is_floor or median(ratios) < 2 else 1 if median(ratios) < 100 else 0
     spread = f" ({min(ratios):.{digits}f} to {max(ratios):.{digits}f})" if len(runs) > 1 else ""
     return (
-        f"{milliseconds(median(run[peer] for run in runs))}, "
-        f"{'within ' * is_floor}{median(ratios):.{digits}f}x{spread}"
+        f"{milliseconds(median(run[peer] for run in runs))}, {'within ' * is_floor}{median(ratios):.{digits}f}x{spread}"
     )
 
 

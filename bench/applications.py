@@ -18,9 +18,7 @@ def objective(model, X, y, C=1.0, weights=1.0):
     """LinearSVC's, summed over the classes."""
     signs = np.where(np.asarray(y)[:, None] == model.classes_[-len(model.coef_) :], 1, -1)
     slack = np.maximum(0, 1 - signs * (X @ model.coef_.T + model.intercept_))
-    return (np.square(model.coef_).sum() + np.square(model.intercept_).sum()) / 2 + C * (
-        weights * slack**2
-    ).sum()
+    return (np.square(model.coef_).sum() + np.square(model.intercept_).sum()) / 2 + C * (weights * slack**2).sum()
 
 
 def topics():
@@ -30,9 +28,7 @@ def topics():
         size = scipy.sparse.linalg.norm(X)
         calls = {label: partial(model.fit, X) for label, model in models.items()}
         compare(f"NMF, {name}", calls, lambda model, size=size: model.reconstruction_err_ / size, turns=3)
-        print(
-            f"  {models['cgpu'].n_iter_} sweeps; plain {SeparableNMF(20, random_state=0).fit(X).relative_error_:.4f}"
-        )
+        print(f"  {models['cgpu'].n_iter_} sweeps; plain {SeparableNMF(20, random_state=0).fit(X).relative_error_:.4f}")
 
 
 def search():

@@ -70,9 +70,7 @@ def corpus(name):
     elif name == "synthetic":
         counts, labels = topical_text(25_000, 75_000, 190)
     else:
-        counts, labels = load_svmlight_file(
-            data_folder() / {"reuters": "reuters.trn.bz2"}.get(name, f"{name}.svm")
-        )
+        counts, labels = load_svmlight_file(data_folder() / {"reuters": "reuters.trn.bz2"}.get(name, f"{name}.svm"))
     X = sp.csr_array(TfidfTransformer().fit_transform(sp.csr_array(counts, dtype=float)))
     X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
     return X, labels

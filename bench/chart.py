@@ -24,9 +24,7 @@ def read_table(page):
     lines = re.search(r"^\| \| cgpu \|.*(\n\|.*)*", page, re.M)[0].splitlines()
     header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
     found = (
-        ((row[0], peer), re.search(r"([\d.]+)x", cell))
-        for row in rows
-        for peer, cell in zip(header, row, strict=True)
+        ((row[0], peer), re.search(r"([\d.]+)x", cell)) for row in rows for peer, cell in zip(header, row, strict=True)
     )
     return {key: float(match[1]) for key, match in found if match}
 
@@ -41,16 +39,12 @@ def main():
         bars = axes.barh(list(shown), [ratios[row, peer] for row in shown.values()], color=colours)
         axes.bar_label(bars, fmt=lambda ratio: f"{ratio:.0f}x" if ratio >= 10 else f"{ratio:.1f}x", padding=3)
         axes.set_title(f"against {title}", fontsize=10, loc="left")
-        axes.set(
-            xticks=[], yticks=range(len(names)), yticklabels=names.values(), ylim=(len(names) - 0.5, -0.5)
-        )
+        axes.set(xticks=[], yticks=range(len(names)), yticklabels=names.values(), ylim=(len(names) - 0.5, -0.5))
         axes.margins(x=0.15)
         axes.spines[["top", "right", "bottom"]].set_visible(False)
     kinds = [Patch(color="C1", label="real term matrices"), Patch(color="C0", label="synthetic")]
     figure.legend(handles=kinds, loc="lower right", frameon=False)
-    figure.suptitle(
-        f"Speed of cgpu on {re.search(r'two cores of an? [^(]+', page)[0].strip()}", x=0.01, ha="left"
-    )
+    figure.suptitle(f"Speed of cgpu on {re.search(r'two cores of an? [^(]+', page)[0].strip()}", x=0.01, ha="left")
     figure.savefig(DOCS / "figures/speed.png", dpi=100)
 
 

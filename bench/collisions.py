@@ -26,9 +26,7 @@ def texts(count, words, vocabulary, seed=0):
     """Rows of `words` distinct ones each. Rows of one word are all different."""
     rng = np.random.default_rng(seed)
     columns = rng.choice(vocabulary, (count, words), replace=count * words > vocabulary)
-    X = sp.csr_array(
-        (np.ones(columns.size), columns.ravel(), np.arange(count + 1) * words), (count, vocabulary)
-    )
+    X = sp.csr_array((np.ones(columns.size), columns.ravel(), np.arange(count + 1) * words), (count, vocabulary))
     X.sum_duplicates()
     return X
 

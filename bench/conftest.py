@@ -4,9 +4,7 @@ from bench import cases
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--quick", action="store_true", help="small inputs, one round: checks that the benchmarks run"
-    )
+    parser.addoption("--quick", action="store_true", help="small inputs, one round: checks that the benchmarks run")
     parser.addoption("--skip-row", action="append", default=[], help="a row of the table to leave out")
 
 

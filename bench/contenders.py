@@ -60,9 +60,7 @@ def with_stored_gaussian(case):
     rows, table = sp.csr_array(X, copy=True), torch.from_numpy(G)
     rows.sum_duplicates()
     with warnings.catch_warnings(action="ignore"):
-        tensor = torch.sparse_csr_tensor(
-            *map(torch.from_numpy, (rows.indptr, rows.indices, rows.data)), X.shape
-        )
+        tensor = torch.sparse_csr_tensor(*map(torch.from_numpy, (rows.indptr, rows.indices, rows.data)), X.shape)
     return min(lambda: X @ G, lambda: tensor @ table, key=partial(median_seconds, rounds=3, budget=0.3))
 
 

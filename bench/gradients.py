@@ -72,17 +72,13 @@ def trak_scores(folder, kind, seed, proj_dim=256):
 
 def agreement(seeds):
     with tempfile.TemporaryDirectory() as folder:
-        theirs, ours = (
-            [trak_scores(folder, kind, seed).ravel() for seed in seeds] for kind in ("basic", "cgpu")
-        )
+        theirs, ours = ([trak_scores(folder, kind, seed).ravel() for seed in seeds] for kind in ("basic", "cgpu"))
     for name, pairs in (
         ("TRAK's own", itertools.combinations(theirs, 2)),
         ("cgpu", itertools.product(ours, theirs)),
     ):
         values = [np.corrcoef(*pair)[0, 1] for pair in pairs]
-        print(
-            f"scores of {name} against TRAK's own: correlation {np.mean(values):.3f}, deviation {np.std(values):.3f}"
-        )
+        print(f"scores of {name} against TRAK's own: correlation {np.mean(values):.3f}, deviation {np.std(values):.3f}")
 
 
 def against_trak(n, m):
@@ -118,9 +114,7 @@ def language_model(count, m, seeds):
         for stored, gradient in zip(grads, gradients, strict=True):
             stored[example] = gradient
     n = sum(parameter.numel() for parameter in parameters)
-    exact = sum(
-        run.double() @ run.double().T for each in grads for run in each.flatten(1).split(2**20, 1)
-    ).numpy()
+    exact = sum(run.double() @ run.double().T for each in grads for run in each.flatten(1).split(2**20, 1)).numpy()
     # Under a true Gaussian, the inner product of a and b has the variance (|a|²|b|² + (a·b)²)/m.
     pairs, variances = np.triu_indices(count, 1), (np.outer(*[np.diagonal(exact)] * 2) + exact**2) / m
     errors, times = [], []

@@ -22,9 +22,7 @@ from cgpu.nmf import factorize, find_anchors
 
 def mixtures(n, d, k=4, noise=0.01, seed=0):
     rng = np.random.default_rng(seed)
-    return rng.random((n, k)) @ np.hstack(
-        [np.eye(k), rng.dirichlet(np.ones(k), d - k).T]
-    ) + noise * rng.random((n, d))
+    return rng.random((n, k)) @ np.hstack([np.eye(k), rng.dirichlet(np.ones(k), d - k).T]) + noise * rng.random((n, d))
 
 
 def _accumulate(X, b):
@@ -138,9 +136,7 @@ print(f"{{peak / 1e6:.0f}} MB, {{time.perf_counter() - start:.0f}} s")
 def memory(folder):
     path, parts = Path(folder, "mixtures.npy"), np.random.default_rng(0).dirichlet(np.ones(10), 490).T
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 500)}
-        )
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 500)})
         for seed in range(50):
             file.write(np.random.default_rng(seed).random((20_000, 10)) @ np.hstack([np.eye(10), parts]))
     calls = {
@@ -151,9 +147,7 @@ def memory(folder):
     }
     try:
         for name, call in calls.items():
-            commands = (
-                [sys.executable, "-c", _MEASURED.format(call=call), path, home] for home in ("file", "Dask")
-            )
+            commands = ([sys.executable, "-c", _MEASURED.format(call=call), path, home] for home in ("file", "Dask"))
             cells = (subprocess.check_output(command, text=True).strip() for command in commands)
             print(f"| {name} |", " | ".join(cells), "|", flush=True)
     finally:

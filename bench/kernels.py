@@ -50,9 +50,7 @@ PRODUCTS = {
     "dense C order, d = 128, B = 640": Product(lambda n: _dense(n, 128, "C"), _scatter(640), 4096),
     "dense Fortran order, d = 64, B = 640": Product(lambda n: _dense(n, 64, "F"), _scatter(640), 12288),
     "tall CSR, d = 256, 10 per row, B = 1280": Product(lambda n: _sparse(n, 256, 10), _scatter(1280), 20_000),
-    "tall CSC, d = 64, 6 per row, B = 1280": Product(
-        lambda n: _sparse(n, 64, 6).tocsc(), _scatter(1280), 60_000
-    ),
+    "tall CSC, d = 64, 6 per row, B = 1280": Product(lambda n: _sparse(n, 64, 6).tocsc(), _scatter(1280), 60_000),
     "text samples, 100 per row, m = 256, axis=1": Product(
         lambda n: _sparse(n, 2**20, 100),
         lambda X: cgpu.CountGauss(256, 2**20, seed=1).apply(X, 1, check_finite=False),
@@ -190,9 +188,7 @@ def main():
     heading = "product", "instructions", "global atomics", "occupancy on sm_75, 80, 89, 90", "in flight"
     _print_table(heading, map(of_product, PRODUCTS))
     _print_table(("samples", "launches", "GEMM traffic", "workspace"), map(of_plan, PLANS))
-    _print_table(
-        ("row", "bytes read per byte of X", "sector use", "global atomics per entry"), map(of_row, SCALES)
-    )
+    _print_table(("row", "bytes read per byte of X", "sector use", "global atomics per entry"), map(of_row, SCALES))
 
 
 if __name__ == "__main__":

@@ -87,9 +87,7 @@ def dense_pca():
 
 def _normal_equations(A, b):
     gram = A.T @ A
-    return scipy.linalg.cho_solve(
-        scipy.linalg.cho_factor(gram.toarray() if sp.issparse(gram) else gram), A.T @ b
-    )
+    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram.toarray() if sp.issparse(gram) else gram), A.T @ b)
 
 
 def _tall_sparse(condition=1):
@@ -98,9 +96,7 @@ def _tall_sparse(condition=1):
     if condition == 1:
         return random_csr(rng.poisson(10, 2_000_000), 256)
     A = sp.csr_array(random_csr(rng.poisson(5, 2_000_000), 256) * np.geomspace(1, 1 / condition, 256))
-    return sp.csr_array(
-        A[:, rng.permutation(256)] @ sp.block_diag([np.array([[0.6, 0.8], [-0.8, 0.6]])] * 128)
-    )
+    return sp.csr_array(A[:, rng.permutation(256)] @ sp.block_diag([np.array([[0.6, 0.8], [-0.8, 0.6]])] * 128))
 
 
 def dense_lstsq():
@@ -119,9 +115,7 @@ def sparse_lstsq():
         b = np.random.default_rng(1).standard_normal(A.shape[0])
         calls = {
             "cgpu": lambda A=A, b=b: lstsq(A, b, 0).x,
-            "lsmr": lambda A=A, b=b, steps=steps: lsmr(A, b, atol=1e-14, btol=1e-14, conlim=0, maxiter=steps)[
-                0
-            ],
+            "lsmr": lambda A=A, b=b, steps=steps: lsmr(A, b, atol=1e-14, btol=1e-14, conlim=0, maxiter=steps)[0],
         }
         size = np.linalg.norm(A.T @ b)
         compare(
@@ -146,9 +140,7 @@ def leverage():
         A = planted(100_000, 50, 1e6, 0, coherent=coherent)[0]
         exact = np.square(scipy.linalg.qr(A, mode="economic")[0]).sum(axis=1)
         ratios = np.array([leverage_scores(np.hstack([A, A[:, :5]]), seed) / exact for seed in range(11)])
-        print(
-            f"leverage, dense, rank-deficient, {coherent=}: {ratios.min():.2f} to {ratios.max():.2f} of the exact"
-        )
+        print(f"leverage, dense, rank-deficient, {coherent=}: {ratios.min():.2f} to {ratios.max():.2f} of the exact")
 
 
 def scipy_interpolative(A, k):
@@ -170,6 +162,4 @@ def columns():
 
 
 if __name__ == "__main__":
-    run_chosen(
-        [accuracy, singular_values, sparse_pca, dense_pca, dense_lstsq, sparse_lstsq, leverage, columns]
-    )
+    run_chosen([accuracy, singular_values, sparse_pca, dense_pca, dense_lstsq, sparse_lstsq, leverage, columns])

@@ -41,9 +41,7 @@ def median_error(X, k, selection="auto", seeds=SEEDS):
 
 def median_angle(data, scene, selection, seeds=SEEDS):
     content = scipy.io.loadmat(data / f"{scene}.mat")
-    fits = (
-        factorize(shuffled(content["Y"], seed), len(content["GT"]), selection, seed=seed) for seed in seeds
-    )
+    fits = (factorize(shuffled(content["Y"], seed), len(content["GT"]), selection, seed=seed) for seed in seeds)
     return np.median([mean_angle(fit.W, content["GT"]) for fit in fits])
 
 
@@ -81,10 +79,7 @@ def large():
     from sklearn.decomposition import NMF
 
     X, anchors = separable(10, 0, (10512, 23742), np.float32)
-    ours = {
-        function: median_seconds(partial(function, X, 10, seed=1), 11)
-        for function in (find_anchors, factorize)
-    }
+    ours = {function: median_seconds(partial(function, X, 10, seed=1), 11) for function in (find_anchors, factorize)}
     error = np.median([factorize(X, 10, seed=seed).relative_error for seed in SEEDS])
     print(
         f"anchors {ours[find_anchors]:.2f} s, factorisation {ours[factorize]:.2f} s, error {error:.2g}",

@@ -22,9 +22,7 @@ def turn(case, tenth):
 
 
 def main():
-    print(
-        "| | extra memory, share of X | time for 10x the rows | two threads against one |\n|---|---|---|---|"
-    )
+    print("| | extra memory, share of X | time for 10x the rows | two threads against one |\n|---|---|---|---|")
     for name, make in SYNTHETIC.items():
         case = make()
         tenth = make(0.1)

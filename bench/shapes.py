@@ -23,11 +23,7 @@ MOST_ENTRIES, MOST_CELLS = 10**7, 6 * 10**7
 def _matrix(rng, n, d, layout, dtype, density, power_law):
     """A matrix and its description, or None where it would be too large or all but empty."""
     if layout in "CF":
-        return (
-            (np.asarray(rng.standard_normal((n, d), dtype), order=layout), layout)
-            if n * d <= MOST_ENTRIES
-            else None
-        )
+        return (np.asarray(rng.standard_normal((n, d), dtype), order=layout), layout) if n * d <= MOST_ENTRIES else None
     if not 50 <= n * d * density <= MOST_ENTRIES / 3:
         return None
     shares = rng.pareto(1.1, n) if power_law else np.ones(n)
@@ -42,18 +38,12 @@ def _named(X, form, m, buckets):
 def grid():
     """Every combination takes hours, so dtypes alternate, and a large B goes with the middle m."""
     forms = [(layout, 1, False) for layout in LAYOUTS[:2]]
-    forms += [
-        (layout, *kind) for kind in ((0.0005, False), (0.01, True), (0.2, False)) for layout in LAYOUTS[2:]
-    ]
+    forms += [(layout, *kind) for kind in ((0.0005, False), (0.01, True), (0.2, False)) for layout in LAYOUTS[2:]]
     for (number, (n, d)), dtype, (layout, *kind) in itertools.product(
         enumerate(SHAPES), (np.float64, np.float32), forms
     ):
         if matrix := _matrix(np.random.default_rng(0), n, d, layout, dtype, *kind):
-            sizes = (
-                [(8, 40), (2048, 10240)]
-                if number % 2 == (dtype == np.float64)
-                else [(128, 640), (128, 2 * d * d)]
-            )
+            sizes = [(8, 40), (2048, 10240)] if number % 2 == (dtype == np.float64) else [(128, 640), (128, 2 * d * d)]
             yield from (_named(*matrix, m, B) for m, B in sizes if 5 * m <= B and m * d <= MOST_CELLS)
 
 

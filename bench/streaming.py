@@ -69,9 +69,7 @@ def main(folder):
                 output,
             ]
             command = [sys.executable, "-c", MEASURED, *arguments]
-            done, seconds = timed(
-                lambda command=command: subprocess.run(command, check=True, capture_output=True)
-            )
+            done, seconds = timed(lambda command=command: subprocess.run(command, check=True, capture_output=True))
             streamed, expected = np.load(output), cgpu.sketch(X, 64, axis, seed=1)
             output.unlink()
             kills = kill_until_done([*command, "--checkpoint"], output, 2 + seconds / 2)

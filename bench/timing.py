@@ -33,10 +33,7 @@ def compare(title, calls, error, turns=5):
     """Prints each call's time, that time over the first one's, and the error of its result."""
     seconds, results = in_turns(calls, turns)
     ours = next(iter(seconds.values()))
-    cells = (
-        f"{name} {each:.3g} s ({each / ours:.2f}x), {error(results[name]):.5g}"
-        for name, each in seconds.items()
-    )
+    cells = (f"{name} {each:.3g} s ({each / ours:.2f}x), {error(results[name]):.5g}" for name, each in seconds.items())
     print(f"{title}:", "; ".join(cells), flush=True)
 
 

@@ -9,7 +9,7 @@ from ._files import Dataset, load, read
 from ._files.scan import scan
 from ._guarantees import Certificate, buckets_for, certify, margin_bounds, tv_bound
 from ._operators import CountGauss, CountSketch, Gaussian, sketch
-from ._passes.kronecker import Kronecker
+from ._passes.homes.kronecker import Kronecker
 from ._streams.accumulator import Accumulator
 from ._version import __version__
 from .backends import available_backends

@@ -11,7 +11,7 @@ from typing import Any
 
 from ._base.matrix import Dense, Sparse
 from ._guarantees import buckets_for, margin_bounds, tv_bound
-from ._passes.kronecker import Kronecker
+from ._passes.homes.kronecker import Kronecker
 from ._streams.accumulator import Accumulator
 
 # The modules that have gone. tests/test_pickles.py notices when another name of that release stops loading.

@@ -22,9 +22,7 @@ Operators are `scipy.sparse.linalg.LinearOperator`s, and also support `T @ X`, `
 
 def signature(function):
     parameters = [
-        p.replace(annotation=p.empty)
-        for name, p in inspect.signature(function).parameters.items()
-        if name != "self"
+        p.replace(annotation=p.empty) for name, p in inspect.signature(function).parameters.items() if name != "self"
     ]
     return str(inspect.Signature(parameters))
 

@@ -1,9 +1,9 @@
 // A sparse matrix as a dense one.
 #include "sparse.cuh"
 
-template <typename Value, typename Stored, typename Index, Layout LAYOUT, bool EXACT>
+template <typename Value, typename Stored, typename Index, SparseFormat FORMAT, bool EXACT>
 __global__ void __launch_bounds__(BLOCK, RESIDENT<Value, EXACT>)
-expand(SparseMatrix<Value, Stored, Index, LAYOUT> X, Sink<Value, EXACT> sink) {
+expand(SparseMatrix<Value, Stored, Index, FORMAT> X, Sink<Value, EXACT> sink) {
     sink.choose_replica();
     for (i64 number = blockIdx.x; number < X.segments; number += gridDim.x) {
         X.walk(X.locate(number, sink), sink, [&](const typename decltype(X)::Batch& batch) {

@@ -3,7 +3,7 @@
 #include "sparse.cuh"
 
 // How a thread comes by PACK neighbouring entries of a row of the table.
-enum Source {
+enum TableAccess {
     LOADED,         // one at a time
     LOADED_PACKED,  // 16 bytes at a time
     DRAWN           // the rows are columns of G, made on the spot
@@ -18,12 +18,12 @@ struct alignas(16) Term {
 
 // The table is row-major and as wide as the output. A team of threads stages the entries that it has read, then
 // spreads itself along the output row. Each keeps PACKS runs of cells in registers until the column changes.
-template <typename Value, typename Stored, typename Index, Layout LAYOUT, Source SOURCE, int PACKS, bool STACKED,
+template <typename Value, typename Stored, typename Index, SparseFormat FORMAT, TableAccess ACCESS, int PACKS, bool STACKED,
           bool EXACT>
-__global__ void __launch_bounds__(BLOCK, RESIDENT<Value, (EXACT || STACKED || SOURCE == DRAWN || PACKS > 4)>)
-gather(Hashing<Value> S, SparseMatrix<Value, Stored, Index, LAYOUT> X, const Value* table, Normals<Value> G,
+__global__ void __launch_bounds__(BLOCK, RESIDENT<Value, (EXACT || STACKED || ACCESS == DRAWN || PACKS > 4)>)
+gather(Hashing<Value> S, SparseMatrix<Value, Stored, Index, FORMAT> X, const Value* table, Normals<Value> G,
        i64 team_size, Sink<Value, EXACT> sink) {
-    constexpr int N = decltype(X)::N, PACK = SOURCE == DRAWN ? 2 : SOURCE == LOADED ? 1 : 16 / sizeof(Value);
+    constexpr int N = decltype(X)::N, PACK = ACCESS == DRAWN ? 2 : ACCESS == LOADED ? 1 : 16 / sizeof(Value);
     __shared__ Term<Value, Index> terms[BLOCK * N];
     const int team = team_size, member = threadIdx.x % team, width = sink.width;
     const Term<Value, Index>* const ours = terms + (threadIdx.x - member) * N;
@@ -43,7 +43,7 @@ gather(Hashing<Value> S, SparseMatrix<Value, Stored, Index, LAYOUT> X, const Val
                 Pack<Value, PACK> packs[PACKS];
 #pragma unroll
                 for (int k = 0; k < PACKS; ++k) {
-                    if (SOURCE == DRAWN) {
+                    if (ACCESS == DRAWN) {
                         const float2 pair = normal_pair(word(source, cells[k] / 2));
                         packs[k].at[0] = pair.x * G.scale.value, packs[k].at[PACK - 1] = pair.y * G.scale.value;
                     } else {
@@ -61,7 +61,7 @@ gather(Hashing<Value> S, SparseMatrix<Value, Stored, Index, LAYOUT> X, const Val
                 const int cell = left + k * team * PACK;
 #pragma unroll
                 for (int j = 0; j < PACK; ++j) {
-                    if (cell + (SOURCE == DRAWN ? j : 0) < width) sink.add(column * sink.width + cell + j, sums[k][j]);
+                    if (cell + (ACCESS == DRAWN ? j : 0) < width) sink.add(column * sink.width + cell + j, sums[k][j]);
                     sums[k][j] = 0;
                 }
             }
@@ -76,7 +76,7 @@ gather(Hashing<Value> S, SparseMatrix<Value, Stored, Index, LAYOUT> X, const Val
                 for (int j = 0; j < N; ++j) {
                     Value entry;
                     const i64 bucket = S.place_or_keep(layer, batch.rows[j], entry);
-                    const u64 source = SOURCE == DRAWN ? G.column_key(bucket) : (u64)(table + bucket * sink.width);
+                    const u64 source = ACCESS == DRAWN ? G.column_key(bucket) : (u64)(table + bucket * sink.width);
                     terms[threadIdx.x * N + j] = {source, entry * batch.values[j], batch.columns[j]};
                 }
                 __syncwarp();

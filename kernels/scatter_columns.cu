@@ -11,8 +11,8 @@ constexpr unsigned SIGN = 0x80000000u;
 template <typename Value, typename Stored, bool ALIGNED, bool STACKED, int WIDTH, bool TILED, bool EXACT>
 __global__ void __launch_bounds__(BLOCK, RESIDENT<Value, EXACT || STACKED>)
 scatter_columns(Hashing<Value> S, DenseMatrix<Stored> X, i64 height, i64 buckets, Sink<Value, EXACT> sink) {
-    typedef Share<Stored, ALIGNED> Part;
-    constexpr int N = Part::N, TEAM = 32 / WIDTH, MOST_AHEAD = ALIGNED && N <= 4 ? 4 : 2;
+    typedef Fragment<Stored, ALIGNED> Own;
+    constexpr int N = Own::N, TEAM = 32 / WIDTH, MOST_AHEAD = ALIGNED && N <= 4 ? 4 : 2;
     constexpr int AHEAD = WIDTH < MOST_AHEAD ? WIDTH : MOST_AHEAD;  // loads that are in flight together
     const int lane = threadIdx.x % 32, member = lane / WIDTH, place = lane % WIDTH;
     const i64 across = (X.d + WIDTH - 1) / WIDTH, patches = across * ((X.n + height - 1) / height);
@@ -31,15 +31,15 @@ scatter_columns(Hashing<Value> S, DenseMatrix<Stored> X, i64 height, i64 buckets
 #pragma unroll
                 for (int j = 0; j < N; ++j) {
                     Value entry;
-                    codes[j] = layer.place(start + lane / TEAM * TEAM * N + Part::place(lane % TEAM, TEAM, j), entry);
+                    codes[j] = layer.place(start + lane / TEAM * TEAM * N + Own::place(lane % TEAM, TEAM, j), entry);
                     if (entry < 0) codes[j] |= SIGN;
                 }
 #pragma unroll 1
                 for (int run = 0; run < WIDTH; run += AHEAD) {
-                    Part parts[AHEAD];
+                    Own fragments[AHEAD];
 #pragma unroll
                     for (int k = 0; k < AHEAD; ++k) {
-                        parts[k].read(window, X.down, (run + k) * TEAM * N, length, member, TEAM);
+                        fragments[k].read(window, X.down, (run + k) * TEAM * N, length, member, TEAM);
                     }
 #pragma unroll
                     for (int k = 0; k < AHEAD; ++k) {
@@ -47,8 +47,8 @@ scatter_columns(Hashing<Value> S, DenseMatrix<Stored> X, i64 height, i64 buckets
                         for (int j = 0; j < N; ++j) {
                             const unsigned code = __shfl_sync(WHOLE_WARP, codes[j], (run + k) * TEAM + member);
                             const Value entry = code & SIGN ? -layer.weight : layer.weight;
-                            const Value term = entry * widened<Value>(parts[k].values.at[j]);
-                            if ((run + k) * TEAM * N + Part::place(member, TEAM, ALIGNED ? 0 : j) < rows) {
+                            const Value term = entry * widened<Value>(fragments[k].values.at[j]);
+                            if ((run + k) * TEAM * N + Own::place(member, TEAM, ALIGNED ? 0 : j) < rows) {
                                 tile.add(code & ~SIGN, place, term);
                             }
                         }

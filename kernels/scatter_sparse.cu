@@ -3,19 +3,19 @@
 #include "sparse.cuh"
 
 // The tile is the whole output or, for a CSC, the columns in which the segment starts.
-template <typename Value, typename Stored, typename Index, Layout LAYOUT, bool STACKED, bool TILED, bool EXACT>
+template <typename Value, typename Stored, typename Index, SparseFormat FORMAT, bool STACKED, bool TILED, bool EXACT>
 __global__ void __launch_bounds__(BLOCK, RESIDENT<Value, EXACT>)
-scatter_sparse(Hashing<Value> S, SparseMatrix<Value, Stored, Index, LAYOUT> X, i64 buckets, i64 tile_columns,
+scatter_sparse(Hashing<Value> S, SparseMatrix<Value, Stored, Index, FORMAT> X, i64 buckets, i64 tile_columns,
                Sink<Value, EXACT> sink) {
     constexpr int N = decltype(X)::N;
     sink.choose_replica();
     Tile<Value, EXACT, TILED> tile = {sink, (int)buckets, (int)tile_columns, 0};
     for (i64 number = blockIdx.x; number < X.segments; number += gridDim.x) {
         const Segment segment = X.locate(number, sink);
-        tile.open(LAYOUT == CSC && tile_columns < X.d ? segment.first_owner : 0);
+        tile.open(FORMAT == CSC && tile_columns < X.d ? segment.first_owner : 0);
         X.walk(segment, sink, [&](const typename decltype(X)::Batch& batch) {
             if (batch.is_empty) return;
-            const bool in_tile = TILED && (LAYOUT != CSC || batch.columns[N - 1] - tile.left < tile_columns);
+            const bool in_tile = TILED && (FORMAT != CSC || batch.columns[N - 1] - tile.left < tile_columns);
             S.template for_each_layer<STACKED>([&](const Layer<Value>& layer) {
                 i64 rows[N];
                 Value terms[N];

@@ -6,7 +6,7 @@
 #pragma once
 #include "sink.cuh"
 
-enum Layout { CSR, CSC, COO };
+enum SparseFormat { CSR, CSC, COO };
 
 template <typename Index> struct Unsigned { typedef unsigned Type; };
 template <> struct Unsigned<i64> { typedef u64 Type; };
@@ -24,7 +24,7 @@ struct Entries {
     bool is_empty;
 };
 
-template <typename Value, typename Stored, typename Index, Layout LAYOUT>
+template <typename Value, typename Stored, typename Index, SparseFormat FORMAT>
 struct SparseMatrix {
     static constexpr int N = 16 / (sizeof(Stored) > sizeof(Index) ? sizeof(Stored) : sizeof(Index));
     static constexpr int BATCH = BLOCK * N;
@@ -38,9 +38,9 @@ struct SparseMatrix {
     // Every thread of the block must call `locate`, then `walk`.
     template <typename Sink>
     __device__ Segment locate(i64 number, const Sink& sink) const {
-        if (LAYOUT == COO) return {0, 0, number * span, min((number + 1) * span, stored)};
+        if (FORMAT == COO) return {0, 0, number * span, min((number + 1) * span, stored)};
         __shared__ i64 owner_at[2], entry_at[2];
-        const i64 owners = LAYOUT == CSR ? n : d;
+        const i64 owners = FORMAT == CSR ? n : d;
         if (threadIdx.x < 2) {
             const i64 cut = number + threadIdx.x, used = major[owners];
             if ((u64)used > (u64)stored || (cut == 0 && major[0] != 0)) sink.spoil();
@@ -78,28 +78,28 @@ struct SparseMatrix {
             if (aligned && start <= first && first + N <= stop) {
                 numbers = Pack<Stored, N>::load(values + origin + first);
                 minors = Pack<Index, N>::load(minor + origin + first);
-                if (LAYOUT == COO) majors = Pack<Index, N>::load(major + origin + first);
+                if (FORMAT == COO) majors = Pack<Index, N>::load(major + origin + first);
             } else if (first < stop) {
 #pragma unroll
                 for (int j = 0; j < N; ++j) {
                     if (first + j < start || first + j >= stop) continue;
                     numbers.at[j] = load(values + origin + first + j);
                     minors.at[j] = load(minor + origin + first + j);
-                    if (LAYOUT == COO) majors.at[j] = load(major + origin + first + j);
+                    if (FORMAT == COO) majors.at[j] = load(major + origin + first + j);
                 }
             }
             Batch batch;
             batch.to_come = stop - first;
             batch.is_empty = first >= stop || first + N <= start;
-            if (!all_below(minors, LAYOUT == CSC ? n : d) || (LAYOUT == COO && !all_below(majors, n))) {
+            if (!all_below(minors, FORMAT == CSC ? n : d) || (FORMAT == COO && !all_below(majors, n))) {
                 sink.spoil();
                 minors = majors = {};
             }
-            if (LAYOUT != COO) owners.find(base, majors.at, sink);
+            if (FORMAT != COO) owners.find(base, majors.at, sink);
 #pragma unroll
             for (int j = 0; j < N; ++j) {
-                batch.rows[j] = LAYOUT == CSC ? minors.at[j] : majors.at[j];
-                batch.columns[j] = LAYOUT == CSC ? majors.at[j] : minors.at[j];
+                batch.rows[j] = FORMAT == CSC ? minors.at[j] : majors.at[j];
+                batch.columns[j] = FORMAT == CSC ? majors.at[j] : minors.at[j];
                 batch.values[j] = widened<Value>(numbers.at[j]);
             }
             visit(batch);
@@ -142,8 +142,8 @@ struct SparseMatrix {
         __device__ Owners(const SparseMatrix& X, const Segment& segment, i64 origin)
             : pointers(X.major + segment.first_owner), first_owner(segment.first_owner), origin(origin),
               count(segment.last_owner - segment.first_owner), length(segment.stop - origin) {
-            if (LAYOUT != COO) marks_for(0).entries[threadIdx.x] = marks_for(1).entries[threadIdx.x] = {};
-            if (LAYOUT == CSC && threadIdx.x < 2) marks_for(threadIdx.x).ahead = 0;
+            if (FORMAT != COO) marks_for(0).entries[threadIdx.x] = marks_for(1).entries[threadIdx.x] = {};
+            if (FORMAT == CSC && threadIdx.x < 2) marks_for(threadIdx.x).ahead = 0;
         }
 
         __device__ int within(Index pointer) const { return max(0ll, min(pointer - origin, (i64)length)); }
@@ -168,7 +168,7 @@ struct SparseMatrix {
 
         template <typename Sink>
         __device__ void find(int base, Index* found, const Sink& sink) {
-            if (LAYOUT == CSC && base + BATCH < ahead.y) {
+            if (FORMAT == CSC && base + BATCH < ahead.y) {
 #pragma unroll
                 for (int j = 0; j < N; ++j) found[j] = first_owner + ahead.x;
                 return;
@@ -183,11 +183,11 @@ struct SparseMatrix {
                 }
                 if (covered > base + BATCH) break;
             }
-            if (LAYOUT == CSC && begin <= base + BATCH && base + BATCH < end) {
+            if (FORMAT == CSC && begin <= base + BATCH && base + BATCH < end) {
                 atomicMax(&marks.ahead, (u64)end << 32 | window + threadIdx.x);
             }
             __syncthreads();
-            if (LAYOUT == CSC) ahead = make_int2(marks.ahead, marks.ahead >> 32);
+            if (FORMAT == CSC) ahead = make_int2(marks.ahead, marks.ahead >> 32);
             Pack<int, N> own;
             own.word = marks.entries[threadIdx.x].word;
 #pragma unroll

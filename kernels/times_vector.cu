@@ -3,9 +3,9 @@
 
 // A CSC's terms come column by column, and are summed in registers and across the warp. The others go
 // through a tile, if the result fits one.
-template <typename Value, typename Stored, typename Index, Layout LAYOUT, bool TILED, bool EXACT>
+template <typename Value, typename Stored, typename Index, SparseFormat FORMAT, bool TILED, bool EXACT>
 __global__ void __launch_bounds__(BLOCK, RESIDENT<Value, EXACT>)
-times_vector(SparseMatrix<Value, Stored, Index, LAYOUT> X, const Value* vector, Sink<Value, EXACT> sink) {
+times_vector(SparseMatrix<Value, Stored, Index, FORMAT> X, const Value* vector, Sink<Value, EXACT> sink) {
     sink.choose_replica();
     Tile<Value, EXACT, TILED> tile = {sink, (int)X.d, 1, 0};
     const int lane = threadIdx.x % 32;
@@ -19,12 +19,12 @@ times_vector(SparseMatrix<Value, Stored, Index, LAYOUT> X, const Value* vector, 
 #pragma unroll
             for (int j = 0; j < N; ++j) {
                 sum = fma(batch.values[j], factors[j], sum);
-                if (LAYOUT != CSC || (j + 1 < N && batch.columns[j] != batch.columns[j + 1 < N ? j + 1 : j])) {
+                if (FORMAT != CSC || (j + 1 < N && batch.columns[j] != batch.columns[j + 1 < N ? j + 1 : j])) {
                     if (sum != 0) tile.add(batch.columns[j], 0, sum);
                     sum = 0;
                 }
             }
-            if (LAYOUT == CSC) {
+            if (FORMAT == CSC) {
                 const Index column = batch.columns[N - 1];
 #pragma unroll
                 for (int step = 1; step < 32; step *= 2) {

@@ -75,13 +75,13 @@ union Pack {
 template <typename Type>
 __device__ inline Type load(const Type* address) { return Pack<Type, 1>::load(address).at[0]; }
 
-// A thread's share of a line of a dense matrix, of which `team` threads take N values each. If ALIGNED, they are
+// A thread's fragment of a line of a dense matrix, of which `team` threads take N values each. If ALIGNED, they are
 // neighbours and come in one load; else the team takes them in turn. Either way it reads adjacent memory.
 template <typename Stored, bool ALIGNED>
-struct Share;
+struct Fragment;
 
 template <typename Stored>
-struct Share<Stored, true> {
+struct Fragment<Stored, true> {
     static constexpr int N = sizeof(Stored) == 1 ? 8 : 16 / sizeof(Stored);
     Pack<Stored, N> values;
 
@@ -95,7 +95,7 @@ struct Share<Stored, true> {
 };
 
 template <typename Stored>
-struct Share<Stored, false> {
+struct Fragment<Stored, false> {
     static constexpr int N = 4;
     struct {
         Stored at[N];

@@ -29,9 +29,7 @@ def random_sparse(n, d, count, layout="csr", dtype=np.float64, index=np.int32, s
         return sp.coo_array((values, (rows.astype(index), columns.astype(index))), shape=(n, d))
     owners, indices, extent = (rows, columns, n) if layout == "csr" else (columns, rows, d)
     pointers = np.concatenate([[0], np.cumsum(np.bincount(owners, minlength=extent))])
-    return getattr(sp, f"{layout}_array")(
-        (values, indices.astype(index), pointers.astype(index)), shape=(n, d)
-    )
+    return getattr(sp, f"{layout}_array")((values, indices.astype(index), pointers.astype(index)), shape=(n, d))
 
 
 def run_python(code, **environment):

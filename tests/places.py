@@ -34,9 +34,7 @@ def upload_view(array):
         return cupy.empty(array.shape, array.dtype)
     low, high = np.lib.array_utils.byte_bounds(array)
     first = array[tuple(slice(-1, None) if stride < 0 else slice(1) for stride in array.strides)]
-    memory = cupy.asarray(
-        np.lib.stride_tricks.as_strided(first, ((high - low) // array.itemsize,), (array.itemsize,))
-    )
+    memory = cupy.asarray(np.lib.stride_tricks.as_strided(first, ((high - low) // array.itemsize,), (array.itemsize,)))
     return cupy.ndarray(array.shape, array.dtype, memory.data + (array.ctypes.data - low), array.strides)
 
 

@@ -26,9 +26,7 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(text_of(page))], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(text_of(page))], ids=lambda page: page.name)
 def test_the_examples_run(page, request, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -47,9 +45,7 @@ def test_the_examples_run(page, request, cli, tmp_path, monkeypatch):
 
 def test_the_docstrings_examples_hold():
     public = {"np": np, **{name: getattr(cgpu, name) for name in cgpu.__all__}}
-    results = [
-        doctest.testmod(importlib.import_module(name), extraglobs=public) for name in ["cgpu", *MODULES]
-    ]
+    results = [doctest.testmod(importlib.import_module(name), extraglobs=public) for name in ["cgpu", *MODULES]]
     assert sum(result.failed for result in results) == 0 and sum(result.attempted for result in results) > 20
 
 

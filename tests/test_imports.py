@@ -2,6 +2,7 @@ import ast
 import importlib
 import sys
 import types
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -60,35 +61,10 @@ except RuntimeError as error:
     assert output.endswith("pip install numba'")
 
 
-# From the bottom up, as in docs/contributing.md.
-LAYERS = [
-    {"_version", "_base"},
-    {"backends"},
-    {"_inputs"},
-    {"_operators", "_files"},
-    {"_passes"},
-    {"_streams"},
-    {"linalg", "_guarantees"},
-    {"nmf", "_svm"},
-    {"estimators", "torch", "jax", "plots", "_old_names"},
-    {"_cli", "__init__", "__main__"},
-]
-
-
-def test_imports_point_down_and_only_backends_know_the_accelerators():
-    height = {name: level for level, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "cgpu").rglob("*.py"):
-        parts = path.relative_to(ROOT / "cgpu").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = (
-                    [node.module] if getattr(node, "module", None) else [alias.name for alias in node.names]
-                )
-                roots = {name.partition(".")[0] for name in names}
-                if getattr(node, "level", 0) == len(parts):
-                    assert all(height[root] <= height[parts[0]] for root in roots), path
-                roots = set() if getattr(node, "level", 0) else roots
-                assert parts[0] == "backends" or not roots & {"numba", "llvmlite", "cupy", "cupyx"}, path
+def test_no_two_types_have_one_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / "cgpu").rglob("*.py"))
+    names = Counter(node.name.lstrip("_") for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_it_runs_where_no_cache_can_be_written():

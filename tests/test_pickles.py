@@ -60,6 +60,4 @@ def test_a_users_subclass_keeps_its_own_name():
 
 def test_every_public_name_has_its_source():
     for path, public in public_objects()[1]["names"].items():
-        assert re.search(
-            rf"^(class|def) {path.rpartition('.')[2]}\b", inspect.getsource(public), re.MULTILINE
-        )
+        assert re.search(rf"^(class|def) {path.rpartition('.')[2]}\b", inspect.getsource(public), re.MULTILINE)

@@ -27,9 +27,7 @@ def statistic(T, U):
 def main(run):
     seeds = run.seeds(400)
     # The lemma's constants are asymptotic. This threshold lets a true Gaussian through 19 times in 20.
-    null = [
-        statistic(cgpu.Gaussian(M, D, 10**6 + seed, normalize=False), np.eye(D)) for seed in run.seeds(2000)
-    ]
+    null = [statistic(cgpu.Gaussian(M, D, 10**6 + seed, normalize=False), np.eye(D)) for seed in run.seeds(2000)]
     threshold = np.quantile(null, 0.95)
     sizes, rates = [D * D * 4**power for power in range(7)], {"CountGauss": [], "Gaussian": []}
     for buckets in sizes:
@@ -37,12 +35,8 @@ def main(run):
         rates["CountGauss"].append(
             np.mean([statistic(cgpu.CountGauss(M, len(U), buckets, s, False), U) > threshold for s in seeds])
         )
-        rates["Gaussian"].append(
-            np.mean([statistic(cgpu.Gaussian(M, len(U), s, False), U) > threshold for s in seeds])
-        )
-    print_table(
-        ["B", *sizes], [[name, *(f"{rate:.0%}" for rate in values)] for name, values in rates.items()]
-    )
+        rates["Gaussian"].append(np.mean([statistic(cgpu.Gaussian(M, len(U), s, False), U) > threshold for s in seeds]))
+    print_table(["B", *sizes], [[name, *(f"{rate:.0%}" for rate in values)] for name, values in rates.items()])
     figure, axes = panels(1)
     for name, values in rates.items():
         axes.semilogx(sizes, values, "o-", label=name)

@@ -20,9 +20,7 @@ def hedenfalk(run, axes):
     rows = []
     for kind, selection in [*((kind, "votes") for kind in KINDS), ("countgauss", "auto")]:
         errors = [
-            np.median(
-                [factorize(shuffled(X, s), k, selection, kind, seed=s).relative_error for s in run.seeds(11)]
-            )
+            np.median([factorize(shuffled(X, s), k, selection, kind, seed=s).relative_error for s in run.seeds(11)])
             for k in ks
         ]
         rows.append([f"{NAMES[kind]}, {selection}", *(f"{error:.3f}" for error in errors)])

@@ -19,9 +19,7 @@ def success_rates(k, sizes, seeds):
     hits = []
     for seed in seeds:
         X, anchors = separable(k, seed)
-        hits.append(
-            [[set(find_anchors(X, k, "votes", kind, m, seed)) == anchors for m in sizes] for kind in KINDS]
-        )
+        hits.append([[set(find_anchors(X, k, "votes", kind, m, seed)) == anchors for m in sizes] for kind in KINDS])
     return np.mean(hits, axis=0)
 
 
@@ -52,17 +50,13 @@ def noisy(run):
         screes, found = [], []
         for noise in NOISE:
             # A shift moves every column alike, and keeps the noisiest data acceptable to an NMF.
-            data = [
-                (X + 2 * noise, anchors) for X, anchors in (midpoints(noise, seed) for seed in run.seeds(21))
-            ]
+            data = [(X + 2 * noise, anchors) for X, anchors in (midpoints(noise, seed) for seed in run.seeds(21))]
             fits = [factorize(X, None, "votes", kind, seed=seed) for seed, (X, _) in enumerate(data)]
             screes.append(np.mean([np.sort(fit.votes)[::-1][:60] / fit.votes.max() for fit in fits], axis=0))
             found.append(
                 f"{np.mean([set(fit.anchors) == anchors for fit, (_, anchors) in zip(fits, data, strict=True)]):.0%}"
             )
-        image = axes.imshow(
-            screes, cmap="Greys", aspect="auto", vmin=0, extent=(0.5, 60.5, len(NOISE) - 0.5, -0.5)
-        )
+        image = axes.imshow(screes, cmap="Greys", aspect="auto", vmin=0, extent=(0.5, 60.5, len(NOISE) - 0.5, -0.5))
         axes.set_yticks(range(len(NOISE)), NOISE)
         axes.set(title=NAMES[kind], xlabel="columns, most voted first")
         rows.append([NAMES[kind], *found])

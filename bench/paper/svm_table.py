@@ -38,9 +38,7 @@ def main(run):
         tasks, seeds = (tasks[:1], [0]) if run.quick else (tasks, range(3))
         rows = []
         for m, kind in [(0, None), *itertools.product(sizes, ("countsketch", "countgauss", "gaussian"))]:
-            outcomes = [
-                astuple(cross_validate(X, y, kind, m, C, folds, seed)) for X, y in tasks for seed in seeds
-            ]
+            outcomes = [astuple(cross_validate(X, y, kind, m, C, folds, seed)) for X, y in tasks for seed in seeds]
             error, margin, projection, total = np.mean(outcomes, axis=0)
             rows.append(
                 [

@@ -30,7 +30,5 @@ def main(run):
         axes.set(title=name, xlabel="B")
     both[0].set_ylabel("total variation distance")
     both[0].legend()
-    print_table(
-        ["B", "bound", *inputs], zip(sizes, (f"{value:.2g}" for value in bound), *columns, strict=True)
-    )
+    print_table(["B", "bound", *inputs], zip(sizes, (f"{value:.2g}" for value in bound), *columns, strict=True))
     run.save(figure, "theorem")

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numbers
 import secrets
 from collections.abc import Collection
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+from .types import Seed
 
 LARGEST_SIZE = 2**62
 

@@ -12,16 +12,14 @@ Value = TypeVar("Value")
 
 _DEFAULT_MEGABYTES = 256
 _MOST_KEYS = 1024
-_LEAST_SHARE_DRAWN = 1 / 16
+_LEAST_FRACTION_DRAWN = 1 / 16
 _CHEAP_BYTES = 2**23
 
 
 def _configured_bytes() -> int:
     text = os.environ.get("CGPU_CACHE_MB") or str(_DEFAULT_MEGABYTES)
     if not text.isdecimal():
-        raise ValueError(
-            f"CGPU_CACHE_MB must be a whole number of megabytes, or 0 for no cache, not {text!r}"
-        )
+        raise ValueError(f"CGPU_CACHE_MB must be a whole number of megabytes, or 0 for no cache, not {text!r}")
     return int(text) * 10**6
 
 
@@ -42,7 +40,7 @@ class Cache:
     def recall(self, key: Hashable, size: int, wanted: int, make: Callable[[], Value]) -> Value | None:
         """The value, of `size` bytes, or None if the caller is to make the `wanted` bytes that it needs itself.
 
-        A value is made when it is asked for again and, if it is large, once its callers have made a fair share
+        A value is made when it is asked for again and, if it is large, once its callers have made a fair fraction
         of it piecemeal. So an operator that is used once costs no memory.
         """
         with self._lock:
@@ -72,7 +70,7 @@ class Cache:
         if size > self.limit or key in self._making:
             return False
         before = self._drawn.pop(key, None)
-        if before is None or (size > _CHEAP_BYTES and before + wanted < _LEAST_SHARE_DRAWN * size):
+        if before is None or (size > _CHEAP_BYTES and before + wanted < _LEAST_FRACTION_DRAWN * size):
             self._drawn[key] = (before or 0) + wanted
             if len(self._drawn) > _MOST_KEYS:
                 self._drawn.popitem(last=False)

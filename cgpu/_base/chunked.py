@@ -35,7 +35,7 @@ class Piece(NamedTuple):
     left: int
     matrix: Matrix
     done: float
-    """The share of the whole that has been read."""
+    """The fraction of the whole that has been read."""
 
     @property
     def T(self) -> Piece:
@@ -51,8 +51,8 @@ class Stream(Chunked):
 
     @property
     def order(self) -> Order:
-        turned: dict[Order, Order] = {"rows": "columns", "columns": "rows"} if self.transposed else {}
-        return turned.get(self.stored_order, self.stored_order)
+        transposed: dict[Order, Order] = {"rows": "columns", "columns": "rows"} if self.transposed else {}
+        return transposed.get(self.stored_order, self.stored_order)
 
     def pieces(self) -> Iterator[Piece]:
         return (piece.T if self.transposed else piece for piece in self.stored_pieces())

@@ -28,7 +28,7 @@ class Overflow(NotFinite):
 
 
 @dataclass(frozen=True)
-class Whereabouts:
+class Location:
     """Where a block lies in a user's matrix, so that a fault in it is reported by its place there."""
 
     name: str = "X"
@@ -38,12 +38,12 @@ class Whereabouts:
     """Whether the block is seen transposed. `top` and `left` are as the user sees them."""
 
     @property
-    def T(self) -> Whereabouts:
-        return Whereabouts(self.name, self.top, self.left, not self.transposed)
+    def T(self) -> Location:
+        return Location(self.name, self.top, self.left, not self.transposed)
 
-    def shifted(self, down: int, across: int) -> Whereabouts:
+    def shifted(self, down: int, across: int) -> Location:
         down, across = (across, down) if self.transposed else (down, across)
-        return Whereabouts(self.name, self.top + down, self.left + across, self.transposed)
+        return Location(self.name, self.top + down, self.left + across, self.transposed)
 
 
 def check_structure(X: Sparse) -> None:
@@ -94,7 +94,7 @@ def overflow_message(name: str, dtype: np.dtype) -> str:
     return f"{name} is finite, but sums of its entries overflow {dtype}; {mend}"
 
 
-def check_entries(X: Matrix, where: Whereabouts) -> None:
+def check_entries(X: Matrix, where: Location) -> None:
     """Raise for a bad index, NaN or infinity."""
     if found := _first_not_finite(X.T if where.transposed else X):
         row, column, value = found
@@ -104,7 +104,7 @@ def check_entries(X: Matrix, where: Whereabouts) -> None:
         )
 
 
-def explain_failure(X: Matrix, where: Whereabouts) -> NoReturn:
+def explain_failure(X: Matrix, where: Location) -> NoReturn:
     """Say why a pass over X met a bad index or gave a result that is not finite."""
     check_entries(X, where)
     raise Overflow(overflow_message(where.name, X.dtype))

@@ -10,10 +10,11 @@ from typing import Any, ClassVar, Literal, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-Array: TypeAlias = Any  # a NumPy or a CuPy array
-Layout: TypeAlias = Literal["csr", "csc", "coo"]
+from .types import Array
 
-_TRANSPOSED: dict[Layout, Layout] = {"csr": "csc", "csc": "csr", "coo": "coo"}
+SparseFormat: TypeAlias = Literal["csr", "csc", "coo"]
+
+_TRANSPOSED: dict[SparseFormat, SparseFormat] = {"csr": "csc", "csc": "csr", "coo": "coo"}
 
 
 @functools.cache
@@ -21,9 +22,7 @@ def working_dtype(stored: np.dtype, precise: bool = False) -> np.dtype:
     """The dtype in which values are summed and returned. bfloat16 is of kind V."""
     if stored.kind == "c":
         return np.dtype(np.complex64 if stored.itemsize == 8 and not precise else np.complex128)
-    return np.dtype(
-        np.float32 if stored.kind in "fV" and stored.itemsize <= 4 and not precise else np.float64
-    )
+    return np.dtype(np.float32 if stored.kind in "fV" and stored.itemsize <= 4 and not precise else np.float64)
 
 
 def spans(length: int, step: int, start: int = 0) -> Iterator[tuple[int, int]]:
@@ -80,7 +79,7 @@ class Dense:
 class Sparse:
     """Entries in any order, repeats allowed. `rows` holds the pointers of a CSR, and `columns` of a CSC."""
 
-    layout: Layout
+    layout: SparseFormat
     shape: tuple[int, int]
     values: Array
     rows: Array
@@ -94,9 +93,7 @@ class Sparse:
 
     @property
     def T(self) -> Sparse:
-        return Sparse(
-            _TRANSPOSED[self.layout], self.shape[::-1], self.values, self.columns, self.rows, self.precise
-        )
+        return Sparse(_TRANSPOSED[self.layout], self.shape[::-1], self.values, self.columns, self.rows, self.precise)
 
     @property
     def pointers(self) -> Array:
@@ -149,9 +146,7 @@ class Sparse:
         if on_host(self):
             owners = np.repeat(np.arange(len(pointers) - 1), np.diff(pointers))
         else:
-            owners = (
-                np.searchsorted(pointers, np.arange(used, dtype=pointers.dtype, like=pointers), "right") - 1
-            )
+            owners = np.searchsorted(pointers, np.arange(used, dtype=pointers.dtype, like=pointers), "right") - 1
         return (owners, self.columns[:used]) if self.layout == "csr" else (self.rows[:used], owners)
 
     def to_scipy(self, dtype: np.dtype | None = None) -> Any:

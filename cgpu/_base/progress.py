@@ -10,7 +10,7 @@ _DELAY = 1.0  # seconds
 
 @contextlib.contextmanager
 def progress(title: str | None = None, delay: float | None = None) -> Iterator[Callable[[float], object]]:
-    """Gives a function to call with the share that is done."""
+    """Gives a function to call with the fraction that is done."""
     from tqdm import tqdm
 
     layout, delay = "{l_bar}{bar}| {elapsed}<{remaining}", _DELAY if delay is None else delay

@@ -11,8 +11,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .._base.text import printable
-from .._version import __version__
+from cgpu._base.text import printable
+from cgpu._version import __version__
+
 from . import demo, info, nmf, pca, selftest, sketch, svm
 
 _COMMANDS: dict[str, Any] = {

@@ -6,11 +6,11 @@ import argparse
 import dataclasses
 from pathlib import Path
 
-from .._files.atomic import check_target
-from .._files.envi import envi_files
-from .._files.source import Options
-from .._operators import KINDS
-from ..backends import NAMES
+from cgpu._files.formats.envi import envi_files
+from cgpu._files.output.atomic import check_target
+from cgpu._files.source import Options
+from cgpu._operators import KINDS
+from cgpu.backends import NAMES
 
 
 def add_run_flags(parser: argparse.ArgumentParser) -> None:
@@ -23,9 +23,7 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def add_operator_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--kind", choices=KINDS, default="countgauss", help="the operator (default: %(default)s)"
-    )
+    parser.add_argument("--kind", choices=KINDS, default="countgauss", help="the operator (default: %(default)s)")
     parser.add_argument("--buckets", type=int, metavar="B", help="rows of the CountSketch (default: 5m)")
     add_nonzeros_flag(parser)
 

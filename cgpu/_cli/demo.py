@@ -8,9 +8,10 @@ import time
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.arguments import check_count, resolve_seed
-from .._base.memory import require_memory
-from .._operators import CountGauss, Gaussian
+from cgpu._base.arguments import check_count, resolve_seed
+from cgpu._base.memory import require_memory
+from cgpu._operators import CountGauss, Gaussian
+
 from .common import add_run_flags
 
 _COLUMNS, _PER_ROW = 256, 10
@@ -19,9 +20,7 @@ EXAMPLE = "cgpu demo --rows 200000 -m 128"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--rows", type=int, default=1_000_000, help="rows of the matrix (default: %(default)s)"
-    )
+    parser.add_argument("--rows", type=int, default=1_000_000, help="rows of the matrix (default: %(default)s)")
     parser.add_argument("-m", type=int, default=256, help="rows of the sketch (default: %(default)s)")
     add_run_flags(parser)
 
@@ -32,9 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     require_memory((n, 2 * _PER_ROW), np.dtype(float), "the demo's matrix", "use fewer --rows")
     rng = np.random.default_rng(seed)
     columns = rng.integers(0, _COLUMNS, n * _PER_ROW)
-    X = sp.csr_array(
-        (rng.standard_normal(len(columns)), columns, np.arange(n + 1) * _PER_ROW), shape=(n, _COLUMNS)
-    )
+    X = sp.csr_array((rng.standard_normal(len(columns)), columns, np.arange(n + 1) * _PER_ROW), shape=(n, _COLUMNS))
     print(f"X: {n:,} x {_COLUMNS}, {X.nnz:,} nonzeros, reduced to {m} rows; seed {seed}", flush=True)
     probes = rng.standard_normal((_COLUMNS, 64))
     lengths = np.array([np.linalg.norm(X @ probe) for probe in probes.T])
@@ -48,6 +45,4 @@ def run(arguments: argparse.Namespace) -> None:
         seconds[name] = time.perf_counter() - start
         error = np.abs(np.linalg.norm(sketched @ probes, axis=0) / lengths - 1).mean()
         print(f"{name:14}{1000 * seconds[name]:7.1f} ms   {error:.1%}", flush=True)
-    print(
-        f"CountGauss ran at {seconds['true Gaussian'] / seconds['CountGauss']:.1f}x the speed of the Gaussian."
-    )
+    print(f"CountGauss ran at {seconds['true Gaussian'] / seconds['CountGauss']:.1f}x the speed of the Gaussian.")

@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base.notes import note
-from .._base.optional import require
-from .._files.account import Account
-from .._files.atomic import atomic_write
-from .._files.axes import Axis
-from .._files.csv_output import is_csv, write_csv
+from cgpu._base.notes import note
+from cgpu._base.optional import require
+from cgpu._files.account import Account
+from cgpu._files.axes import Axis
+from cgpu._files.output.atomic import atomic_write
+from cgpu._files.output.csv import is_csv, write_csv
+
 from .common import check_outputs
 from .matrices import read_matrix
 

@@ -7,8 +7,8 @@ import os
 import platform
 from importlib import metadata
 
-from .._version import __version__
-from ..backends import NAMES, why_unavailable
+from cgpu._version import __version__
+from cgpu.backends import NAMES, why_unavailable
 
 _PACKAGES = ("numpy", "scipy", "numba", "scikit-learn")
 

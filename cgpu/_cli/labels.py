@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.arguments import check_count
-from .._base.notes import note
-from .._files import load, reading
-from .._files.account import Account
-from .._files.axes import TextColumn
-from .._files.cells import is_text, split_rows
-from .._files.delimited import read_delimited
-from .._files.recognition import choose_reader
-from .._files.source import Source
-from .._files.streams import text_chunks
-from .._passes import home_of
-from .._passes.products import columns
+from cgpu._base.arguments import check_count
+from cgpu._base.notes import note
+from cgpu._files import load, reading
+from cgpu._files.account import Account
+from cgpu._files.axes import TextColumn
+from cgpu._files.formats.delimited import read_delimited
+from cgpu._files.recognition import choose_reader
+from cgpu._files.source import Source
+from cgpu._files.streams import text_chunks
+from cgpu._files.tables.cells import is_text, split_rows
+from cgpu._passes import home_of
+from cgpu._passes.products import columns
+
 from .matrices import read_matrix, without_column
 
 
@@ -81,9 +82,7 @@ def _read(arguments: argparse.Namespace) -> tuple[Any, np.ndarray]:
             texts = source.text_columns() if source.text_columns else []
         return _by_place(X, texts, arguments.label_column)
     if not own_labels:
-        raise ValueError(
-            f"{arguments.file} has no labels of its own; give --labels, --label-key or --label-column"
-        )
+        raise ValueError(f"{arguments.file} has no labels of its own; give --labels, --label-key or --label-column")
     for number, labels in enumerate(own_labels, 1):
         if len(labels) != 1:
             raise ValueError(f"sample {number} has {len(labels)} labels, and an SVM needs one; give --labels")
@@ -94,7 +93,5 @@ def read_labelled(arguments: argparse.Namespace) -> tuple[Any, np.ndarray]:
     X, y = _read(arguments)
     usable = np.count_nonzero(~np.isin(y, ["", "NA"]) if y.dtype.kind == "U" else np.isfinite(y))
     if not len(y) == usable == X.shape[0]:
-        raise ValueError(
-            f"the {X.shape[0]} rows need one finite label each, but there are {usable}; check them"
-        )
+        raise ValueError(f"the {X.shape[0]} rows need one finite label each, but there are {usable}; check them")
     return X, y

@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from .._base.chunked import Piece, Stream
-from .._base.matrix import Dense, Sparse
-from .._base.memory import available_bytes
-from .._files import open_source, reading
-from .._files.account import Account
-from .._files.identity import fingerprint
-from .._files.scan import Scan
-from .._files.source import Source
-from .._files.streams import open_bytes, stored_bytes
+from cgpu._base.chunked import Piece, Stream
+from cgpu._base.matrix import Dense, Sparse
+from cgpu._base.memory import available_bytes
+from cgpu._files import open_source, reading
+from cgpu._files.account import Account
+from cgpu._files.identity import fingerprint
+from cgpu._files.scan import Scan
+from cgpu._files.source import Source
+from cgpu._files.streams import open_bytes, stored_bytes
+
 from .common import file_options
 
 _LARGEST_LOADED = 2**29

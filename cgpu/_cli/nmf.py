@@ -9,23 +9,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.text import printable
-from .._files.axes import Axis
-from .._files.csv_output import is_csv
-from .._passes.kronecker import Kronecker
-from ..nmf import Factorization, factorize
-from ..nmf._cloud import COMPRESSIONS
-from ..nmf._selection import SELECTIONS
+from cgpu._base.text import printable
+from cgpu._files.axes import Axis
+from cgpu._files.output.csv import is_csv
+from cgpu._passes.homes.kronecker import Kronecker
+from cgpu.nmf import Factorization, factorize
+from cgpu.nmf._cloud import COMPRESSIONS
+from cgpu.nmf._selection import SELECTIONS
+
 from .common import add_file_flags, add_nonzeros_flag, add_run_flags
-from .factors import (
-    Named,
-    add_output_flags,
-    check_output_flags,
-    read_named,
-    save_arrays,
-    save_picture,
-    save_tables,
-)
+from .factors import Named, add_output_flags, check_output_flags, read_named, save_arrays, save_picture, save_tables
 from .matrices import add_memory_flag, shifted
 
 EXAMPLE = "cgpu nmf scene.hdr -k 4 --selection smooth --sum-to-one --plot -o abundances.csv"
@@ -107,6 +100,6 @@ def run(arguments: argparse.Namespace) -> None:
         arrays |= {"anchor_names": np.array(titles, str)} if columns.is_named else {}
         save_arrays(arguments.output, arrays, data.axes)
     if arguments.plot:
-        from ..plots._results import plot_nmf
+        from cgpu.plots._results import plot_nmf
 
         save_picture(arguments.plot, lambda: plot_nmf(data.X, result, factors, titles))

@@ -6,9 +6,10 @@ import argparse
 
 import numpy as np
 
-from .._base.arguments import check_count, resolve_seed
-from .._base.text import printable
-from .._files.csv_output import is_csv
+from cgpu._base.arguments import check_count, resolve_seed
+from cgpu._base.text import printable
+from cgpu._files.output.csv import is_csv
+
 from .common import add_file_flags, add_run_flags
 from .factors import add_output_flags, check_output_flags, read_named, save_arrays, save_picture, save_tables
 from .matrices import add_memory_flag
@@ -32,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..estimators import SketchedPCA
+    from cgpu.estimators import SketchedPCA
 
     k, seed = check_count("-k", arguments.k), resolve_seed(arguments.seed)
     check_output_flags(arguments, "components")
@@ -42,15 +43,13 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"-k {k} is more components than a {n} x {d} matrix has; lower it")
     model = SketchedPCA(k, whiten=arguments.whiten, backend=arguments.backend, random_state=seed)
     scores, components = data.restored(model.fit_transform(data.X), 0), data.restored(model.components_.T, 1)
-    shares, titles = model.explained_variance_ratio_, [f"PC{number}" for number in range(1, k + 1)]
+    fractions, titles = model.explained_variance_ratio_, [f"PC{number}" for number in range(1, k + 1)]
     print(f"{k} components of {n} samples and {d} features, seed {seed}")
     print(f"{'':6}{'variance':>12}{'explained':>11}{'in all':>9}{'   largest loadings' * columns.is_named}")
-    for place, total in enumerate(np.cumsum(shares)):
+    for place, total in enumerate(np.cumsum(fractions)):
         largest = np.argsort(-np.abs(components[:, place]))[: _NAMES_SHOWN * columns.is_named]
-        figures = f"{model.explained_variance_[place]:12.5g}{shares[place]:11.2%}{total:9.2%}"
-        print(
-            f"{titles[place]:6}{figures}   {printable(', '.join(map(columns.name, largest.tolist())))}".rstrip()
-        )
+        figures = f"{model.explained_variance_[place]:12.5g}{fractions[place]:11.2%}{total:9.2%}"
+        print(f"{titles[place]:6}{figures}   {printable(', '.join(map(columns.name, largest.tolist())))}".rstrip())
     factors = {"scores": (scores, rows), "components": (components, columns)}
     if arguments.output and is_csv(arguments.output):
         save_tables(arguments.output, factors, titles)
@@ -61,9 +60,9 @@ def run(arguments: argparse.Namespace) -> None:
             "mean": data.restored(model.mean_, 1),
             "seed": seed,
         }
-        arrays |= {"explained_variance": model.explained_variance_, "explained_variance_ratio": shares}
+        arrays |= {"explained_variance": model.explained_variance_, "explained_variance_ratio": fractions}
         save_arrays(arguments.output, arrays, data.axes)
     if arguments.plot:
-        from ..plots._results import plot_pca
+        from cgpu.plots._results import plot_pca
 
-        save_picture(arguments.plot, lambda: plot_pca(shares, factors, titles))
+        save_picture(arguments.plot, lambda: plot_pca(fractions, factors, titles))

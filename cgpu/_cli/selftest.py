@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.matrix import to_host
-from .._operators import CountGauss
-from ..backends import NAMES, _cuda, why_unavailable
+from cgpu._base.matrix import to_host
+from cgpu._operators import CountGauss
+from cgpu.backends import NAMES, _cuda, why_unavailable
+
 from .info import version_lines
 
 _ROWS, _COLUMNS, _M = 3000, 12, 16
@@ -45,9 +46,7 @@ def _checks() -> Iterator[Check]:
 def _failure(check: Check, backend: str, on_device: bool) -> str | None:
     _, T, X, deterministic, expected = check
     try:
-        result = to_host(
-            T.apply(_cuda.to_device(X) if on_device else X, backend=backend, deterministic=deterministic)
-        )
+        result = to_host(T.apply(_cuda.to_device(X) if on_device else X, backend=backend, deterministic=deterministic))
         error = np.abs(result - expected).max() / np.abs(expected).max()
     except Exception as problem:  # whatever it is, it belongs in the report
         return f"{type(problem).__name__}: {' '.join(str(problem).split())}"

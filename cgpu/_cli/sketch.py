@@ -9,19 +9,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from .._base.progress import progress
-from .._files.atomic import writing
-from .._operators.sketches import note_if_enlarged
-from .._streams.checkpoint import spool_of
-from .._streams.file_sketch import FileSketch, Request
-from .common import (
-    add_file_flags,
-    add_operator_flags,
-    add_run_flags,
-    check_outputs,
-    file_options,
-    given_nonzeros,
-)
+from cgpu._base.progress import progress
+from cgpu._files.output.atomic import writing
+from cgpu._operators.sketches import note_if_enlarged
+from cgpu._streams.checkpoint import spool_of
+from cgpu._streams.file_sketch import FileSketch, Request
+
+from .common import add_file_flags, add_operator_flags, add_run_flags, check_outputs, file_options, given_nonzeros
 
 EXAMPLE = "cgpu sketch embeddings.parquet -m 64 --axis 1 -o reduced.npy"
 
@@ -57,9 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
         _sketch(arguments, arguments.file)
         return
     if arguments.checkpoint is not None:
-        raise ValueError(
-            "a pipe cannot be read again, so --checkpoint cannot resume it; save it to a file first"
-        )
+        raise ValueError("a pipe cannot be read again, so --checkpoint cannot resume it; save it to a file first")
     if is_standard and (not sys.stdin or sys.stdin.isatty()):
         raise ValueError("nothing is piped to standard input; pipe a matrix in, or name a file")
     check_outputs(arguments.file, arguments.output)
@@ -77,18 +69,12 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _sketch(arguments: argparse.Namespace, file: Path) -> None:
     checkpoint = (
-        None
-        if arguments.checkpoint is None
-        else Path(arguments.checkpoint or f"{arguments.output}.checkpoint")
+        None if arguments.checkpoint is None else Path(arguments.checkpoint or f"{arguments.output}.checkpoint")
     )
     check_outputs(file, arguments.output, checkpoint, checkpoint and spool_of(checkpoint))
-    settings = {
-        name: getattr(arguments, name) for name in ("m", "axis", "kind", "buckets", "seed", "backend")
-    }
+    settings = {name: getattr(arguments, name) for name in ("m", "axis", "kind", "buckets", "seed", "backend")}
     settings["nonzeros"] = given_nonzeros(arguments)
-    job = FileSketch(
-        Request(file, file_options(arguments), arguments.output, checkpoint=checkpoint, **settings)
-    )
+    job = FileSketch(Request(file, file_options(arguments), arguments.output, checkpoint=checkpoint, **settings))
     print(f"seed {job.seed}", flush=True)
     with progress(delay=0) as report:
         before, after = job.run(report)

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base.arguments import check_count, resolve_seed
-from .._base.chunked import Stream
-from .._base.notes import note
-from .._files.cells import to_number
-from .._operators import make_operator
+from cgpu._base.arguments import check_count, resolve_seed
+from cgpu._base.chunked import Stream
+from cgpu._base.notes import note
+from cgpu._files.tables.cells import to_number
+from cgpu._operators import make_operator
+
 from .common import add_file_flags, add_operator_flags, add_run_flags, given_nonzeros
 from .labels import read_labelled
 from .matrices import add_memory_flag
@@ -24,9 +25,7 @@ EXAMPLE = "cgpu svm reviews.svm -m 512 --folds 5 --refine"
 def configure(parser: argparse.ArgumentParser) -> None:
     add_file_flags(parser)
     parser.add_argument("-m", type=int, default=256, help="features after projection (default: %(default)s)")
-    parser.add_argument(
-        "-C", type=float, default=1.0, help="the penalty on margin violations (default: %(default)s)"
-    )
+    parser.add_argument("-C", type=float, default=1.0, help="the penalty on margin violations (default: %(default)s)")
     parser.add_argument("--refine", action="store_true", help="also train the exact SVM, from a sketch")
     parser.add_argument(
         "--folds", type=int, default=10, help="parts into which the samples are split (default: %(default)s)"
@@ -48,7 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .._svm.comparison import cross_validate
+    from cgpu._svm.comparison import cross_validate
 
     seed, folds = resolve_seed(arguments.seed), check_count("--folds", arguments.folds, least=2)
     # Refuse bad sizes before any work.

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._base.notes import LOGGER
-from .._base.text import excerpt, printable
+from cgpu._base.notes import LOGGER
+from cgpu._base.text import excerpt, printable
 
 Line = TypeVar("Line")
 
@@ -116,11 +116,7 @@ class Account:
         """Of a header or of attributes. One that holds numbers may be a calibration or a mask, and is not routine."""
         rest = {name: value for name, value in fields.items() if name not in applied}
         for is_numeric, verb in ((True, "did not apply"), (False, "left out")):
-            chosen = [
-                f"{name} = {_spelt(value)}"
-                for name, value in rest.items()
-                if _is_numeric(value) == is_numeric
-            ]
+            chosen = [f"{name} = {_spelt(value)}" for name, value in rest.items() if _is_numeric(value) == is_numeric]
             if chosen:
                 self.enter(f"{verb} these fields of {owner}: {listed(chosen)}", routine or not is_numeric)
 

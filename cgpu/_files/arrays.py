@@ -12,23 +12,24 @@ from typing import Any
 
 import numpy as np
 
-from .._base.matrix import spans
-from .._base.memory import require_memory
+from cgpu._base.matrix import spans
+from cgpu._base.memory import require_memory
+
 from . import source
 from .axes import Axes, Axis
-from .source import STREAM_INSTEAD, FileError, Part, Source, check_array, in_memory
+from .source import STREAM_INSTEAD, FileError, Source, UnreadPiece, check_array, in_memory
 
 Window = tuple[slice, ...]
-Reader = Callable[[Window], np.ndarray]
+WindowReader = Callable[[Window], np.ndarray]
 
 _LARGEST_CHUNK = 8  # parts' worth; a larger one cannot be held whole anyway
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredArray:
     shape: tuple[int, ...]
     dtype: np.dtype
-    opened: Callable[[], AbstractContextManager[Reader]]
+    opened: Callable[[], AbstractContextManager[WindowReader]]
     chunks: tuple[int, ...] | None = None
     """The blocks that are best read whole."""
     is_reversed: bool = False
@@ -60,13 +61,13 @@ def _tile(lines: int, length: int, chunk: tuple[int, int], entries: int) -> tupl
     return height, min(length, max(1, entries // (height * across)) * across)
 
 
-def _axes(array: Stored, kept: int) -> Axes:
+def _axes(array: StoredArray, kept: int) -> Axes:
     dimensions = array.dimensions() if array.dimensions else [Axis(size) for size in array.shape]
     rest = dimensions[:kept] + dimensions[kept + 1 :]
     return dimensions[kept], Axis.flattening(rest) if rest else None
 
 
-def array_source(array: Stored, keep_axis: int | None) -> Source:
+def array_source(array: StoredArray, keep_axis: int | None) -> Source:
     check_array(array.shape, array.dtype)
     shape, kept = array.shape, kept_axis(array.shape, array.name, keep_axis)
     others = [axis for axis in range(len(shape)) if axis != kept]
@@ -85,24 +86,20 @@ def array_source(array: Stored, keep_axis: int | None) -> Source:
     entries = max(1, source.PART_BYTES // 8 // inner)
     height, width = _tile(lines, length, (down, across), entries)[::step]
 
-    def read(reader: Reader, rows: tuple[int, int], columns: tuple[int, int]) -> np.ndarray:
+    def read(reader: WindowReader, rows: tuple[int, int], columns: tuple[int, int]) -> np.ndarray:
         ranges = {kept: slice(*rows), cut: slice(*columns)}
         size = rows[1] - rows[0], (columns[1] - columns[0]) * inner
-        require_memory(
-            size, array.dtype, "the array", STREAM_INSTEAD if size == (n, d) else "keep another axis"
-        )
+        require_memory(size, array.dtype, "the array", STREAM_INSTEAD if size == (n, d) else "keep another axis")
         block = reader(tuple(ranges.get(axis, slice(None)) for axis in range(len(shape))))
         return np.moveaxis(block, kept, 0).reshape(size)
 
-    def parts() -> Iterator[Part]:
+    def parts() -> Iterator[UnreadPiece]:
         count = -(-n // height) * -(-slices // width)
         windows = itertools.product(*(spans(n, height), spans(slices, width))[::step])
         with array.opened() as reader:
             for number, window in enumerate(windows, 1):
                 rows, columns = window[::step]
-                yield Part(
-                    partial(read, reader, rows, columns), number / count, (rows[0], columns[0] * inner)
-                )
+                yield UnreadPiece(partial(read, reader, rows, columns), number / count, (rows[0], columns[0] * inner))
 
     def whole() -> np.ndarray:
         with array.opened() as reader:
@@ -119,12 +116,12 @@ def array_source(array: Stored, keep_axis: int | None) -> Source:
 
 def loaded_source(X: np.ndarray, keep_axis: int | None, name: str = "an array") -> Source:
     """Of an array that is in memory already."""
-    stored = Stored(X.shape, X.dtype, lambda: nullcontext(X.__getitem__), name=name)
+    stored = StoredArray(X.shape, X.dtype, lambda: nullcontext(X.__getitem__), name=name)
     described = array_source(stored, keep_axis)
     return replace(in_memory(described.load()), axes=described.axes)
 
 
-def mapped(open_map: Callable[[], np.ndarray]) -> Callable[[], AbstractContextManager[Reader]]:
+def mapped(open_map: Callable[[], np.ndarray]) -> Callable[[], AbstractContextManager[WindowReader]]:
     """Each window has a memory map of its own, as a lasting one's pages would count as the process's."""
 
     def read(window: Window) -> np.ndarray:

@@ -78,9 +78,7 @@ class Axis:
     @property
     def compass_points(self) -> str:
         """It gives "NS" for a latitude, and "EW" for a longitude."""
-        by_unit = {"north": "NS", "n": "NS", "east": "EW", "e": "EW"}.get(
-            re.sub("^degrees?_?", "", self.unit.lower())
-        )
+        by_unit = {"north": "NS", "n": "NS", "east": "EW", "e": "EW"}.get(re.sub("^degrees?_?", "", self.unit.lower()))
         by_title = (points for pattern, points in _COMPASS.items() if re.fullmatch(pattern, self.title, re.I))
         return by_unit if by_unit and self.unit.lower().startswith("degree") else next(by_title, "")
 
@@ -102,9 +100,7 @@ def matched(shape: tuple[int, ...], lists: dict[str, Any]) -> Axes:
         fitting = [(title, names) for title, names in lists.items() if len(names) == size]
         return Axis.of_values(fitting[0][1], fitting[0][0]) if len(fitting) == 1 else None
 
-    return (
-        (for_side(shape[0]), for_side(shape[1])) if len(shape) == 2 and shape[0] != shape[1] else (None, None)
-    )
+    return (for_side(shape[0]), for_side(shape[1])) if len(shape) == 2 and shape[0] != shape[1] else (None, None)
 
 
 @dataclass(frozen=True)

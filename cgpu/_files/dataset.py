@@ -5,11 +5,14 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._base.exports import Exported
+from cgpu._base.exports import Exported
+from cgpu._base.types import HostArray, SparseArray
+
 from .account import Account
 from .axes import Axis
 from .opening import open_source, reading
@@ -32,10 +35,10 @@ class Dataset(Exported):
         The account: a sentence on each thing that was left out, guessed or converted.
     """
 
-    X: Any
-    row_names: np.ndarray | None
-    column_names: np.ndarray | None
-    labels: np.ndarray | None
+    X: HostArray | SparseArray
+    row_names: NDArray[np.str_] | None
+    column_names: NDArray[np.str_] | None
+    labels: HostArray | None
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
@@ -54,17 +57,10 @@ def _labels(of_rows: list[tuple[float, ...]]) -> np.ndarray | None:
 
 
 def load(
-    path: str | os.PathLike[str],
-    key: str | None = None,
-    *,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header_rows: int | None = None,
-    name_columns: int | None = None,
-    index_base: int | None = None,
-    width: int | None = None,
-    keep_axis: int | None = None,
-) -> Any:
+    path: str | os.PathLike[str], key: str | None = None, *, delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None, header_rows: int | None = None, name_columns: int | None = None,
+    index_base: Literal[0, 1] | None = None, width: int | None = None, keep_axis: int | None = None,
+) -> HostArray | SparseArray:  # fmt: skip
     """Read a matrix from a file, in any format of docs/files.md.
 
     Guesses are reported on stderr, through the logger "cgpu". The arguments settle them.
@@ -101,39 +97,18 @@ def load(
 
 
 def read(
-    path: str | os.PathLike[str],
-    key: str | None = None,
-    *,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header_rows: int | None = None,
-    name_columns: int | None = None,
-    index_base: int | None = None,
-    width: int | None = None,
-    keep_axis: int | None = None,
-) -> Dataset:
+    path: str | os.PathLike[str], key: str | None = None, *, delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None, header_rows: int | None = None, name_columns: int | None = None,
+    index_base: Literal[0, 1] | None = None, width: int | None = None, keep_axis: int | None = None,
+) -> Dataset:  # fmt: skip
     """Read a file's matrix, with its names, its labels, and an account of all else that the file holds.
 
     Parameters
     ----------
     path : path-like
         The file, or a Zarr folder.
-    key : str, optional
-        Which array, sheet or column of lists, in a file that holds several.
-    delimiter : str, optional
-        One character, "tab" or "space".
-    decimal : {".", ","}, optional
-        The decimal mark.
-    header_rows : int, optional
-        How many lines stand above the data.
-    name_columns : int, optional
-        How many leading columns are names or an index.
-    index_base : {0, 1}, optional
-        What svmlight indices count from. By default 0 if an index 0 appears, else 1.
-    width : int, optional
-        The number of columns of an svmlight file. By default its largest index tells.
-    keep_axis : int, optional
-        For an array of three or more dimensions: this axis gives the rows, and the others are flattened in C order.
+    key, delimiter, decimal, header_rows, name_columns, index_base, width, keep_axis : optional
+        As for `load`. They settle what the file leaves ambiguous.
 
     Returns
     -------

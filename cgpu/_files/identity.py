@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from pathlib import Path
 
-from .envi import envi_files
+from .formats.envi import envi_files
 
 
 def fingerprint(path: Path) -> str:

@@ -44,15 +44,11 @@ def reading(path: Path) -> Iterator[None]:
     except FileError as error:
         raise ValueError(f"{path}: {error}") from None
     except MemoryError as error:
-        raise MemoryError(
-            f"{path}: {str(error) or 'needs more memory than there is; use cgpu.scan'}"
-        ) from None
+        raise MemoryError(f"{path}: {str(error) or 'needs more memory than there is; use cgpu.scan'}") from None
     except (*_DAMAGE, ValueError, OSError, RuntimeError) as error:
         if isinstance(error, OSError) and error.errno and error.filename:
             raise
-        causes = (
-            cause for words, cause in _OTHER_CAUSES.items() if re.search(words, str(error), re.IGNORECASE)
-        )
+        causes = (cause for words, cause in _OTHER_CAUSES.items() if re.search(words, str(error), re.IGNORECASE))
         is_of_system = isinstance(error, OSError) and error.errno not in (None, 0, errno.EINVAL)
         usual = "could not be read ({}); check the disk, and the room in TMPDIR" if is_of_system else _DAMAGED
         raise ValueError(f"{path}: {next(causes, usual).format(error)}") from error
@@ -63,7 +59,5 @@ def open_source(path: Path, options: Options, account: Account) -> Source:
     reader = choose_reader(path)
     for name, value in vars(options).items():
         if value is not None and reader not in READERS_THAT_USE[name]:
-            raise FileError(
-                f"is not in a format to which --{name.replace('_', '-')} ({name}=) applies; leave that out"
-            )
+            raise FileError(f"is not in a format to which --{name.replace('_', '-')} ({name}=) applies; leave that out")
     return reader(path, options, account)

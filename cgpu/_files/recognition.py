@@ -7,25 +7,26 @@ import zipfile
 from collections.abc import Callable
 from pathlib import Path
 
-from .._base.text import excerpt
-from . import matrix_market, svmlight
+from cgpu._base.text import excerpt
+
 from .account import Account
-from .columnar import read_columnar
-from .containers import read_hdf5, read_zarr
-from .delimited import read_delimited
-from .envi import envi_files, read_envi
-from .matlab import read_matlab
-from .netcdf import read_netcdf
-from .numpy_formats import read_npy, read_npz
+from .formats import matrix_market, svmlight
+from .formats.arrow import read_columnar
+from .formats.containers import read_hdf5, read_zarr
+from .formats.delimited import read_delimited
+from .formats.envi import envi_files, read_envi
+from .formats.matlab import read_matlab
+from .formats.netcdf import read_netcdf
+from .formats.numpy import read_npy, read_npz
+from .formats.spreadsheet import read_spreadsheet
 from .source import FileError, Options, Source
-from .spreadsheet import read_spreadsheet
 from .streams import ZARR_METADATA, first_chunk, members_of, open_bytes, read_start, suffixes_of, zarr_folder
 
-Reader = Callable[[Path, Options, Account], Source]
+FormatReader = Callable[[Path, Options, Account], Source]
 
 _CONTAINERS = (read_npz, read_matlab, read_hdf5, read_zarr, read_netcdf)
 _TABLES = (read_delimited, read_spreadsheet)
-READERS_THAT_USE: dict[str, tuple[Reader, ...]] = {
+READERS_THAT_USE: dict[str, tuple[FormatReader, ...]] = {
     "key": (*_CONTAINERS, read_spreadsheet, read_columnar),
     "keep_axis": (*_CONTAINERS, read_npy, read_envi),
     "header_rows": (*_TABLES, svmlight.read_svmlight),
@@ -34,7 +35,7 @@ READERS_THAT_USE: dict[str, tuple[Reader, ...]] = {
     "delimiter": (read_delimited,),
     **dict.fromkeys(["index_base", "width"], (svmlight.read_svmlight,)),
 }
-_SIGNATURES: dict[bytes, Reader] = {
+_SIGNATURES: dict[bytes, FormatReader] = {
     rb"\x93NUMPY": read_npy,
     # A user block may come first.
     rb"(|.{512}|.{1024}|.{2048}|.{4096}|.{8192}|.{16384}|.{32768})\x89HDF\r\n\x1a\n": read_hdf5,
@@ -42,9 +43,7 @@ _SIGNATURES: dict[bytes, Reader] = {
     rb"CDF[\x01\x02\x05]": read_netcdf,
     rb"PAR1[\0-\x1f]|ARROW1\0\0|\xff{4}..\0\0": read_columnar,
 }
-_PYTORCH = (
-    "is a PyTorch file, which is a pickle and is never loaded; use numpy.save(path, tensor.numpy()) instead"
-)
+_PYTORCH = "is a PyTorch file, which is a pickle and is never loaded; use numpy.save(path, tensor.numpy()) instead"
 _REFUSALS = {
     rb"\x80\x02\x8a\nl\xfc\x9cF": _PYTORCH,
     rb"\x80[\x02-\x05]": "is a pickle, and those are never loaded; save the matrix as .npy or .npz",
@@ -63,13 +62,11 @@ _REFUSALS = {
         "is in Octave's text format, and holds more than one plain matrix; save it with -v7"
     ),
 }
-_DAMAGED_BANNER = re.compile(
-    r"%.* (coordinate|array) \w+ (general|symmetric|hermitian|skew-symmetric)$", re.MULTILINE
-)
+_DAMAGED_BANNER = re.compile(r"%.* (coordinate|array) \w+ (general|symmetric|hermitian|skew-symmetric)$", re.MULTILINE)
 _BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".nc", ".parquet", ".feather", ".xlsx"}
 
 
-def _zip_reader(path: Path) -> Reader:
+def _zip_reader(path: Path) -> FormatReader:
     with open_bytes(path) as (stream, _), zipfile.ZipFile(stream) as archive:
         names = members_of(archive)
     if zarr_folder(names) is not None:
@@ -85,7 +82,7 @@ def _zip_reader(path: Path) -> Reader:
     raise FileError(f"is a zip of {len(names)} files, {excerpt(', '.join(names))}; unpack it, and name one")
 
 
-def _binary_reader(path: Path, start: bytes, suffixes: set[str]) -> Reader | None:
+def _binary_reader(path: Path, start: bytes, suffixes: set[str]) -> FormatReader | None:
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _zip_reader(path)
     for signature, reader in _SIGNATURES.items():
@@ -97,13 +94,11 @@ def _binary_reader(path: Path, start: bytes, suffixes: set[str]) -> Reader | Non
         if re.match(signature, start, re.DOTALL):
             raise FileError(reason)
     if path.suffix.lower() in _BINARY_SUFFIXES:
-        raise FileError(
-            f"does not start as a {path.suffix} file does; it is damaged or misnamed, so save it again"
-        )
+        raise FileError(f"does not start as a {path.suffix} file does; it is damaged or misnamed, so save it again")
     return None
 
 
-def choose_reader(path: Path) -> Reader:
+def choose_reader(path: Path) -> FormatReader:
     if path.is_dir() and any((path / name).exists() for name in ZARR_METADATA):
         return read_zarr
     if path.exists() and not path.is_file():

@@ -8,15 +8,16 @@ import os
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 
-from .._base.chunked import Chunked, Order, Piece, Stream
-from .._base.matrix import Matrix, Sparse, working_dtype
-from .._base.notes import note
-from .._base.progress import progress
-from .._inputs import as_memory
+from cgpu._base.chunked import Chunked, Order, Piece, Stream
+from cgpu._base.matrix import Matrix, Sparse, working_dtype
+from cgpu._base.notes import note
+from cgpu._base.progress import progress
+from cgpu._inputs import as_memory
+
 from .account import Account
 from .identity import check_unchanged, fingerprint
 from .opening import open_source, reading
@@ -70,9 +71,7 @@ class Scan:
         def pieces_of_full_width() -> Iterator[Piece]:
             for piece in self._pieces():
                 if order == "rows" and isinstance(piece.matrix, Sparse):
-                    piece = piece._replace(
-                        matrix=replace(piece.matrix, shape=(piece.matrix.shape[0], shape[1]))
-                    )
+                    piece = piece._replace(matrix=replace(piece.matrix, shape=(piece.matrix.shape[0], shape[1])))
                 if 0 not in piece.matrix.shape:  # as a run of comments is
                     yield piece
 
@@ -105,9 +104,9 @@ class Scan:
     def T(self) -> Scan:
         if self._original or self.ndim == 1:
             return self._original or self
-        turned = object.__new__(Scan)
-        vars(turned).update(vars(self), _matrix=self._matrix.T, _original=self)
-        return turned
+        transposed = object.__new__(Scan)
+        vars(transposed).update(vars(self), _matrix=self._matrix.T, _original=self)
+        return transposed
 
     def __array__(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError(f"a scanned file is not read whole; use cgpu.load({str(self._path)!r}) for that")
@@ -118,31 +117,30 @@ class Scan:
         return functools.partial(scan, **asdict(self._options)), (str(self._path),)
 
     def __repr__(self) -> str:
-        return (
-            f"<scan of {self._path}{', transposed' * bool(self._original)}: shape {self.shape}, {self.dtype}>"
-        )
+        return f"<scan of {self._path}{', transposed' * bool(self._original)}: shape {self.shape}, {self.dtype}>"
 
 
 def scan(
-    path: str | os.PathLike[str],
-    key: str | None = None,
-    *,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header_rows: int | None = None,
-    name_columns: int | None = None,
-    index_base: int | None = None,
-    width: int | None = None,
-    keep_axis: int | None = None,
-) -> Any:
+    path: str | os.PathLike[str], key: str | None = None, *, delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None, header_rows: int | None = None, name_columns: int | None = None,
+    index_base: Literal[0, 1] | None = None, width: int | None = None, keep_axis: int | None = None,
+) -> Scan:  # fmt: skip
     """A file as a matrix that is read in chunks on each pass, and never held whole.
 
-    It takes the arguments of `load`, and every product and algorithm takes it. If the file changes, its next use
-    is an error. A format that cannot be read in chunks is loaded, with a note.
+    Every product and algorithm takes it. If the file changes, its next use is an error. A format that cannot be read
+    in chunks is loaded, with a note.
+
+    Parameters
+    ----------
+    path : path-like
+        The file, or a Zarr folder.
+    key, delimiter, decimal, header_rows, name_columns, index_base, width, keep_axis : optional
+        As for `load`. They settle what the file leaves ambiguous.
 
     Returns
     -------
-    an object with `shape`, `ndim`, `dtype` and `T`
+    Scan
+        An object with `shape`, `ndim`, `dtype` and `T`.
     """
     options = Options(key, delimiter, decimal, header_rows, name_columns, index_base, width, keep_axis)
     path = Path(path).expanduser().absolute()
@@ -150,7 +148,5 @@ def scan(
     with reading(path):
         source = open_source(path, options, Account())
     if not source.streams:
-        note(
-            f"{path} was loaded whole, as it cannot be read in chunks; docs/files.md lists the formats that can"
-        )
+        note(f"{path} was loaded whole, as it cannot be read in chunks; docs/files.md lists the formats that can")
     return Scan(path, options, source, identity)

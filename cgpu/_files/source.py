@@ -10,8 +10,9 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.arguments import LARGEST_SIZE, check_choice, check_count
-from .._base.memory import require_memory
+from cgpu._base.arguments import LARGEST_SIZE, check_choice, check_count
+from cgpu._base.memory import require_memory
+
 from .account import Account, described, listed
 from .axes import Axes, Axis, TextColumn
 
@@ -51,11 +52,11 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Part:
+class UnreadPiece:
     read: Callable[[], Any]
     """Gives a 2-D NumPy or SciPy array."""
     done: float
-    """The share of the file that has been read after this part."""
+    """The fraction of the file that has been read after this part."""
     origin: tuple[int, int] = (0, 0)
     """Its first row and column, where the order is "any"."""
 
@@ -66,7 +67,7 @@ class Source:
     """None where only the end of the file tells."""
     order: Literal["rows", "columns", "any"]
     """Whole rows in order, whole columns in order, or parts that add up."""
-    parts: Callable[[], Iterable[Part]]
+    parts: Callable[[], Iterable[UnreadPiece]]
     sparse: bool = False
     vector: bool = False
     whole: Callable[[], Any] | None = None
@@ -99,9 +100,7 @@ class Source:
             width = max(block.shape[1] for block in blocks)
             widened = [sp.csr_array((b.data, b.indices, b.indptr), shape=(b.shape[0], width)) for b in blocks]
             return sp.vstack(widened, format="csr")
-        values, rows, columns = (
-            np.concatenate([getattr(b, name) for b in blocks]) for name in ("data", "row", "col")
-        )
+        values, rows, columns = (np.concatenate([getattr(b, name) for b in blocks]) for name in ("data", "row", "col"))
         entries = sp.coo_array((values, (rows, columns)), shape=self.shape)
         # CSR spends a pointer on each row, which a matrix of hashed features cannot afford.
         return entries.tocsr() if entries.shape[0] <= max(2**24, 8 * entries.nnz) else entries
@@ -111,9 +110,7 @@ class Source:
         try:
             axes = self.axes()
         except (ValueError, TypeError, LookupError, OSError) as error:
-            account.enter(
-                f"the names of the rows and columns could not be read ({error}), so they are numbered"
-            )
+            account.enter(f"the names of the rows and columns could not be read ({error}), so they are numbered")
             axes = None, None
         pairs = list(zip(axes, (*shape, 1), strict=False))
         for side, (axis, size) in zip(("rows", "columns"), pairs, strict=True):
@@ -140,7 +137,7 @@ def in_memory(X: Any) -> Source:
     return Source(
         matrix.shape,
         "any",
-        lambda: [Part(lambda: matrix, 1.0)],
+        lambda: [UnreadPiece(lambda: matrix, 1.0)],
         sp.issparse(X),
         X.ndim == 1,
         lambda: X,
@@ -153,9 +150,7 @@ def check_array(shape: tuple[int, ...], dtype: np.dtype) -> None:
     if dtype.kind == "O":
         raise FileError("holds pickled Python objects, which are never loaded; save a numeric array instead")
     if dtype.kind not in "biufc":
-        raise FileError(
-            f"holds {'text' if dtype.kind in 'SUT' else dtype}, not numbers; save a numeric array"
-        )
+        raise FileError(f"holds {'text' if dtype.kind in 'SUT' else dtype}, not numbers; save a numeric array")
     if not shape:
         raise FileError("holds a single number; save a matrix")
     if not all(0 <= size <= LARGEST_SIZE for size in shape):
@@ -198,9 +193,7 @@ def _chosen_key(
             if key in shapes:
                 return key
         raise FileError(f"has no matrix {options.key!r}; choose with --key (key=) from {listing}")
-    data = {
-        name: shape for name, shape in shapes.items() if name not in others and not _BOUNDS.search(name)
-    } or shapes
+    data = {name: shape for name, shape in shapes.items() if name not in others and not _BOUNDS.search(name)} or shapes
     matrices = [name for name, shape in data.items() if len(shape) == 2 and min(shape) > 1]
     cubes = [name for name, shape in data.items() if len(shape) > 2]
     chosen = (matrices or cubes if options.keep_axis is None else cubes or matrices) or list(data)

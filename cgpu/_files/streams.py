@@ -43,9 +43,7 @@ def members_of(archive: zipfile.ZipFile) -> list[str]:
 
 def zarr_folder(names: list[str]) -> str | None:
     """Where in a zip its one Zarr store lies: "" at the top, and else a folder's name with a slash."""
-    folders = [
-        name.removesuffix(base) for name in names if (base := name.rpartition("/")[2]) in ZARR_METADATA
-    ]
+    folders = [name.removesuffix(base) for name in names if (base := name.rpartition("/")[2]) in ZARR_METADATA]
     top = min(folders, key=len, default=None)
     return top if top is not None and all(folder.startswith(top) for folder in folders) else None
 
@@ -58,9 +56,7 @@ def _undone(stack: contextlib.ExitStack, stream: Any) -> Any:
     if start.startswith(b"PK\x03\x04") and isinstance(stream, io.BufferedReader):
         archive = stack.enter_context(zipfile.ZipFile(stream))
         names = members_of(archive)
-        if len(names) == 1 and not names[0].endswith(
-            (".npy", *ZARR_METADATA)
-        ):  # those have their own readers
+        if len(names) == 1 and not names[0].endswith((".npy", *ZARR_METADATA)):  # those have their own readers
             return _undone(stack, stack.enter_context(archive.open(names[0])))
         stream.seek(0)
     return stream
@@ -106,7 +102,7 @@ def _encoding(start: bytes) -> str:
 
 
 @dataclass(frozen=True)
-class Chunk:
+class TextChunk:
     """Whole lines of a file, joined by line feeds."""
 
     text: str
@@ -120,7 +116,7 @@ class Chunk:
         return enumerate(self.lines(), self.first_line)
 
 
-def text_chunks(path: Path, skip_lines: int = 0, account: Account | None = None) -> Iterator[Chunk]:
+def text_chunks(path: Path, skip_lines: int = 0, account: Account | None = None) -> Iterator[TextChunk]:
     """The file's lines after the first `skip_lines`, a few megabytes at a time."""
     encoding, size = _encoding(read_start(path)), path.stat().st_size
     if account and encoding == "cp1252":
@@ -141,7 +137,7 @@ def text_chunks(path: Path, skip_lines: int = 0, account: Account | None = None)
                 account.enter(
                     f"line {line + count} has no line end; if the file was cut off, its last number may be too"
                 )
-            yield Chunk(text.removesuffix("\n"), line, file.tell() / size)
+            yield TextChunk(text.removesuffix("\n"), line, file.tell() / size)
             line += count
 
 
@@ -152,6 +148,6 @@ def enter_skipped(account: Account, count: int) -> None:
         account.enter(f"left out {where}, as --header-rows (header_rows=) says", routine=True)
 
 
-def first_chunk(path: Path) -> Chunk:
+def first_chunk(path: Path) -> TextChunk:
     with contextlib.closing(text_chunks(path)) as chunks:  # type: ignore[type-var]
-        return next(chunks, Chunk("", 1, 1.0))
+        return next(chunks, TextChunk("", 1, 1.0))

@@ -5,11 +5,25 @@ from __future__ import annotations
 import math
 from fractions import Fraction
 
-from .._base.arguments import check_count, check_fraction
+from cgpu._base.arguments import check_count, check_fraction
 
 
 def buckets_for(m: int, d: int, delta: float) -> int:
     """⌈m(d² + d)/δ²⌉ buckets put an m-row CountGauss of any rank-d matrix within δ of a true Gaussian.
+
+    Parameters
+    ----------
+    m : int
+        The rows of the operator.
+    d : int
+        The rank of the matrix, or its number of columns.
+    delta : float
+        The total variation distance δ that is allowed.
+
+    Returns
+    -------
+    int
+        The number of buckets.
 
     Examples
     --------
@@ -22,6 +36,20 @@ def buckets_for(m: int, d: int, delta: float) -> int:
 
 def tv_bound(m: int, d: int, buckets: int) -> float:
     """√(m(d² + d)/B), at most 1: a bound on the total variation distance from a true Gaussian.
+
+    Parameters
+    ----------
+    m : int
+        The rows of the operator.
+    d : int
+        The rank of the matrix, or its number of columns.
+    buckets : int
+        The number of buckets, B.
+
+    Returns
+    -------
+    float
+        The bound.
 
     Examples
     --------
@@ -38,9 +66,14 @@ def margin_bounds(margin: float, epsilon: float) -> tuple[float, float]:
     Parameters
     ----------
     margin : float
-        γ, before projection.
+        The margin before projection.
     epsilon : float
-        ``certify(T, X.T).embedding_distortion``, at most 1/2, for X with samples as rows.
+        The ``embedding_distortion`` of ``certify(T, X.T)``, at most 1/2, for X with samples as rows.
+
+    Returns
+    -------
+    least, greatest : float
+        The bounds.
 
     Examples
     --------

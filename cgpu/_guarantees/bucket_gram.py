@@ -6,13 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base.generator import Hashing
-from .._base.matrix import Array, Sparse, spans, to_host
-from .._operators import Sketch
-from .._passes import Home, Part, Pass, derived
-from .._passes.basis import gram
-from .._passes.products import sketch, times
-from .._passes.rows import block_height, dense_rows, without_empty_rows
+from cgpu._base.generator import Hashing
+from cgpu._base.matrix import Sparse, spans, to_host
+from cgpu._base.types import Array
+from cgpu._operators import Sketch
+from cgpu._passes import Home, Part, Pass, derived
+from cgpu._passes.basis import gram_of
+from cgpu._passes.products import sketch, times
+from cgpu._passes.rows import block_height, dense_rows, without_empty_rows
 
 
 def _crowded_buckets(X: Home, S: Hashing) -> np.ndarray:
@@ -20,9 +21,7 @@ def _crowded_buckets(X: Home, S: Hashing) -> np.ndarray:
 
     def step(part: Part) -> list[np.ndarray]:
         used = without_empty_rows(part.matrix)[1]
-        return [
-            part.top + (np.arange(part.matrix.shape[0]) if used is None else to_host(used).astype(np.int64))
-        ]
+        return [part.top + (np.arange(part.matrix.shape[0]) if used is None else to_host(used).astype(np.int64))]
 
     rows = np.concatenate(X.run(Pass(step, needs="rows"))) if X.sparse else np.arange(X.shape[0])
     buckets = np.sort(np.concatenate([S.entries(rows, layer)[0] for layer in range(S.layers)]))
@@ -57,10 +56,9 @@ def _of_buckets(X: Home, S: Hashing, whitening: np.ndarray, wanted: np.ndarray) 
             slots = np.searchsorted(wanted, buckets)
             if (chosen := np.append(wanted, -1)[slots] == buckets).any():
                 used, places = np.unique(slots[chosen], return_inverse=True)
-                entries = map(part.put, (signs[chosen], np.ascontiguousarray(np.nonzero(chosen)[1]), places))
-                sums[used] += to_host(
-                    part.backend.multiply(Sparse("coo", (len(block), len(used)), *entries), block)
-                )
+                values, rows, columns = map(part.put, (signs[chosen], np.nonzero(chosen)[1].copy(), places))
+                selector = Sparse("coo", (len(block), len(used)), values, rows, columns)
+                sums[used] += to_host(part.backend.multiply(selector, block))
         return sums
 
     SU = X.run(Pass(step, needs="rows")) @ whitening
@@ -70,11 +68,9 @@ def _of_buckets(X: Home, S: Hashing, whitening: np.ndarray, wanted: np.ndarray) 
 def bucket_gram(X: Home, S: Sketch, whitening: np.ndarray) -> np.ndarray:
     height, hashing = 4 * block_height(max(X.shape[1], 8)), S._recipe
     if S.shape[0] <= height:
-        return gram(derived(X, times(derived(X, X.collect(sketch(X, S, precise=True))), whitening)))
+        return gram_of(derived(X, times(derived(X, sketch(X, S, precise=True)), whitening)))
     # A row that has a bucket to itself adds its own square. Only the other buckets need sums, a batch to a pass.
     assert isinstance(hashing, Hashing)
     crowded = _crowded_buckets(X, hashing)
-    batches = (
-        _of_buckets(X, hashing, whitening, crowded[slice(*span)]) for span in spans(len(crowded), height)
-    )
+    batches = (_of_buckets(X, hashing, whitening, crowded[slice(*span)]) for span in spans(len(crowded), height))
     return sum(batches, _of_lone_rows(X, hashing, whitening, crowded))

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._base.exports import Exported
-from .._operators import CountGauss, Gaussian, Sketch
-from .._passes import Home, fetch, home_of
-from .._passes.products import sketch
-from .._passes.triangular import triangular_factor
+from cgpu._base.exports import Exported
+from cgpu._base.types import MatrixLike
+from cgpu._operators import CountGauss, Gaussian, Sketch
+from cgpu._passes import Home, home_of
+from cgpu._passes.products import sketch
+from cgpu._passes.triangular import triangular_factor
+
 from .bucket_gram import bucket_gram
 
 _LOST = 1e-12  # an eigenvalue of M this small is a lost direction
@@ -54,7 +55,7 @@ def _whitening(X: Home) -> np.ndarray:
     return Vt[kept].T / values[kept] / sizes[:, None]
 
 
-def certify(T: Sketch, X: Any) -> Certificate:
+def certify(T: Sketch, X: MatrixLike) -> Certificate:
     """Measure how close ``T @ X`` is to a true Gaussian projection of X.
 
     It takes a blockwise QR of X: about n·d² operations, in memory for a few d x d blocks.
@@ -65,6 +66,11 @@ def certify(T: Sketch, X: Any) -> Certificate:
         A Gaussian is at distance 0, and a bare CountSketch at distance 1.
     X : array-like or sparse matrix, of shape (n, d)
         Real, of any rank.
+
+    Returns
+    -------
+    Certificate
+        The distortion, the bounds on the distance, and the ranks.
 
     Examples
     --------
@@ -78,14 +84,12 @@ def certify(T: Sketch, X: Any) -> Certificate:
         )
     with home_of(X) as home:
         if home.shape[0] != T.shape[1]:
-            raise ValueError(
-                f"T needs {T.shape[1]} rows, but X has shape {home.shape}; for X @ T.T, certify(T, X.T)"
-            )
+            raise ValueError(f"T needs {T.shape[1]} rows, but X has shape {home.shape}; for X @ T.T, certify(T, X.T)")
         return _certificate(T, home)
 
 
 def _certificate(T: Sketch, X: Home) -> Certificate:
-    m, sketched, whitening = T.shape[0], fetch(X, sketch(X, T, precise=True)), _whitening(X)
+    m, sketched, whitening = T.shape[0], sketch(X, T, to="host", precise=True), _whitening(X)
     rank = whitening.shape[1]
     if not rank:
         return Certificate(0.0, 0.0, 0.0, 0, 0, 0.0)
@@ -95,9 +99,7 @@ def _certificate(T: Sketch, X: Home) -> Certificate:
     if isinstance(T, Gaussian):
         return Certificate(0.0, 0.0, 0.0, rank, rank, embedding_distortion)
 
-    eigenvalues = np.linalg.eigvalsh(
-        bucket_gram(X, T.countsketch if isinstance(T, CountGauss) else T, whitening)
-    )
+    eigenvalues = np.linalg.eigvalsh(bucket_gram(X, T.countsketch if isinstance(T, CountGauss) else T, whitening))
     sketch_rank = int((eigenvalues > _LOST).sum())
     log_affinity = -math.inf  # of the Bhattacharyya coefficient
     if sketch_rank == rank and isinstance(T, CountGauss):

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.chunked import Chunked
-from .._base.matrix import Dense, Matrix, Sparse, to_host
+from cgpu._base.chunked import Chunked
+from cgpu._base.matrix import Dense, Matrix, Sparse, to_host
+
 from . import arrow, dask, dlpack, numpy
 from .common import Adapted, NotNumeric, unsupported
 
@@ -68,9 +69,7 @@ def as_host_vector(values: Any, name: str) -> np.ndarray:
     if isinstance(matrix, Chunked) and vector:
         matrix = as_memory(np.asanyarray(values), name)
     if not (vector and isinstance(matrix, Dense)) or matrix.dtype.kind == "c":
-        raise ValueError(
-            f"{name} must be a dense, real vector, not {matrix.dtype} of shape {matrix.shape}; convert it"
-        )
+        raise ValueError(f"{name} must be a dense, real vector, not {matrix.dtype} of shape {matrix.shape}; convert it")
     return to_host(matrix.values)[:, 0].astype(np.float64)
 
 

@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .._base import chunked
-from .._base.chunked import Order, Piece, Stream
-from .._base.matrix import working_dtype
-from .._base.optional import imported_name, is_instance
+from cgpu._base import chunked
+from cgpu._base.chunked import Order, Piece, Stream
+from cgpu._base.matrix import working_dtype
+from cgpu._base.optional import imported_name, is_instance
+
 from .common import Adapted, NotNumeric, check_layout, contents
 
 
 def accepts(X: Any) -> bool:
-    return is_instance(X, "anndata", "AnnData", "Raw") or is_instance(
-        X, "anndata.abc", "CSRDataset", "CSCDataset"
-    )
+    return is_instance(X, "anndata", "AnnData", "Raw") or is_instance(X, "anndata.abc", "CSRDataset", "CSCDataset")
 
 
 def _stored(file: Any, *keys: str) -> Any:
@@ -71,10 +70,7 @@ def _backed(stored: Any, rows: np.ndarray | None, columns: np.ndarray | None, na
         return contents(stored, name)
     check_layout(stored.shape, stored.dtype, name)
     axis, selections = int(is_sparse and stored.format == "csc"), (rows, columns)
-    n, d = (
-        int(size if chosen is None else len(chosen))
-        for chosen, size in zip(selections, stored.shape, strict=True)
-    )
+    n, d = (int(size if chosen is None else len(chosen)) for chosen, size in zip(selections, stored.shape, strict=True))
     if not n * d:
         return contents(np.zeros((n, d), stored.dtype), name)
 
@@ -91,9 +87,7 @@ def _backed(stored: Any, rows: np.ndarray | None, columns: np.ndarray | None, na
 
     order: Order = "columns" if axis else "rows"
     dtype = working_dtype(stored.dtype)
-    return Adapted(
-        Stream(shape=(n, d), dtype=dtype, sparse=is_sparse, stored_order=order, stored_pieces=pieces), False
-    )
+    return Adapted(Stream(shape=(n, d), dtype=dtype, sparse=is_sparse, stored_order=order, stored_pieces=pieces), False)
 
 
 def convert(X: Any, name: str) -> Adapted:
@@ -107,6 +101,4 @@ def convert(X: Any, name: str) -> Adapted:
         return contents(matrix, name)
     selections = (data._oidx, data._vidx) if data.is_view else (slice(None),) * 2
     rows = _positions(selections[0], matrix.shape[0])
-    return _backed(
-        matrix, rows, _raw_genes(X, name) if is_raw else _positions(selections[1], matrix.shape[1]), name
-    )
+    return _backed(matrix, rows, _raw_genes(X, name) if is_raw else _positions(selections[1], matrix.shape[1]), name)

@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._base.optional import is_instance, require
+from cgpu._base.optional import is_instance, require
+
 from .common import refused_column
 
 _SPARSE = ("SparseCSRMatrix", "SparseCSCMatrix", "SparseCOOTensor")
 
 
 def accepts(X: Any) -> bool:
-    exports_itself = any(
-        hasattr(X, name) for name in ("__arrow_c_stream__", "__arrow_c_array__", "__dataframe__")
-    )
+    exports_itself = any(hasattr(X, name) for name in ("__arrow_c_stream__", "__arrow_c_array__", "__dataframe__"))
     return exports_itself or is_instance(X, "pyarrow", "Tensor", *_SPARSE)
 
 

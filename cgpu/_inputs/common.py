@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.chunked import Chunked, Graph
-from .._base.matrix import Array, Dense, Matrix
+from cgpu._base.chunked import Chunked, Graph
+from cgpu._base.matrix import Dense, Matrix
+from cgpu._base.types import Array
 
 NUMERIC_KINDS = "biufc"
 
@@ -42,9 +43,7 @@ def refused_column(name: str, label: Any, dtype: Any, is_time: bool) -> NotNumer
 
 def check_layout(shape: tuple[int, ...], dtype: np.dtype, name: str) -> None:
     if dtype.kind not in NUMERIC_KINDS and dtype.name != "bfloat16":
-        found = (
-            "text" if dtype.kind in "UST" else f"dates or times ({dtype})" if dtype.kind in "mM" else dtype
-        )
+        found = "text" if dtype.kind in "UST" else f"dates or times ({dtype})" if dtype.kind in "mM" else dtype
         raise NotNumeric(f"{name} must hold numbers, not {found}; convert it to a numeric array")
     if len(shape) not in (1, 2):
         raise ValueError(f"{name} must be a matrix or a vector, but has shape {shape}; reshape it")

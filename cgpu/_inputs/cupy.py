@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._base.optional import is_instance
-from ..backends import _cuda
+from cgpu._base.optional import is_instance
+from cgpu.backends import _cuda
+
 from .common import Adapted, dense
 
 

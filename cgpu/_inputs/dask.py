@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.chunked import Graph
-from .._base.matrix import working_dtype
-from .._base.optional import is_instance
+from cgpu._base.chunked import Graph
+from cgpu._base.matrix import working_dtype
+from cgpu._base.optional import is_instance
+
 from .common import Adapted, check_layout
 
 
@@ -32,9 +33,7 @@ def _from_frame(frame: Any, name: str) -> Any:
     empty = as_memory(frame._meta, name)
     meta = _partition(frame._meta, empty.dtype, name)
     blocks = [
-        dask.array.from_delayed(
-            dask.delayed(_partition)(each, empty.dtype, name), (height, empty.shape[1]), meta=meta
-        )
+        dask.array.from_delayed(dask.delayed(_partition)(each, empty.dtype, name), (height, empty.shape[1]), meta=meta)
         for each, height in zip(frame.to_delayed(), frame.map_partitions(len).compute(), strict=True)
     ]
     return dask.array.concatenate(blocks)
@@ -48,6 +47,4 @@ def convert(X: Any, name: str) -> Adapted:
     if np.isnan(X.shape).any():
         raise ValueError(f"the sizes of {name}'s chunks are unknown; call {name}.compute_chunk_sizes() first")
     X = X[:, None] if X.ndim == 1 else X
-    return Adapted(
-        Graph(shape=X.shape, dtype=working_dtype(X.dtype), sparse=hasattr(X._meta, "nnz"), array=X), vector
-    )
+    return Adapted(Graph(shape=X.shape, dtype=working_dtype(X.dtype), sparse=hasattr(X._meta, "nnz"), array=X), vector)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import _cuda
+from cgpu.backends import _cuda
+
 from . import sequences
 
 _CUDA = (2, 13)  # device memory and managed memory

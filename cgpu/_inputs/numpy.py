@@ -17,9 +17,7 @@ def accepts(X: Any) -> bool:
 def refuse_masked(X: Any, name: str) -> None:
     if isinstance(X, np.ma.MaskedArray) and not X.dtype.names and np.ma.is_masked(X):
         first = tuple(map(int, np.unravel_index(np.ma.getmaskarray(X).argmax(), X.shape)))
-        raise ValueError(
-            f"{name} has masked values, the first at {first}; choose theirs with {name}.filled()"
-        )
+        raise ValueError(f"{name} has masked values, the first at {first}; choose theirs with {name}.filled()")
 
 
 def _describe(value: Any) -> str:
@@ -39,9 +37,7 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
     for where, value in np.ndenumerate(array):
         # NumPy counts its durations among the integers.
         if not isinstance(value, numbers.Number | np.bool_) or isinstance(value, np.timedelta64):
-            raise NotNumeric(
-                f"{name} must hold numbers, but has {_describe(value)} at {where}; remove or convert it"
-            )
+            raise NotNumeric(f"{name} must hold numbers, but has {_describe(value)} at {where}; remove or convert it")
         if isinstance(value, complex | np.complexfloating):
             dtype = np.complex128
     return array.astype(dtype)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.optional import imported_name, is_instance
+from cgpu._base.optional import imported_name, is_instance
+
 from .common import NotNumeric, refused_column
 
 

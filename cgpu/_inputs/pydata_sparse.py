@@ -6,7 +6,8 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from .._base.optional import is_instance
+from cgpu._base.optional import is_instance
+
 from .common import check_layout
 
 
@@ -17,9 +18,7 @@ def accepts(X: Any) -> bool:
 def convert(X: Any, name: str) -> Any:
     check_layout(X.shape, X.dtype, name)
     if X.fill_value != 0:
-        raise ValueError(
-            f"{name} has the fill value {X.fill_value}, not 0; subtract it, or call {name}.todense()"
-        )
+        raise ValueError(f"{name} has the fill value {X.fill_value}, not 0; subtract it, or call {name}.todense()")
     if X.ndim == 2 and is_instance(X, "sparse", "GCXS"):
         kind = sp.csr_array if tuple(X.compressed_axes) == (0,) else sp.csc_array
         return kind((X.data, X.indices, X.indptr), shape=X.shape)

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.faults import MalformedSparse, check_structure
-from .._base.matrix import Array, Sparse, on_host
-from .._base.optional import imported_name
-from ..backends import without_repeats
+from cgpu._base.faults import MalformedSparse, check_structure
+from cgpu._base.matrix import Sparse, on_host
+from cgpu._base.optional import imported_name
+from cgpu._base.types import Array
+from cgpu.backends import without_repeats
+
 from .common import Adapted, check_layout
 
 

@@ -41,9 +41,7 @@ def _check_rows(rows: Sequence[Any], name: str) -> None:
                 if type(row) is kind and getattr(row, "ndim", None) != 0:
                     as_matrix(row, f"{name}[{number}]")
                 elif np.ma.is_masked(row):
-                    raise ValueError(
-                        f"{name} has masked values, the first at {number}; choose theirs with filled()"
-                    )
+                    raise ValueError(f"{name} has masked values, the first at {number}; choose theirs with filled()")
 
 
 def convert(X: Any, name: str) -> np.ndarray:

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base import chunked
-from .._base.chunked import Order, Piece, Stream
-from .._base.matrix import spans, working_dtype
-from .._base.optional import is_instance
+from cgpu._base import chunked
+from cgpu._base.chunked import Order, Piece, Stream
+from cgpu._base.matrix import spans, working_dtype
+from cgpu._base.optional import is_instance
+
 from .common import Adapted, check_layout, dense
 
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.matrix import Array, Sparse
-from .._base.optional import imported_name, is_instance, require
-from ..backends import _cuda
+from cgpu._base.matrix import Sparse
+from cgpu._base.optional import imported_name, is_instance, require
+from cgpu._base.types import Array
+from cgpu.backends import _cuda
+
 from .common import Adapted, NotNumeric, check_layout, dense
 from .scipy import as_indices, with_repeats_settled
 
@@ -46,9 +48,7 @@ def _sparse(X: Any, name: str) -> Adapted:
         X, layout = X if layout == "coo" else X.to_sparse_coo(), "coo"
         parts = X._values(), X._indices()[0], X._indices()[-1] * (X.ndim - 1)  # these allow repeated entries
     values, rows, columns = (_array(part, name) for part in parts)
-    view = Sparse(
-        layout, (X.shape[0], X.shape[1] if X.ndim == 2 else 1), values, as_indices(rows), as_indices(columns)
-    )
+    view = Sparse(layout, (X.shape[0], X.shape[1] if X.ndim == 2 else 1), values, as_indices(rows), as_indices(columns))
     return Adapted(with_repeats_settled(view), X.ndim == 1)
 
 

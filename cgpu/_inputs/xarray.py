@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._base.optional import is_instance
+from cgpu._base.optional import is_instance
+
 from .common import Adapted, NotNumeric, contents
 from .stored import by_windows
 
@@ -15,9 +16,7 @@ def accepts(X: Any) -> bool:
 
 def convert(X: Any, name: str) -> Adapted:
     if is_instance(X, "xarray", "Dataset"):
-        raise NotNumeric(
-            f"{name} is an xarray Dataset; choose one of its variables, {list(X.data_vars)[:20]}"
-        )
+        raise NotNumeric(f"{name} is an xarray Dataset; choose one of its variables, {list(X.data_vars)[:20]}")
     variable = getattr(X, "variable", X)
     # The data of a variable that is still in its file would be read whole, and kept.
     is_wrapped = type(getattr(variable, "_data", None)).__module__.startswith("xarray")

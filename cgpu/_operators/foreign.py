@@ -6,7 +6,8 @@ import functools
 import json
 from typing import Any
 
-from .._inputs import as_memory
+from cgpu._inputs import as_memory
+
 from .linear_map import LinearMap
 from .sketches import Sketch, Transposed, from_description
 
@@ -16,9 +17,7 @@ def spelled(T: Any) -> tuple[str, bool]:
     if isinstance(T, Transposed):
         return T._original._text, True
     if not isinstance(T, Sketch):
-        raise TypeError(
-            f"T must be a CountGauss, CountSketch or Gaussian, or its transpose, not {type(T).__name__}"
-        )
+        raise TypeError(f"T must be a CountGauss, CountSketch or Gaussian, or its transpose, not {type(T).__name__}")
     return T._text, False
 
 

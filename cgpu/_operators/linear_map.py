@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast, overload
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._base.arguments import check_axis
-from .._base.chunked import Chunked
-from .._base.exports import Exported
-from .._base.faults import Whereabouts
-from .._base.matrix import Array, Matrix
-from .._inputs import as_matrix
-from ..backends import choose_backend
-from ..backends._protocol import Backend
+from cgpu._base.arguments import check_axis
+from cgpu._base.chunked import Chunked
+from cgpu._base.exports import Exported
+from cgpu._base.faults import Location
+from cgpu._base.matrix import Matrix
+from cgpu._base.types import Array, BackendName, DaskArray, HostMatrix, MatrixLike, Numbers
+from cgpu._inputs import as_matrix
+from cgpu.backends import choose_backend
+from cgpu.backends._protocol import Backend
+
 from .products import cannot_overflow, checked_product
 
-_AS_GIVEN = Whereabouts()
+_AS_GIVEN = Location()
 
 
 @functools.singledispatch
 def multiply_chunked(
-    X: Any, T: LinearMap, axis: int, backend: str | None, deterministic: bool, check_finite: bool
+    X: Any, T: LinearMap, axis: int, backend: BackendName | None, deterministic: bool, check_finite: bool
 ) -> Any:
     """`T.apply` for a matrix that is not in one memory. The layer of passes, above, registers it."""
     raise TypeError(f"a {type(X).__name__} has no home; import cgpu itself")
@@ -40,17 +42,35 @@ class LinearMap(LinearOperator, Exported):
 
     __array_ufunc__ = None  # makes NumPy, CuPy and Dask leave `X @ T.T` to __rmatmul__
 
+    shape: tuple[int, int]
+
+    @property
+    def T(self) -> LinearMap:
+        """The transpose, which is an operator too."""
+        return self._transpose()
+
     def _product(self, backend: Backend, X: Matrix) -> Array:
         raise NotImplementedError
 
+    @overload
     def apply(
-        self,
-        X: Any,
-        axis: int = 0,
-        backend: str | None = None,
-        deterministic: bool = False,
-        check_finite: bool = True,
-    ) -> Array:
+        self, X: HostMatrix, axis: int = ..., backend: BackendName | None = ..., deterministic: bool = ...,
+        check_finite: bool = ...,
+    ) -> Numbers: ...  # fmt: skip
+    @overload
+    def apply(
+        self, X: DaskArray, axis: int = ..., backend: BackendName | None = ..., deterministic: bool = ...,
+        check_finite: bool = ...,
+    ) -> DaskArray: ...  # fmt: skip
+    @overload
+    def apply(
+        self, X: MatrixLike, axis: int = ..., backend: BackendName | None = ..., deterministic: bool = ...,
+        check_finite: bool = ...,
+    ) -> Array: ...  # fmt: skip
+    def apply(
+        self, X: MatrixLike | DaskArray, axis: int = 0, backend: BackendName | None = None,
+        deterministic: bool = False, check_finite: bool = True,
+    ) -> Array | DaskArray:  # fmt: skip
         """Multiply X by this (m, n) operator along one of its axes.
 
         Parameters
@@ -69,11 +89,10 @@ class LinearMap(LinearOperator, Exported):
         Returns
         -------
         array of shape (m, d), (m,) or (d, m)
-            Dense, where X lives; lazy for a Dask array. float16, bfloat16 and float32 give float32, and other
-            real types float64.
+            Dense, where X lives; lazy for a Dask array. float16, bfloat16 and float32 give float32, and other real
+            types float64.
         """
-        axis = check_axis(axis)
-        matrix, vector = as_matrix(X)
+        axis, (matrix, vector) = check_axis(axis), as_matrix(X)
         axis, shape = 0 if vector else axis, matrix.shape
         if shape[axis] != self.shape[1]:
             self._refuse_shape(shape[:1] if vector else shape, axis)
@@ -97,27 +116,41 @@ class LinearMap(LinearOperator, Exported):
             f"but X has shape {shape}; {mend}"
         )
 
-    def __matmul__(self, X: Any) -> Any:
-        return LinearOperator.dot(self, X) if isinstance(X, LinearOperator) else self.apply(X)
+    @overload
+    def __matmul__(self, X: HostMatrix) -> Numbers: ...
+    @overload
+    def __matmul__(self, X: DaskArray) -> DaskArray: ...
+    @overload
+    def __matmul__(self, X: LinearMap) -> LinearOperator: ...
+    @overload
+    def __matmul__(self, X: MatrixLike) -> Array: ...
+    def __matmul__(self, X: MatrixLike | DaskArray) -> Array | DaskArray | LinearOperator:
+        return self._composed(X) if isinstance(X, LinearOperator) else self.apply(X)
 
-    def __rmatmul__(self, X: Any) -> Any:
+    def _composed(self, other: LinearOperator) -> LinearOperator:
+        return LinearOperator.dot(self, other)
+
+    @overload
+    def __rmatmul__(self, X: HostMatrix) -> Numbers: ...
+    @overload
+    def __rmatmul__(self, X: MatrixLike) -> Array: ...
+    def __rmatmul__(self, X: MatrixLike) -> Array:
         return self._transpose().apply(X, 1)
 
-    def dot(self, X: Any) -> Any:
-        """``self @ X``, or a scaled operator if X is a number."""
-        return LinearOperator.dot(self, X) if np.isscalar(X) else self @ X
+    def dot(self, X: MatrixLike | complex) -> Array | LinearOperator:
+        return LinearOperator.dot(self, X) if np.isscalar(X) else self @ cast(MatrixLike, X)
 
     # SciPy's spellings would convert X with NumPy, which takes a polars frame's dates for numbers.
-    def matvec(self, x: Any) -> Array:
+    def matvec(self, x: MatrixLike) -> Array:
         return super().matvec(_vetted(x))
 
-    def rmatvec(self, x: Any) -> Array:
+    def rmatvec(self, x: MatrixLike) -> Array:
         return super().rmatvec(_vetted(x))
 
-    def matmat(self, X: Any) -> Array:
+    def matmat(self, X: MatrixLike) -> Array:
         return super().matmat(_vetted(X))
 
-    def rmatmat(self, X: Any) -> Array:
+    def rmatmat(self, X: MatrixLike) -> Array:
         return super().rmatmat(_vetted(X))
 
     def _matmat(self, X: Any) -> Array:

@@ -7,7 +7,8 @@ import warnings
 
 import numpy as np
 
-from .._base.arguments import LARGEST_SIZE
+from cgpu._base.arguments import LARGEST_SIZE
+
 from .sketches import Sketch, make_operator
 
 _NONZEROS = 16

@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import copyreg
 import json
-from typing import Any, Self
+from typing import Any, Self, overload
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
 
-from .._base.arguments import LARGEST_SIZE, Seed, check_axis, check_choice, check_count, resolve_seed
-from .._base.generator import Hashing, Projection
-from .._base.matrix import Array, Dense, Matrix
-from .._base.memory import require_memory
-from .._base.notes import note
-from .._inputs import as_matrix
-from ..backends import choose_backend
-from ..backends._numpy import explicit_countsketch
-from ..backends._protocol import Backend
+from cgpu._base.arguments import LARGEST_SIZE, check_axis, check_choice, check_count, resolve_seed
+from cgpu._base.generator import Hashing, Projection
+from cgpu._base.matrix import Dense, Matrix
+from cgpu._base.memory import require_memory
+from cgpu._base.notes import note
+from cgpu._base.types import Array, BackendName, DaskArray, HostMatrix, Kind, MatrixLike, Numbers, Seed
+from cgpu._inputs import as_matrix
+from cgpu.backends import choose_backend
+from cgpu.backends._numpy import explicit_countsketch
+from cgpu.backends._protocol import Backend
+
 from .linear_map import LinearMap
 from .products import Recipe, adjoint, forward
 
@@ -69,18 +73,22 @@ class Sketch(LinearMap):
         block._define(self._recipe.shifted(int(start)))
         return block
 
-    def __getitem__(self, key: Any) -> Self:
+    def __getitem__(self, key: tuple[slice, slice]) -> Self:
         """``T[:, lo:hi]``, the operator made of those columns."""
         if isinstance(key, tuple) and len(key) == 2 and all(isinstance(part, slice) for part in key):
             rows, columns = (range(size)[part] for size, part in zip(self.shape, key, strict=True))
             if rows == range(self.shape[0]) and columns.step == 1:
                 return self._block(columns.start, len(columns))
-        raise IndexError(
-            "only consecutive columns can be taken, as in T[:, lo:hi]; index T.toarray() for more"
-        )
+        raise IndexError("only consecutive columns can be taken, as in T[:, lo:hi]; index T.toarray() for more")
 
-    def toarray(self) -> np.ndarray:
-        """The explicit (m, n) float64 matrix."""
+    def toarray(self) -> NDArray[np.float64]:
+        """Form the explicit matrix.
+
+        Returns
+        -------
+        ndarray of shape (m, n)
+            The entries, in float64.
+        """
         require_memory(self.shape, self.dtype, "the explicit operator", "take T[:, lo:hi].toarray() instead")
         if isinstance(self._recipe, Hashing):
             return explicit_countsketch(self._recipe, self.shape[1]).toarray()
@@ -121,8 +129,14 @@ class Transposed(LinearMap):
     def _transpose(self) -> Sketch:
         return self._original
 
-    def toarray(self) -> np.ndarray:
-        """The explicit (n, m) float64 matrix."""
+    def toarray(self) -> NDArray[np.float64]:
+        """Form the explicit matrix.
+
+        Returns
+        -------
+        ndarray of shape (n, m)
+            The entries, in float64.
+        """
         return self._original.toarray().T
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -143,6 +157,7 @@ class CountSketch(Sketch):
         Entries per column. With s of them, the operator is a stack of s independent CountSketches that
         share the m rows, scaled by 1/√s. That keeps the rank of matrices which a few rows carry.
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
+        Fixes every entry. None takes a new one.
 
     Examples
     --------
@@ -193,6 +208,7 @@ class Gaussian(_Normal):
     m, n : int
         The shape; n may be as large as 2**62.
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
+        Fixes every entry. None takes a new one.
     normalize : bool
         True gives entries of variance 1/m, so that E‖Tx‖² = ‖x‖². False gives variance 1.
 
@@ -211,15 +227,13 @@ class Gaussian(_Normal):
     def _arguments(self) -> dict[str, Any]:
         return {"seed": self.seed, "normalize": self.normalize}
 
-    def __matmul__(self, X: Any) -> Any:
+    def _composed(self, X: LinearOperator) -> LinearOperator:
         if isinstance(X, CountSketch) and X.shape[0] == self.shape[1]:
-            whole = CountGauss(
-                self.shape[0], LARGEST_SIZE, X.buckets, self.seed, self.normalize, nonzeros=X.nonzeros
-            )
+            whole = CountGauss(self.shape[0], LARGEST_SIZE, X.buckets, self.seed, self.normalize, nonzeros=X.nonzeros)
             product = whole._block(X._start, X.shape[1])
             if (product.gaussian, product.countsketch) == (self, X):
                 return product
-        return super().__matmul__(X)
+        return super()._composed(X)
 
 
 class CountGauss(_Normal):
@@ -232,6 +246,7 @@ class CountGauss(_Normal):
     buckets : int, optional
         B, the rows of the CountSketch S. The default, 5m, is a heuristic that suits spread-out data.
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
+        Fixes every entry. None takes a new one.
     normalize : bool
         True gives entries of variance 1/m, so that E‖Tx‖² = ‖x‖². False gives variance 1.
     nonzeros : int
@@ -325,29 +340,50 @@ def note_if_enlarged(shape: tuple[int, ...], m: int, axis: int, flag: str) -> No
         )
 
 
+@overload
 def sketch(
-    X: Any,
-    m: int,
-    axis: int = 0,
-    kind: str = "countgauss",
-    buckets: int | None = None,
-    seed: Seed = None,
-    backend: str | None = None,
-    *,
-    nonzeros: int = 1,
-) -> Array:
+    X: HostMatrix, m: int, axis: int = ..., kind: Kind = ..., buckets: int | None = ..., seed: Seed = ...,
+    backend: BackendName | None = ..., *, nonzeros: int = ...,
+) -> Numbers: ...  # fmt: skip
+@overload
+def sketch(
+    X: DaskArray, m: int, axis: int = ..., kind: Kind = ..., buckets: int | None = ..., seed: Seed = ...,
+    backend: BackendName | None = ..., *, nonzeros: int = ...,
+) -> DaskArray: ...  # fmt: skip
+@overload
+def sketch(
+    X: MatrixLike, m: int, axis: int = ..., kind: Kind = ..., buckets: int | None = ..., seed: Seed = ...,
+    backend: BackendName | None = ..., *, nonzeros: int = ...,
+) -> Array: ...  # fmt: skip
+def sketch(
+    X: MatrixLike | DaskArray, m: int, axis: int = 0, kind: Kind = "countgauss", buckets: int | None = None,
+    seed: Seed = None, backend: BackendName | None = None, *, nonzeros: int = 1,
+) -> Array | DaskArray:  # fmt: skip
     """Reduce one axis of X to length m with a new operator.
 
     Parameters
     ----------
     X : array-like or sparse matrix, of shape (n, d) or (n,)
+        The data, wherever it lives. It is never changed.
     m : int
+        The new length of the axis.
     axis : {0, 1}
-        0 gives shape (m, d), and 1 gives (n, m).
+        0 reduces the rows, and 1 the columns, as samples in rows need.
     kind : {"countgauss", "countsketch", "gaussian"}
-    buckets, seed, nonzeros
-        As for `CountGauss`. Pass a seed to sketch other data with the same operator.
+        The operator.
+    buckets : int, optional
+        As for `CountGauss`.
+    seed : int, numpy.random.Generator, numpy.random.RandomState or None
+        Pass the same one to sketch other data with the same operator.
     backend : {"numpy", "numba", "cuda"}, optional
+        What computes. By default it follows from where the input lives.
+    nonzeros : int
+        As for `CountGauss`.
+
+    Returns
+    -------
+    array of shape (m, d), (n, m) or (m,)
+        Dense, where X lives; lazy for a Dask array.
 
     Examples
     --------

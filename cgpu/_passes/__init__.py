@@ -3,7 +3,7 @@
 Algorithms see X only through passes, so each of them runs in every home.
 """
 
-from . import dask, memory, products, stream  # noqa: F401  (importing a home registers it)
-from .home import Home, Kept, Part, Pass, as_result, derived, fetch, home_of
+from . import homes, products  # noqa: F401  (importing a home registers it)
+from .home import Home, Part, Pass, Rows, as_result, derived, home_of
 
-__all__ = ["Home", "Kept", "Part", "Pass", "as_result", "derived", "fetch", "home_of"]
+__all__ = ["Home", "Part", "Pass", "Rows", "as_result", "derived", "home_of"]

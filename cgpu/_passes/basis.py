@@ -6,42 +6,40 @@ import functools
 
 import numpy as np
 
-from .._base.matrix import Array, to_host
-from .._operators import Gaussian
-from .home import Home, Kept, Part, Pass, derived, fetch
+from cgpu._base.matrix import to_host
+from cgpu._base.types import Array, HomeArray
+from cgpu._operators import Gaussian
+
+from .home import Home, Part, Pass, Rows, derived
 from .products import inner, sketch, times
 from .whitening import ROUNDS_TO_ROUNDING, Whitening, exact_scales
 
 _MOST_ROUNDS = 16
 
 
-def gram(Y: Home) -> np.ndarray:
+def gram_of(Y: Home) -> np.ndarray:
     """`Y.T @ Y` of a dense result of a pass. It may overflow."""
-    return Y.run(
-        Pass(lambda part: to_host(part.backend.multiply(part.matrix, part.matrix.values)), needs="rows")
-    )
+    return Y.run(Pass(lambda part: to_host(part.backend.multiply(part.matrix, part.matrix.values)), needs="rows"))
 
 
-def _in_range(squares: np.ndarray) -> bool:
-    return bool(
-        np.isfinite(squares).all() and np.diagonal(squares).min() >= np.finfo(squares.dtype).tiny ** 0.8
-    )
+def _in_range(gram: np.ndarray) -> bool:
+    return bool(np.isfinite(gram).all() and np.diagonal(gram).min() >= np.finfo(gram.dtype).tiny ** 0.8)
 
 
-def _near_size_one(Y: Home) -> Array:
+def _near_size_one(Y: Home) -> HomeArray:
     def step(part: Part) -> np.ndarray:
         return to_host(np.abs(part.matrix.values).max(axis=0))
 
     largest = Y.run(Pass(step, combine=lambda *each: functools.reduce(np.maximum, each), needs="rows"))
-    return times(Y, np.diag(exact_scales(largest)))
+    return times(Y, np.diag(exact_scales(largest)), "lazy")
 
 
-def _turned(Y: Home, whitening: Whitening) -> Array:
+def _whitened(Y: Home, whitening: Whitening) -> HomeArray:
     """Weak columns come out as magnified rounding errors, on which the next round builds."""
-    return Y.pin(times(Y, whitening.forward.astype(Y.dtype)))
+    return Y.pin(times(Y, whitening.forward.astype(Y.dtype), "lazy"))
 
 
-def _replenished(Y: Home, whitening: Whitening, seed: int) -> Array:
+def _replenished(Y: Home, whitening: Whitening, seed: int) -> HomeArray:
     """A round in which random columns take the place of the weak ones."""
     dtype, forward = Y.dtype, (whitening.forward * ~whitening.weak).astype(Y.dtype)
     random, weak = Gaussian(*Y.shape[::-1], seed), whitening.weak.astype(dtype)
@@ -50,65 +48,65 @@ def _replenished(Y: Home, whitening: Whitening, seed: int) -> Array:
         fresh = part.backend.columns(random._recipe.shifted(part.top), part.matrix.shape[0], dtype)
         return part.matrix.values @ part.put(forward) + fresh * part.put(weak)
 
-    return Y.pin(Y.run(Pass(step, Kept(0, Y.shape[1], dtype), needs="rows")))
+    return Y.pin(Y.run(Pass(step, Rows(0, Y.shape[1], dtype), needs="rows")))
 
 
-def orthonormal(X: Home, Y: Array) -> Array:
+def orthonormal(X: Home, Y: HomeArray) -> HomeArray:
     """As many orthonormal columns as the tall Y has, whose range contains Y's. Y belongs to X's problem."""
     for round_ in range(_MOST_ROUNDS):
         with np.errstate(over="ignore", invalid="ignore"):
-            squares = gram(derived(X, Y))
-        if not (round_ or _in_range(squares)):
+            gram = gram_of(derived(X, Y))
+        if not (round_ or _in_range(gram)):
             Y = _near_size_one(derived(X, Y))
-            squares = gram(derived(X, Y))
-        whitening = Whitening(squares)
+            gram = gram_of(derived(X, Y))
+        whitening = Whitening(gram)
         if round_ >= ROUNDS_TO_ROUNDING and whitening.weak.any():
             Y = _replenished(derived(X, Y), whitening, round_)
             continue
-        Y = _turned(derived(X, Y), whitening)
+        Y = _whitened(derived(X, Y), whitening)
         if whitening.is_last:
             return Y
     raise RuntimeError(f"no orthonormal basis was found for {X.name}; convert it to float64")
 
 
-def thin_svd(X: Home, Y: Array, k: int) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray]:
-    """`Z, turn, values, right`, such that `Z @ turn`, `values` and `right` are the tall Y's first k triplets."""
+def thin_svd(X: Home, Y: HomeArray, k: int) -> tuple[HomeArray, np.ndarray, np.ndarray, np.ndarray]:
+    """Z, a rotation, values and right vectors. With `Z @ rotation`, they are the tall Y's first k triplets."""
     with np.errstate(over="ignore", invalid="ignore"):
-        squares = gram(derived(X, Y))
-    if _in_range(squares) and (whitening := Whitening(squares)).is_last:
+        gram = gram_of(derived(X, Y))
+    if _in_range(gram) and (whitening := Whitening(gram)).is_last:
         Z, forward, factor = Y, whitening.forward, whitening.factor
     else:
         Z, forward = orthonormal(X, Y), np.eye(Y.shape[1])
-        factor = fetch(X, inner(derived(X, Z), Y))
+        factor = inner(derived(X, Z), Y, "host")
     left, values, right = np.linalg.svd(factor.astype(np.float64))
     return Z, forward @ left[:, :k], values, right[:k]
 
 
-def signs_of_columns(V: Array) -> np.ndarray:
+def signs_of_columns(V: HomeArray) -> np.ndarray:
     """What makes the largest entry of each one positive."""
     return np.where(to_host(V.max(axis=0) < -V.min(axis=0)), -1, 1)
 
 
-def find_range(X: Home, size: int, iterations: int, seed: int) -> Array:
+def find_range(X: Home, size: int, iterations: int, seed: int) -> HomeArray:
     """Q with orthonormal columns, at most `size` of them, such that `Q @ Q.T @ X` is near X."""
     # A true Gaussian: it costs no more than one of the products below, and cannot lose rank.
-    Q = orthonormal(X, X.hold(sketch(X, Gaussian(min(size, *X.shape), X.shape[1], seed), axis=1)))
+    Q = orthonormal(X, sketch(X, Gaussian(min(size, *X.shape), X.shape[1], seed), 1, "home"))
     for _ in range(iterations):
-        Z = orthonormal(X, X.hold(inner(X, Q)))
-        del Q  # or its memory would be held beside that of the next
-        Q = orthonormal(X, X.hold(times(X, Z)))
+        Z = orthonormal(X, inner(X, Q, "home"))
+        del Q  # or its memory would be held along with that of the next
+        Q = orthonormal(X, times(X, Z, "home"))
     return Q
 
 
 def principal_coordinates(X: Home, size: int, iterations: int, seed: int) -> np.ndarray:
-    """X's columns along its leading directions, in float64. Unlike Q, those do not turn with rounding errors."""
-    Z = fetch(X, inner(X, find_range(X, size, iterations, seed))).astype(np.float64)
+    """X's columns along its leading directions, in float64. Unlike Q, those do not rotate with rounding errors."""
+    Z = inner(X, find_range(X, size, iterations, seed), "host").astype(np.float64)
     Z = Z @ np.linalg.eigh(Z.T @ Z)[1][:, ::-1]
     return (Z * signs_of_columns(Z)).T
 
 
-def in_span_of(X: Home, W: Array) -> tuple[np.ndarray, np.ndarray]:
+def in_span_of(X: Home, W: HomeArray) -> tuple[np.ndarray, np.ndarray]:
     """The coordinates of W's and of X's columns in an orthonormal basis that spans W. One pass, in float64."""
     W = W.astype(np.float64, copy=False)
     Q = orthonormal(X, W) if len(W) > W.shape[1] else np.eye(len(W))
-    return to_host(inner(derived(X, W), Q)).T, fetch(X, inner(X, Q)).T
+    return inner(derived(X, W), Q, "host").T, inner(X, Q, "host").T

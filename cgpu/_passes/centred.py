@@ -16,8 +16,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._base.matrix import Array, Dense, Matrix, Sparse
-from .home import Home, Kept, Part, Pass, add, derived, fetch, house
+from cgpu._base.matrix import Dense, Matrix, Sparse
+from cgpu._base.types import Array, HomeArray
+
+from .blocks import like
+from .home import Home, Part, Pass, Place, Rows, add, derived, new_home
 from .products import inner, times
 from .quadratic import gram_matrix, normal_product
 from .rows import block_height, entries_of, row_runs
@@ -33,9 +36,7 @@ def _shifted(part: Part, X: Matrix, shift: Array) -> Matrix:
     xp, (values, rows, columns) = part.backend.xp, entries_of(X)
     moved = xp.flatnonzero(shift)
     here = shift[columns] != 0
-    chosen = Sparse(
-        "coo", (X.shape[0], len(moved)), values[here], rows[here], np.searchsorted(moved, columns[here])
-    )
+    chosen = Sparse("coo", (X.shape[0], len(moved)), values[here], rows[here], np.searchsorted(moved, columns[here]))
     block = part.backend.expand(chosen) - shift[moved]
     down, across = xp.arange(block.size) // max(1, len(moved)), xp.tile(moved, len(block))
     pairs = (values[~here], block.ravel()), (rows[~here], down), (columns[~here], across)
@@ -44,62 +45,58 @@ def _shifted(part: Part, X: Matrix, shift: Array) -> Matrix:
 
 
 class _Shifted(Home):
-    """`X - shift`, whose parts are blocks of the parts of X. With `turned`, it is the transpose of that."""
+    """`X - shift`, whose parts are blocks of the parts of X. With `transposed`, it is the transpose of that."""
 
-    def __init__(self, X: Home, shift: np.ndarray, turned: bool = False) -> None:
-        self._X, self._shift, self._turned = X, shift, turned
-        own = X.T if turned else X
+    def __init__(self, X: Home, shift: np.ndarray, transposed: bool = False) -> None:
+        self._X, self._shift, self._transposed = X, shift, transposed
+        own = X.T if transposed else X
         super().__init__(own.matrix, own.setting)
-        self.rows_are_at_hand, self.passes_are_dear = own.rows_are_at_hand, own.passes_are_dear
+        self.has_whole_rows, self.passes_are_costly = own.has_whole_rows, own.passes_are_costly
         self._own = own
 
-    def run(self, work: Pass, by_rows: Sequence[Array] = (), by_columns: Sequence[Array] = ()) -> Any:
-        turned, count, sparse = self._turned, len(by_rows), self.sparse
+    def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
+        transposed, count, sparse = self._transposed, len(by_rows), self.sparse
 
-        def step(part: Part, *shares: Array) -> Any:
-            shift, shares = (shares[0], shares[1:]) if turned else (shares[-1], shares[:-1])
+        def step(part: Part, *operands: Array) -> Any:
+            shift, operands = (operands[0], operands[1:]) if transposed else (operands[-1], operands[:-1])
             (n, d), results = part.matrix.shape, []
-            filled = (part.matrix.values.size + int(np.count_nonzero(shift)) * (d if turned else n)) // n
+            filled = (part.matrix.values.size + int(np.count_nonzero(shift)) * (d if transposed else n)) // n
             for rows, run in row_runs(part, part.matrix, block_height(filled if sparse else d)):
-                block = (
-                    _shifted(part, run.T, shift[rows, 0]).T if turned else _shifted(part, run, shift[:, 0])
-                )
-                piece = replace(
-                    part, matrix=block, top=part.top + rows.start, where=part.where.shifted(rows.start, 0)
-                )
-                results.append(work.step(piece, *(share[rows] for share in shares[:count]), *shares[count:]))
-                if len(results) > 1 and not (work.kept and work.kept.axis == 0):
-                    results = [(add if work.kept else work.combine)(*results)]
+                block = _shifted(part, run.T, shift[rows, 0]).T if transposed else _shifted(part, run, shift[:, 0])
+                piece = replace(part, matrix=block, top=part.top + rows.start, where=part.where.shifted(rows.start, 0))
+                results.append(work.step(piece, *(operand[rows] for operand in operands[:count]), *operands[count:]))
+                if len(results) > 1 and not (work.output and work.output.axis == 0):
+                    results = [(add if work.output else work.combine)(*results)]
             return results[0] if len(results) == 1 else np.concatenate(results)
 
         shift, needs = self._shift[:, None], "cells" if work.needs == "sums" else work.needs
-        shares = ([shift, *by_rows], by_columns) if turned else (by_rows, [*by_columns, shift])
-        return self._own.run(replace(work, step=step, needs=needs), *shares)
+        operands = ([shift, *by_rows], by_columns) if transposed else (by_rows, [*by_columns, shift])
+        return self._own.traverse(replace(work, step=step, needs=needs), *operands)
 
-    def hold(self, array: Array) -> Array:
+    def hold(self, array: HomeArray) -> HomeArray:
         return self._own.hold(array)
 
-    def pin(self, array: Array) -> Array:
+    def pin(self, array: HomeArray) -> HomeArray:
         return self._own.pin(array)
 
-    def collect(self, array: Array) -> Array:
+    def collect(self, array: HomeArray) -> Array:
         return self._own.collect(array)
 
     @functools.cached_property
     def T(self) -> _Shifted:
-        return _Shifted(self._X, self._shift, not self._turned)
+        return _Shifted(self._X, self._shift, not self._transposed)
 
 
-def _means_and_squares(X: Home) -> np.ndarray:
-    """Of each column, both divided by the number of rows."""
+def _two_moments(X: Home) -> np.ndarray:
+    """The mean of each column, and the mean of its squares."""
 
     def step(part: Part) -> Array:
         ones = part.backend.xp.ones((part.matrix.shape[0], 1))
         sums = part.product(lambda real: part.backend.multiply(real, ones).T, 0, 1)
-        squares = part.product(lambda real: part.backend.moments(real)[1:2], 0, 1)
-        return np.concatenate([sums, squares], axis=1).astype(np.float64, copy=False)
+        second_moments = part.product(lambda real: part.backend.moments(real)[1:2], 0, 1)
+        return np.concatenate([sums, second_moments], axis=1).astype(np.float64, copy=False)
 
-    return fetch(X, X.run(Pass(step, Kept(1, 2, np.dtype(np.float64)), needs="cells"))).T / X.shape[0]
+    return X.run(Pass(step, Rows(1, 2, np.dtype(np.float64), "host"), needs="cells")).T / X.shape[0]
 
 
 @dataclass(frozen=True)
@@ -114,28 +111,24 @@ class Centre:
 
 def centre_of(X: Home) -> tuple[Home, float, Centre]:
     """X over a unit in which its variances can be held, that unit, and the centre of the former."""
-    X, unit, (means, squares) = in_safe_unit(X, _means_and_squares)
-    shift, variances = np.zeros(len(means), X.dtype), np.maximum(squares - means**2, 0)
+    X, unit, (means, second_moments) = in_safe_unit(X, _two_moments)
+    shift, variances = np.zeros(len(means), X.dtype), np.maximum(second_moments - means**2, 0)
     if means @ means > _HARMLESS * variances.sum():
         shift = np.where(means**2 > _LARGE_MEAN * variances, means, 0).astype(X.dtype)
-        means, squares = _means_and_squares(_Shifted(X, shift))
-    return X, unit, Centre(shift, means, np.maximum(squares - means**2, 0))
+        means, second_moments = _two_moments(_Shifted(X, shift))
+    return X, unit, Centre(shift, means, np.maximum(second_moments - means**2, 0))
 
 
 class Centred:
-    """`X - centre`, or with `turned` its transpose, as products. Without a centre it is X itself."""
+    """`X - centre`, or with `transposed` its transpose, as products. Without a centre it is X itself."""
 
-    def __init__(
-        self, X: Home, centre: Centre | None, turned: bool = False, many_passes: bool = False
-    ) -> None:
-        own = (X.T if turned else X).for_many_passes() if many_passes else X.T if turned else X
+    def __init__(self, X: Home, centre: Centre | None, transposed: bool = False, many_passes: bool = False) -> None:
+        own = (X.T if transposed else X).for_many_passes() if many_passes else X.T if transposed else X
         if centre is not None and centre.shift.any():
-            own = _Shifted(own.T if turned else own, centre.shift.astype(X.dtype, copy=False), turned)
-        self.home, self.shape, self._turned = own, own.shape, turned
+            own = _Shifted(own.T if transposed else own, centre.shift.astype(X.dtype, copy=False), transposed)
+        self.home, self.shape, self._transposed = own, own.shape, transposed
         self._means, self.is_centred = None if centre is None else centre.remainder, centre is not None
-        self.cancelled = (
-            0.0 if centre is None else float(scipy.linalg.norm(centre.remainder)) * X.shape[0] ** 0.5
-        )
+        self.cancelled = 0.0 if centre is None else float(scipy.linalg.norm(centre.remainder)) * X.shape[0] ** 0.5
         """The norm of the correction, whose rounding the products carry."""
 
     def in_single_precision(self, scale: float) -> Centred | None:
@@ -144,47 +137,56 @@ class Centred:
         if not isinstance(X, Sparse) or isinstance(self.home, _Shifted):
             return None
         single = copy.copy(self)
-        single.home = house(replace(X, values=(X.values * scale).astype(np.float32)), self.home.setting)
+        single.home = new_home(replace(X, values=(X.values * scale).astype(np.float32)), self.home.setting)
         single._means = None if self._means is None else self._means * scale
         return single
 
-    def _of_features(self, X: Home, V: Array) -> Array:
+    def _of_features(self, X: Home, V: HomeArray, to: Place) -> HomeArray:
         """`X @ V` less what the means give, for an X whose columns are the features."""
         if self._means is None:
-            return times(X, V)
-        offset = X.collect(inner(derived(X, V), self._means[:, None])).T.astype(V.dtype)
+            return times(X, V, to)
+        offset = inner(derived(X, V), self._means[:, None]).T.astype(V.dtype)
 
         def subtract(part: Part) -> Array:
             return part.matrix.values - part.put(offset)
 
-        product = times(X, V)
-        return derived(X, product).run(Pass(subtract, Kept(0, V.shape[1], product.dtype)))
+        product = times(X, V, "lazy")
+        return derived(X, product).run(Pass(subtract, Rows(0, V.shape[1], product.dtype, to)))
 
     def _less_mean(self, U: Array) -> Array:
         """The centred X's `X.T @ U` is that of X and this."""
         return U if self._means is None else U - np.ones_like(U[:, :1]).T @ U / len(U)  # quicker than `mean`
 
-    def times(self, V: Array) -> Array:
-        return times(self.home, self._less_mean(V)) if self._turned else self._of_features(self.home, V)
+    def times(self, V: HomeArray, to: Place = "home") -> HomeArray:
+        return times(self.home, self._less_mean(V), to) if self._transposed else self._of_features(self.home, V, to)
 
-    def inner(self, U: Array) -> Array:
-        return self._of_features(self.home.T, U) if self._turned else inner(self.home, self._less_mean(U))
+    def inner(self, U: HomeArray, to: Place = "home") -> HomeArray:
+        return self._of_features(self.home.T, U, to) if self._transposed else inner(self.home, self._less_mean(U), to)
 
+    @functools.cached_property
     def gram(self) -> np.ndarray:
-        squares = gram_matrix(self.home)
-        if self._means is not None and self._turned:
-            squares -= squares.mean(axis=0)
-            squares -= squares.mean(axis=1, keepdims=True)
-        elif self._means is not None:
-            squares -= np.outer(self.shape[0] * self._means, self._means)
-        return squares
+        """It is formed once, and may overflow."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            gram = gram_matrix(self.home)
+            if self._means is not None and self._transposed:
+                gram -= gram.mean(axis=0)
+                gram -= gram.mean(axis=1, keepdims=True)
+            elif self._means is not None:
+                gram -= np.outer(self.shape[0] * self._means, self._means)
+        return gram
+
+    @functools.cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues of the Gram matrix, the largest first, and its eigenvectors."""
+        values, vectors = scipy.linalg.eigh(self.gram, driver="evd", check_finite=False)
+        return values[::-1], vectors[:, ::-1]
 
     def gram_times(self, V: Array) -> Array:
-        """`inner(times(V))`, in one pass where the home allows. Both are where `home.collect` puts things."""
+        """`inner(times(V))`, in one pass where the home allows. V and the result are blocks of vectors."""
         X = self.home
-        if self._means is None or self._turned:
+        if self._means is None or self._transposed:
             table = np.concatenate([self._less_mean(V), 0 * V[:1]])
             return self._less_mean(normal_product(X, table)[:-1])
-        means = X.collect(self._means.astype(V.dtype)[:, None])
+        means = like(V, self._means[:, None])
         product = normal_product(X, np.concatenate([V, -(means.T @ V)]))
         return product[:-1] - means * product[-1:]

@@ -6,25 +6,26 @@ import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from .._base.chunked import Chunked
-from .._base.faults import MalformedSparse, Whereabouts, explain_failure
-from .._base.matrix import Array, Matrix, on_host, scaled, to_host
-from .._inputs import as_matrix
-from .._operators.products import checked_product
-from ..backends import beside, choose_backend, host_backend
-from ..backends._protocol import Backend, HostBackend
+from cgpu._base.chunked import Chunked
+from cgpu._base.faults import Location, MalformedSparse, explain_failure
+from cgpu._base.matrix import Matrix, on_host, scaled, to_host
+from cgpu._base.types import Array, BackendName, HomeArray
+from cgpu._inputs import as_matrix
+from cgpu._operators.products import checked_product
+from cgpu.backends import backend_for_host_work, choose_backend, host_backend
+from cgpu.backends._protocol import Backend, HostBackend
 
 
 @dataclass(frozen=True)
 class Setting:
     """How the parts of one matrix are to be worked on."""
 
-    backend: str | None
-    where: Whereabouts
+    backend: BackendName | None
+    where: Location
     deterministic: bool = False
     unit: float = 1.0
     """A power of two, by which passes see the entries divided."""
@@ -38,15 +39,13 @@ class Part:
     top: int
     left: int
     backend: Backend
-    where: Whereabouts
+    where: Location
 
     def put(self, array: Array) -> Array:
         """An array in the memory that this part is in."""
         return to_host(array) if on_host(self.matrix) else self.backend.xp.asarray(array)
 
-    def product(
-        self, function: Callable[[Matrix], Array], axis: int, height: int, check: bool = True
-    ) -> Array:
+    def product(self, function: Callable[[Matrix], Array], axis: int, height: int, check: bool = True) -> Array:
         """A linear map along an axis, with a row for each place on the other axis."""
         result = checked_product(self.backend, function, self.matrix, axis, height, check, self.where)
         return result if axis else result.T
@@ -66,12 +65,18 @@ class Part:
         return entries
 
 
-class Kept(NamedTuple):
+Place: TypeAlias = Literal["lazy", "home", "memory", "host"]
+"""Where a result is to be: left as the home computes it, for one use; held in the home, for many; as one array in
+the memory that X's results go to; or as one array on the host."""
+
+
+class Rows(NamedTuple):
     """Describes a result that has a row of `width` numbers for each place on one axis of X."""
 
     axis: int
     width: int
     dtype: np.dtype
+    place: Place = "lazy"
 
 
 def add(*results: Any) -> Any:
@@ -81,33 +86,33 @@ def add(*results: Any) -> Any:
 @dataclass(frozen=True)
 class Pass:
     step: Callable[..., Any]
-    """Of a `Part`, and of its share of each array that is passed along. It may be sent to another process."""
-    kept: Kept | None = None
-    """Given, results add up along the other axis, and stay in the home. Else they must be small, on the host."""
+    """It takes a `Part`, and that part's rows of each array that is passed along. Dask may pickle it."""
+    output: Rows | None = None
+    """Given, the results add up along the other axis. Otherwise they must be small, and on the host."""
     combine: Callable[..., Any] = add
-    """Of such small results, in the order of their parts."""
+    """Joins such small results, in the order of their parts."""
     needs: Literal["sums", "cells", "rows"] = "sums"
     """Whether a linear step will do with any terms of X, or parts must not overlap, or must be whole rows."""
 
-    def on(self, matrix: Matrix, top: int, left: int, setting: Setting, shares: Sequence[Array]) -> Any:
+    def on(self, matrix: Matrix, top: int, left: int, setting: Setting, operands: Sequence[Array]) -> Any:
         backend = choose_backend(setting.backend, matrix, setting.deterministic)
         with backend.running(matrix):
             matrix = matrix if setting.unit == 1 else scaled(matrix, 1 / setting.unit)
             part = Part(matrix, top, left, backend, setting.where.shifted(top, left))
-            return self.step(part, *map(part.put, shares))
+            return self.step(part, *map(part.put, operands))
 
 
 class Home:
-    """Where X lives. A subclass names the kinds of matrix that it houses, and supplies `run`.
+    """Where X lives. A subclass names the kinds of matrix that it houses, and supplies `traverse`.
 
     Algorithms work inside `with home:`, which selects X's device and then frees what the passes held.
     """
 
     _by_kind: ClassVar[dict[type, type[Home]]] = {}
 
-    rows_are_at_hand = True
+    has_whole_rows = True
     """Whether a pass that needs whole rows costs no more than any other."""
-    passes_are_dear = True
+    passes_are_costly = True
     """Whether a pass costs far more than its arithmetic."""
 
     def __init_subclass__(cls, houses: tuple[type, ...] = ()) -> None:
@@ -121,25 +126,39 @@ class Home:
         self.name = setting.where.name
         self._open = contextlib.ExitStack()
 
-    def run(self, work: Pass, by_rows: Sequence[Array] = (), by_columns: Sequence[Array] = ()) -> Any:
-        """One pass. The arrays have a row for each row, or column, of X, and may be results of other passes."""
+    def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
+        """Give each part to the pass, and combine what it returns."""
         raise NotImplementedError
 
-    def hold(self, array: Array) -> Array:
+    def run(self, work: Pass, by_rows: Sequence[HomeArray] = (), by_columns: Sequence[HomeArray] = ()) -> Any:
+        """One pass. The arrays have a row for each row, or column, of X, and may be results of other passes."""
+        result = self.traverse(work, by_rows, by_columns)
+        return self.placed(result, work.output.place) if work.output else result
+
+    def placed(self, array: HomeArray, place: Place) -> HomeArray:
+        if place in ("lazy", "home"):
+            return array if place == "lazy" else self.hold(array)
+        return self.collect(array) if place == "memory" else to_host(self.collect(array))
+
+    def hold(self, array: HomeArray) -> HomeArray:
         """A result of a pass, or an array with a row for each of X's, ready for repeated use."""
         return self.collect(array)
 
-    def pin(self, array: Array) -> Array:
+    def pin(self, array: HomeArray) -> HomeArray:
         """A cheap result of a pass, such that each use of it sees the same rounding errors."""
         return array
 
-    def collect(self, array: Array) -> Array:
-        """It as one array, in the memory where the user gets results."""
+    def collect(self, array: HomeArray) -> Array:
+        """The result as one array, in the memory where the user gets results."""
         return to_host(array)
 
     @property
     def host(self) -> HostBackend:
-        return beside(self.setting.backend)
+        return backend_for_host_work(self.setting.backend)
+
+    def every_nth_row(self, step: int) -> Home | None:
+        """A sample of the rows, if taking one costs no pass."""
+        return None
 
     def for_many_passes(self) -> Home:
         """X in the form in which passes over whole rows are quickest. That may be a copy."""
@@ -165,19 +184,19 @@ class Home:
         self._open.__exit__(*failure)
 
 
-def house(matrix: Matrix | Chunked, setting: Setting) -> Home:
+def new_home(matrix: Matrix | Chunked, setting: Setting) -> Home:
     return Home._by_kind[type(matrix)](matrix, setting)
 
 
-def home_of(X: Any, backend: str | None = None, name: str = "X", turned: bool = False) -> Home:
+def home_of(X: Any, backend: BackendName | None = None, name: str = "X", transposed: bool = False) -> Home:
     """The home of a user's matrix, or of its transpose. It must be real and not empty."""
     matrix = as_matrix(X, name).matrix
     if matrix.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {matrix.dtype}; take its real part or its absolute value")
     if 0 in matrix.shape:
         raise ValueError(f"{name} has shape {matrix.shape}; it needs at least one row and one column")
-    home = house(matrix, Setting(backend, Whereabouts(name)))
-    return home.T if turned else home
+    home = new_home(matrix, Setting(backend, Location(name)))
+    return home.T if transposed else home
 
 
 def derived(X: Home, array: Any, name: str | None = None) -> Home:
@@ -188,11 +207,6 @@ def derived(X: Home, array: Any, name: str | None = None) -> Home:
     return home_of(matrix, backend, name or X.name)
 
 
-def fetch(X: Home, array: Array) -> np.ndarray:
-    """A small result of a pass, on the host."""
-    return to_host(X.collect(array))
-
-
-def as_result(X: Home, array: Array) -> Array:
+def as_result(X: Home, array: HomeArray) -> Array:
     """For the user: in X's dtype, and where results go."""
     return X.collect(array.astype(X.dtype, copy=False))

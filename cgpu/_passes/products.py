@@ -1,4 +1,4 @@
-"""Linear passes. Their results have a row for each row or column of X, and stay in its home."""
+"""Linear passes. Their results have a row for each row or column of X, and go where `to` says."""
 
 from __future__ import annotations
 
@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.chunked import Chunked
-from .._base.faults import NotFinite, Whereabouts, overflow_message
-from .._base.matrix import Array, Dense, to_host, working_dtype
-from .._operators import Sketch
-from .._operators.linear_map import LinearMap, multiply_chunked
-from .home import Home, Kept, Part, Pass, Setting, derived, fetch, house
+from cgpu._base.chunked import Chunked
+from cgpu._base.faults import Location, NotFinite, overflow_message
+from cgpu._base.matrix import Dense, to_host, working_dtype
+from cgpu._base.types import Array, BackendName, HomeArray
+from cgpu._operators import Sketch
+from cgpu._operators.linear_map import LinearMap, multiply_chunked
+
+from .home import Home, Part, Pass, Place, Rows, Setting, derived, new_home
 
 
 def _sketch_part(T: Sketch, axis: int, precise: bool, check_finite: bool, part: Part) -> Array:
@@ -22,36 +24,36 @@ def _sketch_part(T: Sketch, axis: int, precise: bool, check_finite: bool, part: 
     return part.product(partial(block._product, part.backend), axis, T.shape[0], check_finite)
 
 
-def sketch(X: Home, T: Sketch, axis: int = 0, precise: bool = False, check_finite: bool = True) -> Array:
+def sketch(
+    X: Home, T: Sketch, axis: int = 0, to: Place = "memory", precise: bool = False, check_finite: bool = True
+) -> HomeArray:
     """`T @ X`, or `X @ T.T`. If `precise`, it is summed in float64."""
-    kept = Kept(1 - axis, T.shape[0], working_dtype(X.dtype, precise))
-    result = X.run(Pass(partial(_sketch_part, T, axis, precise, check_finite), kept))
+    output = Rows(1 - axis, T.shape[0], working_dtype(X.dtype, precise), to)
+    result = X.run(Pass(partial(_sketch_part, T, axis, precise, check_finite), output))
     return result if axis else result.T
 
 
-def _multiply(X: Home, V: Array, axis: int) -> Array:
+def _multiply(X: Home, V: HomeArray, axis: int, to: Place) -> HomeArray:
     dtype, width = X.dtype if V.dtype == X.dtype else np.dtype(np.float64), V.shape[1]
 
-    def step(part: Part, share: Array) -> Array:
-        table = share.astype(dtype, copy=False)
-        return part.product(lambda real: part.backend.multiply(real, table).T, axis, width).astype(
-            dtype, copy=False
-        )
+    def step(part: Part, operand: Array) -> Array:
+        table = operand.astype(dtype, copy=False)
+        return part.product(lambda real: part.backend.multiply(real, table).T, axis, width).astype(dtype, copy=False)
 
-    return X.run(Pass(step, Kept(1 - axis, width, dtype)), *(((), [V]) if axis else ([V], ())))
+    return X.run(Pass(step, Rows(1 - axis, width, dtype, to)), *(((), [V]) if axis else ([V], ())))
 
 
-def inner(X: Home, V: Array) -> Array:
+def inner(X: Home, V: HomeArray, to: Place = "memory") -> HomeArray:
     """`X.T @ V`, summed in V's precision."""
-    return _multiply(X, V, 0)
+    return _multiply(X, V, 0, to)
 
 
-def times(X: Home, V: Array) -> Array:
+def times(X: Home, V: HomeArray, to: Place = "memory") -> HomeArray:
     """`X @ V`, summed in V's precision."""
-    return _multiply(X, V, 1)
+    return _multiply(X, V, 1, to)
 
 
-def columns(X: Home, indices: np.ndarray) -> Array:
+def columns(X: Home, indices: np.ndarray, to: Place = "memory") -> HomeArray:
     """A few columns, dense."""
     dtype = X.dtype
 
@@ -70,7 +72,7 @@ def columns(X: Home, indices: np.ndarray) -> Array:
         selector[local, places] = 1
         return part.product(lambda real: part.backend.multiply(real, selector).T, 1, len(indices))
 
-    return X.run(Pass(step, Kept(0, len(indices), dtype)))
+    return X.run(Pass(step, Rows(0, len(indices), dtype, to)))
 
 
 def normal_residual(X: Home, x: np.ndarray, b: Array | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -78,31 +80,29 @@ def normal_residual(X: Home, x: np.ndarray, b: Array | None = None) -> tuple[np.
     sides, float64 = [] if b is None else [b], np.dtype(np.float64)
 
     def fused(part: Part, b: Array | None = None) -> np.ndarray:
-        return np.vstack(
-            [to_host(result) for result in part.backend.normal_residual(part.matrix, part.put(x), b)]
-        )
+        return np.vstack([to_host(result) for result in part.backend.normal_residual(part.matrix, part.put(x), b)])
 
     def subtract(part: Part, b: Array = 0) -> Array:
         return b - part.matrix.values
 
-    def squares(part: Part) -> np.ndarray:
+    def squared_norms(part: Part) -> np.ndarray:
         return to_host(np.square(part.matrix.values).sum(axis=0))
 
-    if X.rows_are_at_hand:
+    if X.has_whole_rows:
         stacked = X.run(Pass(fused, needs="rows"), sides)
         return stacked[:-1], stacked[-1]
-    fitted = derived(X, times(X, x))
-    residual = X.hold(fitted.run(Pass(subtract, Kept(0, x.shape[1], float64), needs="rows"), sides))
-    return fetch(X, inner(X, residual)), derived(X, residual).run(Pass(squares, needs="rows"))
+    fitted = derived(X, times(X, x, "lazy"))
+    residual = fitted.run(Pass(subtract, Rows(0, x.shape[1], float64, "home"), needs="rows"), sides)
+    return inner(X, residual, "host"), derived(X, residual).run(Pass(squared_norms, needs="rows"))
 
 
 @multiply_chunked.register
 def _multiply_chunked(
-    X: Chunked, T: LinearMap, axis: int, backend: str | None, deterministic: bool, check_finite: bool
+    X: Chunked, T: LinearMap, axis: int, backend: BackendName | None, deterministic: bool, check_finite: bool
 ) -> Any:
-    with house(X, Setting(backend, Whereabouts(), deterministic)) as home:
+    with new_home(X, Setting(backend, Location(), deterministic)) as home:
         if isinstance(T, Sketch):
-            result = sketch(home, T, axis, check_finite=check_finite)
+            result = sketch(home, T, axis, "lazy", check_finite=check_finite)
             if getattr(X, "lazy", False):
                 return result
         else:  # an adjoint, whose short side is that of X
@@ -110,7 +110,7 @@ def _multiply_chunked(
             def step(part: Part) -> Array:
                 return part.product(partial(T._product, part.backend), 1, T.shape[0], check_finite)
 
-            result = (home if axis else home.T).run(Pass(step, Kept(0, T.shape[0], X.dtype), needs="rows"))
+            result = (home if axis else home.T).run(Pass(step, Rows(0, T.shape[0], X.dtype), needs="rows"))
             result = result if axis else result.T
         result = home.collect(result)
     if check_finite and not np.isfinite(result).all():  # each part's own sums were finite

@@ -6,29 +6,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.matrix import Array, Matrix, to_host
-from .._base.memory import require_memory
-from .home import Home, Kept, Part, Pass, derived
+from cgpu._base.matrix import Matrix, to_host
+from cgpu._base.memory import require_memory
+from cgpu._base.types import Array
+
+from .home import Home, Part, Pass, Rows, derived
 from .products import inner, times
 from .rows import by_rows
 
 _FLOAT64 = np.dtype(np.float64)
 
 
-def gram_matrix(X: Home, beside: Array | None = None, precise: bool = False) -> np.ndarray:
-    """`X.T @ [X, beside]` in float64. Unless `precise`, the products may be rounded to X's dtype."""
+def gram_matrix(X: Home, appended: Array | None = None, precise: bool = False) -> np.ndarray:
+    """`X.T @ [X, appended]` in float64. Unless `precise`, the products may be rounded to X's dtype."""
     d = X.shape[1]
     require_memory((4 * d, d), _FLOAT64, f"the Gram matrix of {X.name}", "use fewer columns")
 
-    def step(part: Part, beside: Array | None = None) -> np.ndarray:
-        beside = part.backend.xp.empty((part.matrix.shape[0], 0)) if beside is None else beside
+    def step(part: Part, appended: Array | None = None) -> np.ndarray:
+        appended = part.backend.xp.empty((part.matrix.shape[0], 0)) if appended is None else appended
 
         def product(matrix: Matrix) -> Array:
-            return part.backend.gram(replace(by_rows(part, matrix), precise=precise), beside)
+            return part.backend.gram(replace(by_rows(part, matrix), precise=precise), appended)
 
-        return to_host(part.unchecked(product, (d, d + beside.shape[1]), _FLOAT64))
+        return to_host(part.unchecked(product, (d, d + appended.shape[1]), _FLOAT64))
 
-    return X.run(Pass(step, needs="rows"), [] if beside is None else [beside])
+    return X.run(Pass(step, needs="rows"), [] if appended is None else [appended])
 
 
 def squared_row_norms(X: Home, factor: np.ndarray, may_square: bool = False) -> Array:
@@ -40,22 +42,20 @@ def squared_row_norms(X: Home, factor: np.ndarray, may_square: bool = False) -> 
 
         return part.unchecked(forms, part.matrix.shape[:1], _FLOAT64)[:, None]
 
-    return X.collect(X.run(Pass(step, Kept(0, 1, _FLOAT64), needs="rows")))[:, 0]
+    return X.run(Pass(step, Rows(0, 1, _FLOAT64, "memory"), needs="rows"))[:, 0]
 
 
 def normal_product(X: Home, table: Array, weights: Array | None = None) -> Array:
     """`Y.T @ (weights * (Y @ table))`, where Y is X with a last column of ones. One pass, if rows are at hand.
 
-    The table and the result are where `X.collect` puts things.
+    The table and the result are in the memory that X's results go to.
     """
-    shares, dtype = [] if weights is None else [weights], table.dtype
+    operands, dtype = [] if weights is None else [weights], table.dtype
 
     def fused(part: Part, weights: Array | None = None) -> Array:
         if part.matrix.values.size:
             factors = part.put(table)
-            result = part.unchecked(
-                lambda X: part.backend.normal_product(X, factors, weights), table.shape, dtype
-            )
+            result = part.unchecked(lambda X: part.backend.normal_product(X, factors, weights), table.shape, dtype)
         else:
             total = part.matrix.shape[0] if weights is None else weights.sum(axis=0)
             result = part.backend.xp.zeros(table.shape, dtype)
@@ -65,9 +65,9 @@ def normal_product(X: Home, table: Array, weights: Array | None = None) -> Array
     def weighed(part: Part, weights: Array = 1) -> Array:
         return ((part.matrix.values + part.put(last)) * weights).astype(dtype, copy=False)
 
-    if X.rows_are_at_hand:
+    if X.has_whole_rows:
         on_host = isinstance(table, np.ndarray)
-        return X.run(Pass(fused, needs="rows"), shares)
-    last, fitted = table[-1], derived(X, times(X, table[:-1]))
-    weighted = X.hold(fitted.run(Pass(weighed, Kept(0, table.shape[1], dtype), needs="rows"), shares))
-    return np.concatenate([X.collect(inner(X, weighted)), X.collect(weighted.sum(axis=0, keepdims=True))])
+        return X.run(Pass(fused, needs="rows"), operands)
+    last, fitted = table[-1], derived(X, times(X, table[:-1], "lazy"))
+    weighted = fitted.run(Pass(weighed, Rows(0, table.shape[1], dtype, "home"), needs="rows"), operands)
+    return np.concatenate([inner(X, weighted), X.collect(weighted.sum(axis=0, keepdims=True))])

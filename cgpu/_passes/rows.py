@@ -8,8 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.faults import check_structure
-from .._base.matrix import Array, Dense, Matrix, Sparse, on_host, spans
+from cgpu._base.faults import check_structure
+from cgpu._base.matrix import Dense, Matrix, Sparse, on_host, spans
+from cgpu._base.types import Array
+
 from .home import Part
 
 _BLOCK_ENTRIES = 2**21

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base.matrix import Array
-from .home import Home, Kept, Part, Pass, fetch
+from cgpu._base.types import Array
+
+from .home import Home, Part, Pass, Rows
 from .rows import dense_rows
 
 
@@ -15,7 +16,7 @@ def moments(X: Home) -> np.ndarray:
     def step(part: Part) -> Array:
         return part.product(part.backend.moments, 0, 3).astype(np.float64, copy=False)
 
-    return fetch(X, X.run(Pass(step, Kept(1, 3, np.dtype(np.float64)), needs="cells"))).T
+    return X.run(Pass(step, Rows(1, 3, np.dtype(np.float64), "host"), needs="cells")).T
 
 
 def stored_entries(X: Home) -> int:

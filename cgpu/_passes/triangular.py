@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from .._base.matrix import Array, to_host
-from .._base.memory import require_memory
+from cgpu._base.matrix import to_host
+from cgpu._base.memory import require_memory
+from cgpu._base.types import Array
+
 from .home import Home, Part, Pass
 from .rows import dense_rows, without_empty_rows
 from .whitening import ROUNDS_TO_ROUNDING, Whitening, exact_scales
@@ -35,18 +37,18 @@ def equivalent_on_host(part: Part, block: Array) -> np.ndarray:
     return whitening.factor @ backward
 
 
-def triangular_factor(X: Home, columns: np.ndarray | None = None, beside: Array | None = None) -> np.ndarray:
-    """R of X = QR, or of some of its columns, with more columns `beside` them."""
-    d = (X.shape[1] if columns is None else len(columns)) + (0 if beside is None else beside.shape[1])
+def triangular_factor(X: Home, columns: np.ndarray | None = None, appended: Array | None = None) -> np.ndarray:
+    """R of X = QR, or of some of its columns, with more columns `appended` them."""
+    d = (X.shape[1] if columns is None else len(columns)) + (0 if appended is None else appended.shape[1])
     what = f"the QR factorisation of {X.name}"
     require_memory((min(X.shape[0], 2 * d), 2 * d), np.dtype(np.float64), what, "use fewer columns")
 
-    def step(part: Part, beside: Array | None = None) -> np.ndarray:
-        R, matrix = np.empty((0, d)), without_empty_rows(part.matrix)[0] if beside is None else None
+    def step(part: Part, appended: Array | None = None) -> np.ndarray:
+        R, matrix = np.empty((0, d)), without_empty_rows(part.matrix)[0] if appended is None else None
         for rows, block in dense_rows(part, matrix, columns, least_height=d):
-            block = block if beside is None else np.hstack([block, beside[rows]])
+            block = block if appended is None else np.hstack([block, appended[rows]])
             R = stacked_factor(R, equivalent_on_host(part, block))
         return R
 
-    R = X.run(Pass(step, combine=stacked_factor, needs="rows"), [] if beside is None else [beside])
+    R = X.run(Pass(step, combine=stacked_factor, needs="rows"), [] if appended is None else [appended])
     return np.pad(R, ((0, min(X.shape[0], d) - len(R)), (0, 0)))  # for the empty rows that were left out

@@ -7,16 +7,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base.faults import Overflow, overflow_message
-from .._base.matrix import Array, Sparse
+from cgpu._base.faults import Overflow, overflow_message
+from cgpu._base.matrix import Sparse
+from cgpu._base.types import Array
+
 from .home import Home, Part, Pass
 from .whitening import exact_scales
 
 
-def is_safe(squares: np.ndarray, dtype: np.dtype) -> bool:
+def is_safe(squared_norms: np.ndarray, dtype: np.dtype) -> bool:
     """Whether the largest of these sums of squares leaves room for the products that algorithms form of them."""
     limit = 2.0 ** min(0.6 * np.finfo(dtype).maxexp, 256)
-    return bool(1 / limit < squares.max() < limit)
+    return bool(1 / limit < squared_norms.max() < limit)
 
 
 def unit_of(X: Home) -> float:
@@ -25,9 +27,7 @@ def unit_of(X: Home) -> float:
     def step(part: Part) -> float:
         matrix = part.matrix
         values = matrix.values[: matrix.used] if isinstance(matrix, Sparse) else matrix.values
-        return (
-            float(part.checked(np.abs(values.astype(matrix.dtype, copy=False))).max()) if values.size else 0.0
-        )
+        return float(part.checked(np.abs(values.astype(matrix.dtype, copy=False))).max()) if values.size else 0.0
 
     largest = X.run(Pass(step, combine=lambda *each: max(each)))
     return 1 / float(exact_scales(np.array(largest, X.dtype)))

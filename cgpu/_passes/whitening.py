@@ -15,14 +15,14 @@ class Whitening:
     def __init__(self, gram: np.ndarray) -> None:
         sizes = np.sqrt(np.diagonal(gram).astype(np.float64))
         scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-        squares, directions = np.linalg.eigh(gram * scales * scales[:, None])
-        floor = 1000 * np.finfo(gram.dtype).eps * max(squares[-1], 1)
-        roots = np.sqrt(np.maximum(squares, floor))
-        self.weak, self.is_last = squares <= floor, squares[0] > 0.1 * squares[-1]
+        eigenvalues, directions = np.linalg.eigh(gram * scales * scales[:, None])
+        floor = 1000 * np.finfo(gram.dtype).eps * max(eigenvalues[-1], 1)
+        roots = np.sqrt(np.maximum(eigenvalues, floor))
+        self.weak, self.is_last = eigenvalues <= floor, eigenvalues[0] > 0.1 * eigenvalues[-1]
         self.forward = directions / roots * scales[:, None]
         """Takes the columns nearer to orthonormal; all the way if this round `is_last`."""
         self.backward = (directions * roots * sizes[:, None]).T
-        self.factor = (directions * np.sqrt(np.maximum(squares, 0)) * sizes[:, None]).T
+        self.factor = (directions * np.sqrt(np.maximum(eigenvalues, 0)) * sizes[:, None]).T
         """Has the same Gram matrix as the columns."""
 
 

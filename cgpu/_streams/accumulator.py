@@ -8,17 +8,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base.arguments import check_count
-from .._base.chunked import Chunked
-from .._base.exports import Exported
-from .._base.faults import Whereabouts, check_entries
-from .._base.generator import Hashing
-from .._base.matrix import Array, Dense, Matrix, on_host, to_host
-from .._base.memory import require_memory
-from .._inputs import as_matrix
-from .._operators import CountGauss, Sketch, from_description
-from .._passes.home import Setting, house
-from .._passes.products import sketch
+from cgpu._base.arguments import check_count
+from cgpu._base.chunked import Chunked
+from cgpu._base.exports import Exported
+from cgpu._base.faults import Location, check_entries
+from cgpu._base.generator import Hashing
+from cgpu._base.matrix import Dense, Matrix, on_host, to_host
+from cgpu._base.memory import require_memory
+from cgpu._base.types import Array, BackendName, MatrixLike, Numbers
+from cgpu._inputs import as_matrix
+from cgpu._operators import CountGauss, Sketch, from_description
+from cgpu._passes.home import Setting, new_home
+from cgpu._passes.products import sketch
+
 from .record import load_record, save_record
 
 _MOST_BUCKET_CELLS = 2**24
@@ -34,8 +36,11 @@ class Accumulator(Exported):
     Parameters
     ----------
     T : CountGauss, CountSketch or Gaussian, of shape (m, n)
+        The operator. Its n may be far above the number of rows.
     d : int
+        The number of columns of X.
     backend : {"numpy", "numba", "cuda"}, optional
+        What computes. By default it follows from where the input lives.
 
     Examples
     --------
@@ -47,7 +52,7 @@ class Accumulator(Exported):
     True
     """
 
-    def __init__(self, T: Sketch, d: int, backend: str | None = None) -> None:
+    def __init__(self, T: Sketch, d: int, backend: BackendName | None = None) -> None:
         if not isinstance(T, Sketch):
             raise TypeError(f"T must be a CountGauss, CountSketch or Gaussian, not {type(T).__name__}")
         self._operator, self._backend = T, backend
@@ -59,7 +64,7 @@ class Accumulator(Exported):
 
     @property
     def operator(self) -> Sketch:
-        """T."""
+        """The operator T."""
         return self._operator
 
     @property
@@ -82,9 +87,7 @@ class Accumulator(Exported):
             return
         if self._holds_buckets and len(self._sums) > max(self.operator.shape[0], _MOST_BUCKET_CELLS // d):
             self._apply_g_now()
-        require_memory(
-            (len(self._sums), d), self._sums.dtype, "the sketch", "use a smaller m, or fewer columns"
-        )
+        require_memory((len(self._sums), d), self._sums.dtype, "the sketch", "use a smaller m, or fewer columns")
         sums = np.zeros((len(self._sums), d), self._sums.dtype)
         sums[:, : self._sums.shape[1]] = self._sums
         self._sums = sums
@@ -94,7 +97,7 @@ class Accumulator(Exported):
             self._dtype = dtype if self._dtype is None else np.result_type(self._dtype, dtype)
             self._sums = self._sums.astype(np.result_type(self._sums, dtype), copy=False)
 
-    def add(self, block: Any, start: int = 0) -> None:
+    def add(self, block: MatrixLike, start: int = 0) -> None:
         """Add `block` to the rows of X from `start` on. If it raises, nothing has been added.
 
         Parameters
@@ -102,6 +105,7 @@ class Accumulator(Exported):
         block : array-like or sparse matrix, of shape (rows, d)
             A vector is one row, or a column if d is 1. To change rows already seen, add the difference.
         start : int
+            The row of X at which the block begins.
         """
         matrix, vector = as_matrix(block, "block")
         n, d = self.operator.shape[1], self._sums.shape[1]
@@ -113,9 +117,9 @@ class Accumulator(Exported):
             raise ValueError(
                 f"rows {start} to {stop - 1} pass the operator's n = {n}; make n larger, which costs nothing"
             )
-        self._add_at(matrix, int(start), 0, Whereabouts(top=int(start)))
+        self._add_at(matrix, int(start), 0, Location(top=int(start)))
 
-    def _add_at(self, block: Matrix | Chunked, top: int, left: int, where: Whereabouts) -> None:
+    def _add_at(self, block: Matrix | Chunked, top: int, left: int, where: Location) -> None:
         height, width = block.shape
         stage = self._stage[:, top : top + height]
         if (
@@ -126,8 +130,8 @@ class Accumulator(Exported):
         ):
             self._add_entries(stage._recipe, block, left, where)
             return
-        with house(block, Setting(self._backend, where)) as home:
-            product = home.collect(sketch(home, stage))
+        with new_home(block, Setting(self._backend, where)) as home:
+            product = sketch(home, stage)
             self._admit(block.dtype)
             if isinstance(product, np.ndarray):
                 self._sums[:, left : left + width] += product
@@ -141,23 +145,30 @@ class Accumulator(Exported):
             self._sums += to_host(self._on_devices.popitem()[1])
         return self._sums
 
-    def _add_entries(self, S: Hashing, block: Matrix, left: int, where: Whereabouts) -> None:
+    def _add_entries(self, S: Hashing, block: Matrix, left: int, where: Location) -> None:
         """For a block far smaller than the sums, which a product would have to write in full."""
         check_entries(block, where)
-        rows, columns = (
-            np.indices(block.shape, sparse=True) if isinstance(block, Dense) else block.coordinates()
-        )
+        rows, columns = np.indices(block.shape, sparse=True) if isinstance(block, Dense) else block.coordinates()
         self._admit(block.dtype)
         for layer in range(S.layers):
             buckets, signs = S.entries(rows, layer)
             np.add.at(self._sums[:, left:], (buckets, columns), signs * block.values)
 
     def merge(self, other: Accumulator) -> Self:
-        """Add all that `other` has seen. It must have the same operator and d, and is left as it is."""
+        """Add all that another accumulator has seen.
+
+        Parameters
+        ----------
+        other : Accumulator
+            It must have the same operator and d, and is left as it is.
+
+        Returns
+        -------
+        Accumulator
+            This one.
+        """
         if not isinstance(other, Accumulator):
-            raise TypeError(
-                f"only an Accumulator can be merged, not {type(other).__name__}; use add for data"
-            )
+            raise TypeError(f"only an Accumulator can be merged, not {type(other).__name__}; use add for data")
         if other.operator != self.operator or other._sums.shape[1] != self._sums.shape[1]:
             raise ValueError(
                 f"cannot merge {other!r} into {self!r}; make both with the same operator, seed included, and the same d"
@@ -168,21 +179,31 @@ class Accumulator(Exported):
         self._sums += other._settled() if self._holds_buckets else other._finished()
         return self
 
-    def result(self) -> np.ndarray:
-        """``T @ X`` so far, as a new (m, d) host array; float32 if every block was."""
+    def result(self) -> Numbers:
+        """Give ``T @ X`` for the blocks so far.
+
+        Returns
+        -------
+        ndarray of shape (m, d)
+            A new array, in float32 if every block was.
+        """
         return self._result(copy=True)
 
     def _result(self, copy: bool) -> np.ndarray:
         with np.errstate(over="ignore"):
             result = self._finished().astype(np.float64 if self._dtype is None else self._dtype, copy=copy)
         if not np.isfinite(result).all():
-            raise ValueError(
-                f"sums of the blocks overflow {result.dtype}; scale them down, or add them as float64"
-            )
+            raise ValueError(f"sums of the blocks overflow {result.dtype}; scale them down, or add them as float64")
         return result
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write to a file, which is replaced whole or not at all."""
+        """Write to a file, which is replaced whole or not at all.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+        """
         save_record(Path(path), self._header(), self._settled())
 
     def _header(self) -> dict[str, Any]:
@@ -194,12 +215,25 @@ class Accumulator(Exported):
         }
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], backend: str | None = None) -> Self:
-        """Read what `save` wrote. A damaged file raises ValueError."""
+    def load(cls, path: str | os.PathLike[str], backend: BackendName | None = None) -> Self:
+        """Read what `save` wrote. A damaged file raises ValueError.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+        backend : {"numpy", "numba", "cuda"}, optional
+            What computes. By default it follows from where the input lives.
+
+        Returns
+        -------
+        Accumulator
+            It goes on from where the saved one was.
+        """
         return cls._from_record(*load_record(Path(path)), backend)
 
     @classmethod
-    def _from_record(cls, header: dict[str, Any], sums: np.ndarray, backend: str | None) -> Self:
+    def _from_record(cls, header: dict[str, Any], sums: np.ndarray, backend: BackendName | None) -> Self:
         accumulator = cls(from_description(header["operator"]), 0, backend)
         accumulator._sums, accumulator._holds_buckets = sums, header["holds_buckets"]
         accumulator._dtype = header["dtype"] and np.dtype(header["dtype"])

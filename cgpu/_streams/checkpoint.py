@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from cgpu._base.types import BackendName
+
 from .accumulator import Accumulator
 from .record import load_record, save_record
 
@@ -40,16 +42,14 @@ class Checkpoint:
         self.spool = spool_of(path)
         self._began = self._due = time.monotonic()
 
-    def restore(self, seed: int | None, backend: str | None) -> tuple[Accumulator, Position] | None:
+    def restore(self, seed: int | None, backend: BackendName | None) -> tuple[Accumulator, Position] | None:
         if not self.path.exists():
             return None
         header, sums = load_record(self.path)
         if "job" not in header:
             raise ValueError(f"{self.path} is a saved accumulator, not a checkpoint; choose another name")
         if header["job"]["input"] != self._job["input"]:
-            raise ValueError(
-                f"the input has changed since {self.path} was saved; remove the checkpoint to start again"
-            )
+            raise ValueError(f"the input has changed since {self.path} was saved; remove the checkpoint to start again")
         saved = {"nonzeros": 1, **header["job"]["settings"], "seed": header["operator"]["seed"]}
         for name, value in {**self._job["settings"], "seed": saved["seed"] if seed is None else seed}.items():
             if saved.get(name) != value:

@@ -18,22 +18,24 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._base.arguments import LARGEST_SIZE
-from .._base.faults import Whereabouts
-from .._base.matrix import Dense, Matrix, spans, trimmed
-from .._base.notes import note
-from .._files import open_source, reading
-from .._files.account import Account
-from .._files.atomic import atomic_write, sync, writing
-from .._files.axes import Axis
-from .._files.csv_output import is_csv, write_csv
-from .._files.identity import check_unchanged, fingerprint
-from .._files.source import Options, Part
-from .._inputs import as_memory
-from .._operators import make_operator
-from .._passes.home import Setting, house
-from .._passes.products import sketch
-from ..backends import resolve_backend
+from cgpu._base.arguments import LARGEST_SIZE
+from cgpu._base.faults import Location
+from cgpu._base.matrix import Dense, Matrix, spans, trimmed
+from cgpu._base.notes import note
+from cgpu._base.types import BackendName
+from cgpu._files import open_source, reading
+from cgpu._files.account import Account
+from cgpu._files.axes import Axis
+from cgpu._files.identity import check_unchanged, fingerprint
+from cgpu._files.output.atomic import atomic_write, sync, writing
+from cgpu._files.output.csv import is_csv, write_csv
+from cgpu._files.source import Options, UnreadPiece
+from cgpu._inputs import as_memory
+from cgpu._operators import make_operator
+from cgpu._passes.home import Setting, new_home
+from cgpu._passes.products import sketch
+from cgpu.backends import resolve_backend
+
 from .accumulator import Accumulator
 from .checkpoint import Checkpoint, Position
 
@@ -51,7 +53,7 @@ class Request:
     buckets: int | None
     nonzeros: int
     seed: int | None
-    backend: str | None
+    backend: BackendName | None
     checkpoint: Path | None
 
 
@@ -69,9 +71,7 @@ class FileSketch:
 
     def __init__(self, request: Request) -> None:
         self.request = request
-        operator = make_operator(
-            request.kind, request.m, LARGEST_SIZE, request.buckets, request.seed, request.nonzeros
-        )
+        operator = make_operator(request.kind, request.m, LARGEST_SIZE, request.buckets, request.seed, request.nonzeros)
         resolve_backend(request.backend)
         self.identity = fingerprint(request.file)
         self.checkpoint, restored = None, None
@@ -83,21 +83,12 @@ class FileSketch:
                 "buckets": request.buckets,
                 "nonzeros": request.nonzeros,
             }
-            self.checkpoint = Checkpoint(
-                request.checkpoint, self.identity, settings | asdict(request.options)
-            )
+            self.checkpoint = Checkpoint(request.checkpoint, self.identity, settings | asdict(request.options))
             restored = self.checkpoint.restore(request.seed, request.backend)
         with reading(request.file):
             self.source = open_source(request.file, request.options, Account())
-            if (
-                restored
-                and self.checkpoint
-                and self.checkpoint.has_former_reading
-                and self.source.was_misread
-            ):
-                note(
-                    f"{request.checkpoint} may hold sums of misread values, so its sketch starts again with its seed"
-                )
+            if restored and self.checkpoint and self.checkpoint.has_former_reading and self.source.was_misread:
+                note(f"{request.checkpoint} may hold sums of misread values, so its sketch starts again with its seed")
                 operator, restored = restored[0].operator, None
                 self.checkpoint.start_again()
             if self.checkpoint and self.checkpoint.has_former_cut and self.source.former:
@@ -114,7 +105,7 @@ class FileSketch:
     def seed(self) -> int:
         return self.accumulator.operator.seed
 
-    def _blocks(self) -> Iterator[tuple[Part, Any]]:
+    def _blocks(self) -> Iterator[tuple[UnreadPiece, Any]]:
         with reading(self.request.file):
             for part in itertools.islice(self.source.parts(), self.position.parts, None):
                 yield part, part.read()
@@ -138,16 +129,16 @@ class FileSketch:
             file.truncate(file.tell())
             yield file
 
-    def _take(self, part: Part, block: Matrix, spool: BinaryIO) -> None:
+    def _take(self, part: UnreadPiece, block: Matrix, spool: BinaryIO) -> None:
         position, accumulator = self.position, self.accumulator
         origins = {"rows": (position.rows, 0), "columns": (0, position.columns), "any": part.origin}
         origin = origins[self.source.order]
         oriented, (top, left) = (block.T, origin[::-1]) if self.axis else (block, origin)
-        where = Whereabouts(str(self.request.file), *origin, transposed=bool(self.axis))
+        where = Location(str(self.request.file), *origin, transposed=bool(self.axis))
         if self.spools:
             accumulator._admit(block.dtype)
             for first, piece in _column_blocks(oriented, _SPOOLED_CELLS // self.request.m):
-                home = house(piece, Setting(self.request.backend, where.shifted(0, first)))
+                home = new_home(piece, Setting(self.request.backend, where.shifted(0, first)))
                 content = sketch(home, accumulator.operator).tobytes("F")
                 spool.write(content)
                 position.spooled_bytes += len(content)
@@ -160,9 +151,7 @@ class FileSketch:
         position.rows = max(position.rows, origin[0] + block.shape[0])
         position.columns = max(position.columns, origin[1] + block.shape[1])
 
-    def _write_table(
-        self, file: BinaryIO, spool: BinaryIO, result: np.ndarray, shape: tuple[int, ...]
-    ) -> None:
+    def _write_table(self, file: BinaryIO, spool: BinaryIO, result: np.ndarray, shape: tuple[int, ...]) -> None:
         m, kept = self.request.m, (*shape, 1)[1 - self.axis]
         if self.spools and kept:
             spool.flush()

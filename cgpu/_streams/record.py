@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._files.atomic import atomic_write
+from cgpu._files.output.atomic import atomic_write
 
 VERSION = 1
 
@@ -31,9 +31,7 @@ def save_record(path: Path, header: dict[str, Any], sums: np.ndarray) -> None:
 
 
 def load_record(path: Path) -> tuple[dict[str, Any], np.ndarray]:
-    damaged = ValueError(
-        f"{path} is cut off or damaged; restore it from a copy, or remove it and start again"
-    )
+    damaged = ValueError(f"{path} is cut off or damaged; restore it from a copy, or remove it and start again")
     with path.open("rb") as file:
         if file.read(len(_MAGIC)) != _MAGIC:
             raise ValueError(f"{path} is not a cgpu accumulator or checkpoint, or is damaged; check the path")
@@ -43,10 +41,7 @@ def load_record(path: Path) -> tuple[dict[str, Any], np.ndarray]:
             newer = header["version"] > VERSION
             if not newer:
                 dtype = np.dtype({"<f8": "<f8", "<c16": "<c16"}[header["stored"]])
-                if (
-                    file.tell() + math.prod(header["shape"]) * dtype.itemsize + _DIGEST_BYTES
-                    != path.stat().st_size
-                ):
+                if file.tell() + math.prod(header["shape"]) * dtype.itemsize + _DIGEST_BYTES != path.stat().st_size:
                     raise damaged
                 sums = np.empty(header["shape"], dtype)
         except (ValueError, KeyError, TypeError):

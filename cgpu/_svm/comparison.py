@@ -10,10 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.model_selection import StratifiedKFold
 
-from .._base.chunked import Chunked
-from .._base.generator import word
-from .._operators.safe import operator_for
-from .._passes import home_of
+from cgpu._base.chunked import Chunked
+from cgpu._base.generator import word
+from cgpu._base.types import BackendName
+from cgpu._operators.safe import operator_for
+from cgpu._passes import home_of
+
 from .linear import MOST_NEWTON_STEPS, Hyperplanes, train, train_exactly, winners
 
 
@@ -34,8 +36,9 @@ def _without_empty_columns(X: Any) -> Any:
 
 
 def cross_validate(
-    X: Any, y: np.ndarray, kind: str | None, m: int, C: float, folds: int, seed: int, backend: str | None = None,
-    buckets: int | None = None, nonzeros: int | None = None, rows: np.ndarray | None = None,
+    X: Any, y: np.ndarray, kind: str | None, m: int, C: float, folds: int, seed: int,
+    backend: BackendName | None = None, buckets: int | None = None, nonzeros: int | None = None,
+    rows: np.ndarray | None = None,
 ) -> Outcome:  # fmt: skip
     """`kind` names an operator, or is "refined", or None for scikit-learn's solver on X as it is.
 

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import SVC, LinearSVC
 
-from .._base.arguments import check_choice, check_positive
-from .._base.faults import warn
-from .._passes import Home, fetch
-from .._passes.products import times
-from ..linalg._accuracy import norms
+from cgpu._base.arguments import check_choice, check_positive
+from cgpu._base.faults import warn
+from cgpu._passes import Home
+from cgpu._passes.products import times
+from cgpu.linalg._accuracy import norms
+
 from .newton import minimise
 
-SOLVERS = ("auto", "libsvm", "liblinear")
+SolverName: TypeAlias = Literal["auto", "libsvm", "liblinear"]
+SOLVERS = get_args(SolverName)
 MOST_NEWTON_STEPS = 200
 
 _MOST_LIBSVM_SAMPLES = 1000  # its time grows with the square of their number, or faster
@@ -38,7 +40,7 @@ class Hyperplanes:
             return 1 / norms(self.normals.T)
 
     def scores(self, X: Any) -> np.ndarray:
-        products = fetch(X, times(X, self.normals.T)) if isinstance(X, Home) else X @ self.normals.T
+        products = times(X, self.normals.T, "host") if isinstance(X, Home) else X @ self.normals.T
         scores = products + self.intercepts
         return scores[:, 0] if len(self.normals) == 1 else scores
 
@@ -47,9 +49,7 @@ def winners(scores: np.ndarray) -> np.ndarray:
     return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
 
 
-def _canonical(
-    X: np.ndarray, labels: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _canonical(X: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sorted, with repeats merged. The solvers stop early, so their result would otherwise depend on the order."""
     order = np.lexsort((X[:, 0], labels))
     X, labels = X[order], labels[order]
@@ -111,6 +111,4 @@ def train_exactly(
             message = f"training stopped at max_iter={max_iter}, short of the optimum; raise it, or scale the features"
         warn(message, ConvergenceWarning)
     planes = optimum.planes.T
-    return Hyperplanes(
-        np.ascontiguousarray(planes[:, :-1]), planes[:, -1].copy(), "newton", max(1, optimum.iterations)
-    )
+    return Hyperplanes(np.ascontiguousarray(planes[:, :-1]), planes[:, -1].copy(), "newton", max(1, optimum.iterations))

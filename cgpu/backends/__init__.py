@@ -5,16 +5,19 @@ from __future__ import annotations
 import functools
 import importlib
 import os
+from typing import get_args
 
-from .._base.matrix import Matrix, Sparse, on_host
-from .._base.notes import note_once
+from cgpu._base.matrix import Matrix, Sparse, on_host
+from cgpu._base.notes import note_once
+from cgpu._base.types import BackendName
+
 from . import _cuda, _numpy
 from ._numpy import NumpyBackend
 from ._protocol import Backend, HostBackend
 
 __all__ = ["available_backends"]
 
-NAMES = ("numpy", "numba", "cuda")
+NAMES: tuple[BackendName, ...] = get_args(BackendName)
 
 
 @functools.cache
@@ -28,8 +31,13 @@ def why_unavailable(name: str) -> str | None:
     return None
 
 
-def available_backends() -> list[str]:
-    """The names of the backends that work on this machine.
+def available_backends() -> list[BackendName]:
+    """Find the backends that work on this machine.
+
+    Returns
+    -------
+    list of str
+        Their names.
 
     Examples
     --------
@@ -39,7 +47,7 @@ def available_backends() -> list[str]:
     return [name for name in NAMES if why_unavailable(name) is None]
 
 
-def resolve_backend(name: str | None, host_input: bool = True) -> str:
+def resolve_backend(name: str | None, host_input: bool = True) -> BackendName:
     """The named backend, else that of CGPU_BACKEND, else the fastest one where the input lives."""
     origin = "backend"
     if name is None:
@@ -49,15 +57,13 @@ def resolve_backend(name: str | None, host_input: bool = True) -> str:
     if name not in NAMES:
         raise ValueError(f"{origin} must be one of {', '.join(map(repr, NAMES))}, not {name!r}")
     if not host_input and name != "cuda":
-        raise ValueError(
-            f"X is on a GPU, but {origin} is {name!r}; use 'cuda', or bring X to the host with X.get()"
-        )
+        raise ValueError(f"X is on a GPU, but {origin} is {name!r}; use 'cuda', or bring X to the host with X.get()")
     if reason := why_unavailable(name):
         raise RuntimeError(f"the {name} backend is unavailable: {reason}")
     return name
 
 
-def host_backend(name: str | None) -> str:
+def host_backend(name: str | None) -> BackendName:
     """For small host arrays, in a problem for which that backend was named."""
     name = name or os.environ.get("CGPU_BACKEND") or "numba"
     return "numba" if name == "numba" and not why_unavailable("numba") else "numpy"
@@ -76,8 +82,8 @@ def _on_cpu(name: str, deterministic: bool) -> HostBackend:
     return NumpyBackend(deterministic)
 
 
-def beside(name: str | None) -> HostBackend:
-    """The one that does the host's share of a problem for which that backend was named."""
+def backend_for_host_work(name: str | None) -> HostBackend:
+    """The one that does the host's part of a problem for which that backend was named."""
     return _on_cpu(host_backend(name), False)
 
 

@@ -7,8 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.faults import check_structure
-from .._base.matrix import Array, Dense, Matrix, Sparse, spans, to_host
+from cgpu._base.faults import check_structure
+from cgpu._base.matrix import Dense, Matrix, Sparse, spans, to_host
+from cgpu._base.types import Array
+
 from ._protocol import Backend
 
 _BLOCK_ENTRIES = 2**21
@@ -26,9 +28,7 @@ def moments_by_products(backend: Backend, X: Matrix, entries: int) -> Array:
     return out
 
 
-def normal_residual_by_products(
-    backend: Backend, X: Matrix, x: Array, b: Array | None
-) -> tuple[Array, Array]:
+def normal_residual_by_products(backend: Backend, X: Matrix, x: Array, b: Array | None) -> tuple[Array, Array]:
     """`Backend.normal_residual` in two passes."""
     fitted = backend.multiply(X.T, x)
     residual = -fitted if b is None else b - fitted
@@ -51,17 +51,17 @@ def _runs(X: Matrix, height: int) -> Iterator[tuple[slice, Matrix]]:
     return ((rows, run) for rows, run in runs if run.values.size)
 
 
-def gram_by_products(backend: Backend, X: Matrix, beside: Array) -> Array:
+def gram_by_products(backend: Backend, X: Matrix, appended: Array) -> Array:
     """`Backend.gram`, from a dense block of rows at a time."""
     d = X.shape[1]
-    out = backend.xp.zeros((d, d + beside.shape[1]))
+    out = backend.xp.zeros((d, d + appended.shape[1]))
     for rows, run in _runs(X, max(512, _BLOCK_ENTRIES // d)):
         block = run.values.astype(X.dtype, copy=False) if isinstance(run, Dense) else backend.expand(run)
         if run.values.size * backend.sparse_penalty > block.size:
             run = Dense(block)
         out[:, :d] += backend.multiply(run, block)
-        if beside.size:
-            out[:, d:] += backend.multiply(run, beside[rows])
+        if appended.size:
+            out[:, d:] += backend.multiply(run, appended[rows])
     return out
 
 

@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.faults import check_structure
-from .._base.generator import Hashing, Projection
-from .._base.matrix import Dense, Matrix, Sparse, spans
-from . import _composed
+from cgpu._base.faults import check_structure
+from cgpu._base.generator import Hashing, Projection
+from cgpu._base.matrix import Dense, Matrix, Sparse, spans
+from cgpu._base.types import BackendName
+
+from . import _composed, _lawson_hanson
+from ._routes import SCATTER_FIRST, cheaper_order
 
 _PIECE_ENTRIES = 2**20
 _SPARSE_PIECE_ENTRIES = 2**17  # each entry brings several index temporaries
@@ -51,7 +54,7 @@ def without_repeats(X: Sparse) -> Sparse:
 
 
 class NumpyBackend:
-    name = "numpy"
+    name: BackendName = "numpy"
     xp: Any = np
     sparse_penalty = 30.0
     workspace_cells = 2**23
@@ -79,8 +82,9 @@ class NumpyBackend:
             out[:, left : left + width] += block @ piece.values.astype(X.dtype, copy=False)
         return out
 
-    def projects_best(self, T: Projection, X: Matrix) -> bool:
-        return False
+    def scatters_first(self, T: Projection, X: Matrix) -> bool:
+        (route := cheaper_order(T, X, self.sparse_penalty)).log("sketch", X)
+        return route is SCATTER_FIRST
 
     def project(self, T: Projection, X: Matrix) -> np.ndarray:
         out = np.zeros((X.shape[1], T.rows), X.dtype)
@@ -131,20 +135,16 @@ class NumpyBackend:
         return T.columns(np.arange(count), dtype)
 
     def moments(self, X: Matrix) -> np.ndarray:
-        return _composed.moments_by_products(
-            self, without_repeats(X) if isinstance(X, Sparse) else X, _PIECE_ENTRIES
-        )
+        return _composed.moments_by_products(self, without_repeats(X) if isinstance(X, Sparse) else X, _PIECE_ENTRIES)
 
-    def normal_residual(
-        self, X: Matrix, x: np.ndarray, b: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def normal_residual(self, X: Matrix, x: np.ndarray, b: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         return _composed.normal_residual_by_products(self, X, x, b)
 
     def normal_product(self, X: Matrix, table: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         return _composed.normal_product_by_products(self, X, table, weights)
 
-    def gram(self, X: Matrix, beside: np.ndarray) -> np.ndarray:
-        return _composed.gram_by_products(self, X, beside)
+    def gram(self, X: Matrix, appended: np.ndarray) -> np.ndarray:
+        return _composed.gram_by_products(self, X, appended)
 
     def quadratic_forms(self, X: Matrix, factor: np.ndarray, may_square: bool) -> np.ndarray:
         return _composed.quadratic_forms_by_products(self, X, factor)
@@ -154,8 +154,8 @@ class NumpyBackend:
 
     def nonnegative_fit(
         self, A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None
-    ) -> np.ndarray | None:
-        return None
+    ) -> np.ndarray:
+        return _lawson_hanson.solve(A, targets, free, constraint)
 
     def all_finite(self, result: np.ndarray) -> bool:
         return bool(np.count_nonzero(np.isfinite(result)) == result.size)  # starts sooner than `all`

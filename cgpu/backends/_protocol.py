@@ -7,8 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._base.generator import Hashing, Projection
-from .._base.matrix import Array, Matrix, Sparse
+from cgpu._base.generator import Hashing, Projection
+from cgpu._base.matrix import Matrix, Sparse
+from cgpu._base.types import Array, BackendName
 
 
 class Backend(Protocol):
@@ -18,7 +19,7 @@ class Backend(Protocol):
     would stall a device, puts NaN in the result.
     """
 
-    name: str
+    name: BackendName
     xp: Any
     """The array module of its arguments and results."""
     sparse_penalty: float
@@ -32,8 +33,8 @@ class Backend(Protocol):
     def scatter(self, S: Hashing, X: Matrix) -> Array:
         """`S @ X`, of shape (buckets, d)."""
 
-    def projects_best(self, T: Projection, X: Matrix) -> bool:
-        """Whether it knows `project` to be the best way, whatever the general model of costs says."""
+    def scatters_first(self, T: Projection, X: Matrix) -> bool:
+        """Whether `G @ (S @ X)` is quicker than `project`."""
 
     def project(self, T: Projection, X: Matrix) -> Array:
         """`(T @ X).T`, of shape (d, m), by adding up columns of T and without forming `S @ X`."""
@@ -59,8 +60,8 @@ class Backend(Protocol):
     def normal_product(self, X: Matrix, table: Array, weights: Array | None) -> Array:
         """`Y.T @ (weights * (Y @ table))` in the table's dtype, where Y is X with a last column of ones."""
 
-    def gram(self, X: Matrix, beside: Array) -> Array:
-        """`X.T @ [X, beside]` in float64, from products in `X.dtype` or better. Sparse X is a CSR."""
+    def gram(self, X: Matrix, appended: Array) -> Array:
+        """`X.T @ [X, appended]` in float64, from products in `X.dtype` or better. Sparse X is a CSR."""
 
     def quadratic_forms(self, X: Matrix, factor: Array, may_square: bool) -> Array:
         """The squared norm of each row of `X @ factor`, in float64. Sparse X is a CSR.
@@ -83,8 +84,8 @@ class HostBackend(Backend, Protocol):
 
     def nonnegative_fit(
         self, A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None
-    ) -> np.ndarray | None:
+    ) -> np.ndarray:
         """For each row b of `targets`, the h ≥ 0 with the least ‖Ah − b‖ and, if given, `constraint @ h == 1`.
 
-        A has unit columns, and `free` guesses where h is positive. None says that it has no quick, safe way.
+        A has unit columns, and `free` guesses where h is positive.
         """

@@ -1,6 +1,7 @@
 """scikit-learn estimators. Samples are rows."""
 
-from .._base.exports import publish as _publish
+from cgpu._base.exports import publish as _publish
+
 from ._nmf import SeparableNMF
 from ._pca import SketchedPCA
 from ._projection import CountGaussProjection

@@ -11,15 +11,16 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, validate_data
 
-from .._base.arguments import resolve_seed
-from .._base.chunked import Chunked
-from .._base.exports import Exported
-from .._base.matrix import Array, Matrix
-from .._inputs import as_matrix, feature_table
-from .._inputs.common import contents
-from .._operators import Sketch
-from .._passes import as_result, home_of
-from .._passes.products import times
+from cgpu._base.arguments import resolve_seed
+from cgpu._base.chunked import Chunked
+from cgpu._base.exports import Exported
+from cgpu._base.matrix import Matrix
+from cgpu._base.types import Array, BackendName
+from cgpu._inputs import as_matrix, feature_table
+from cgpu._inputs.common import contents
+from cgpu._operators import Sketch
+from cgpu._passes import as_result, home_of
+from cgpu._passes.products import times
 
 
 class Estimator(BaseEstimator, Exported):
@@ -52,17 +53,17 @@ def validated(estimator: Any, X: Any, reset: bool) -> Matrix | Chunked:
     return matrix
 
 
-def weights_times(X: Any, matrix: np.ndarray, backend: str | None, offset: np.ndarray | None = None) -> Array:
+def weights_times(X: Any, matrix: np.ndarray, backend: BackendName | None, offset: np.ndarray | None = None) -> Array:
     """`X @ matrix + offset` where X lives, for `inverse_transform`."""
     with home_of(samples(X), backend) as home:
         if home.shape[1] != len(matrix):
             raise ValueError(
                 f"X has {home.shape[1]} columns, but there are {len(matrix)} components; pass transformed data"
             )
-        product = as_result(home, times(home, matrix))
+        product = as_result(home, times(home, matrix, "lazy"))
         return product if offset is None else product + as_result(home, offset)
 
 
-def projected(T: Sketch, X: Matrix | Chunked, backend: str | None) -> Array:
+def projected(T: Sketch, X: Matrix | Chunked, backend: BackendName | None) -> Array:
     """`X @ T.T` as one array."""
     return T.apply(contents(X, "X").matrix, axis=1, backend=backend)

@@ -1,18 +1,22 @@
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self, overload
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.arguments import check_count
-from .._base.matrix import Array, to_host
-from .._passes import as_result, home_of
-from ..nmf._data import Data
-from ..nmf._factorize import fitted
-from ..nmf._selection import Settings
-from ..nmf._weights import fit_weights
+from cgpu._base.arguments import check_count
+from cgpu._base.matrix import to_host
+from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Seed
+from cgpu._passes import as_result, home_of
+from cgpu.nmf._cloud import CompressionName
+from cgpu.nmf._data import Data
+from cgpu.nmf._factorize import fitted
+from cgpu.nmf._selection import SelectionName, Settings
+from cgpu.nmf._weights import fit_weights
+
 from ._common import Estimator, seed_from, validated, weights_times
 
 
@@ -22,23 +26,25 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
     Parameters
     ----------
     n_components : int, optional
-        By default it is read from the votes.
-    selection, compression, projections, nonzeros, refine, sum_to_one, backend
+        The number of components. By default it is read from the votes.
+    selection, compression, projections, nonzeros, refine, sum_to_one, backend : optional
         As for `cgpu.nmf.factorize`, which this applies to ``X.T``.
     random_state : int, RandomState, Generator or None
+        An int is cgpu's seed. None draws one from NumPy's global state.
 
     Attributes
     ----------
-    anchors_ : ndarray of shape (n_components_,)
+    anchors_ : ndarray of shape (n_components,)
         The rows of the training data that became components, or from which the refinement started.
-    components_ : ndarray of shape (n_components_, n_features)
+    components_ : ndarray of shape (n_components, n_features)
+        The nonnegative components.
     n_components_ : int
-    relative_error_ : float
-        ‖X − WH‖/‖X‖ on the training data.
-    reconstruction_err_ : float
-        ‖X − WH‖, as in `sklearn.decomposition.NMF`.
+        Their number.
+    relative_error_, reconstruction_err_ : float
+        ‖X − WH‖/‖X‖ on the training data, and ‖X − WH‖ as in `sklearn.decomposition.NMF`.
     votes_ : ndarray of shape (n_samples,)
-    n_iter_, converged_
+        How often each sample was the extreme of a random projection.
+    n_iter_, converged_ : int, bool
         The sweeps of the refinement, and whether it met its stopping rule.
 
     Examples
@@ -48,19 +54,14 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
     [0, 2]
     """
 
+    components_: Floats
+    anchors_: Indices
+
     def __init__(
-        self,
-        n_components: int | None = None,
-        *,
-        selection: str = "auto",
-        compression: str | None = "countgauss",
-        projections: int | None = None,
-        nonzeros: int | None = None,
-        refine: bool = False,
-        sum_to_one: bool = False,
-        backend: str | None = None,
-        random_state: Any = None,
-    ) -> None:
+        self, n_components: int | None = None, *, selection: SelectionName = "auto",
+        compression: CompressionName = "countgauss", projections: int | None = None, nonzeros: int | None = None,
+        refine: bool = False, sum_to_one: bool = False, backend: BackendName | None = None, random_state: Seed = None,
+    ) -> None:  # fmt: skip
         self.n_components = n_components
         self.selection = selection
         self.compression = compression
@@ -71,42 +72,102 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         self.backend = backend
         self.random_state = random_state
 
-    def fit_transform(self, X: Any, y: Any = None) -> Array:
-        """Find the anchors among the rows of X, and return the weights of every row."""
+    @overload
+    def fit_transform(self, X: HostMatrix, y: object = ...) -> Floats: ...
+    @overload
+    def fit_transform(self, X: MatrixLike, y: object = ...) -> Array: ...
+    def fit_transform(self, X: MatrixLike, y: object = None) -> Array:
+        """Find the anchors among the rows of X, and return the weights of every row.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, of shape (n_samples, n_features)
+            The samples, wherever they live.
+        y : None
+            Not used.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            The weights, dense and where X lives.
+        """
         X, k = validated(self, X, reset=True), self.n_components
         if k is not None and check_count("n_components", k) > X.shape[0]:
             raise ValueError(f"n_components = {k} is more than n_samples = {X.shape[0]}; lower it")
         settings = Settings(k, self.selection, self.compression, self.projections, self.nonzeros)
-        with home_of(X, self.backend, turned=True) as home:
+        with home_of(X, self.backend, transposed=True) as home:
             data = Data.in_safe_unit(home)
             result = fitted(data, settings, seed_from(self.random_state), self.refine, self.sum_to_one)
         self.anchors_, self.votes_, self.relative_error_ = result.anchors, result.votes, result.relative_error
         self.components_ = np.ascontiguousarray(to_host(result.W).T)
         self.n_components_ = self._n_features_out = len(result.anchors)
-        self.reconstruction_err_ = result.relative_error * float(np.sqrt(data.squares.sum())) * data.unit
+        self.reconstruction_err_ = result.relative_error * float(np.sqrt(data.squared_norms.sum())) * data.unit
         self.n_iter_, self.converged_ = result.sweeps, result.converged
         return result.H.T
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the anchors among the rows of X."""
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
+        """Find the anchors among the rows of X.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, of shape (n_samples, n_features)
+            The samples, wherever they live.
+        y : None
+            Not used.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         self.fit_transform(X)
         return self
 
-    def transform(self, X: Any) -> Array:
-        """The nonnegative weights with which the components fit each row best."""
+    @overload
+    def transform(self, X: HostMatrix) -> Floats: ...
+    @overload
+    def transform(self, X: MatrixLike) -> Array: ...
+    def transform(self, X: MatrixLike) -> Array:
+        """The nonnegative weights with which the components fit each row best.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, of shape (n_samples, n_features)
+            The samples, wherever they live.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            The weights, dense and where X lives.
+        """
         check_is_fitted(self)
-        with home_of(validated(self, X, reset=False), self.backend, turned=True) as home:
+        with home_of(validated(self, X, reset=False), self.backend, transposed=True) as home:
             data = Data.in_safe_unit(home)
             data.check_signs()
             W = home.collect(self.components_.T.astype(np.float64) / data.unit)
             return as_result(home, fit_weights(data, W, self.sum_to_one)[0].T)
 
-    def inverse_transform(self, X: Any) -> Array:
-        """``X @ components_``."""
+    @overload
+    def inverse_transform(self, X: HostMatrix) -> Floats: ...
+    @overload
+    def inverse_transform(self, X: MatrixLike) -> Array: ...
+    def inverse_transform(self, X: MatrixLike) -> Array:
+        """Mix the components by those weights: ``X @ components_``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_components)
+            The weights, as `transform` gives them.
+
+        Returns
+        -------
+        array of shape (n_samples, n_features)
+            The points, where X lives.
+        """
         check_is_fitted(self)
         return weights_times(X, self.components_, self.backend)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.positive_only = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]

@@ -1,20 +1,27 @@
 from __future__ import annotations
 
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
-from sklearn.utils import check_consistent_length, column_or_1d, compute_class_weight
+from sklearn.utils import Tags, check_consistent_length, column_or_1d, compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.arguments import check_count, check_flag, check_positive
-from .._base.matrix import to_host
-from .._inputs import as_host_vector, as_labels
-from .._operators.safe import operator_for
-from .._passes import home_of
-from .._svm.linear import MOST_NEWTON_STEPS, Hyperplanes, train, train_exactly, winners
+from cgpu._base.arguments import check_count, check_flag, check_positive
+from cgpu._base.chunked import Chunked
+from cgpu._base.matrix import Matrix, to_host
+from cgpu._base.types import BackendName, Floats, HostArray, Kind, MatrixLike, Seed
+from cgpu._inputs import as_host_vector, as_labels
+from cgpu._operators.safe import operator_for
+from cgpu._passes import home_of
+from cgpu._svm.linear import MOST_NEWTON_STEPS, Hyperplanes, SolverName, train, train_exactly, winners
+
 from ._common import Estimator, projected, seed_from, validated
+
+Label = TypeVar("Label")
 
 
 def _checked_weights(weights: Any, name: str, labels: Any) -> np.ndarray:
@@ -38,33 +45,38 @@ class SketchedSVC(ClassifierMixin, Estimator):
     Parameters
     ----------
     n_components : int
+        The number of features after projection.
     C : float
         The penalty on margin violations.
     solver : {"auto", "libsvm", "liblinear"}
         "auto" takes LIBSVM (hinge loss) for up to 1000 samples, and else LIBLINEAR (squared hinge loss).
     tol : float
+        The solver's tolerance.
     class_weight : dict or "balanced", optional
+        A factor of C for each class.
     refine : bool
         Go on to the optimum of `sklearn.svm.LinearSVC`'s objective on X itself, to within `tol` / 10 of it. A
-        sketch of at most `n_components` directions gives the start and the preconditioner, and `solver`,
-        `kind`, `buckets` and `nonzeros` have no effect.
+        sketch of at most `n_components` directions gives the start and the preconditioner, and `solver`, `kind`,
+        `buckets` and `nonzeros` have no effect.
     max_iter : int
         The most Newton steps of the refinement. Stopping there warns.
-    kind, buckets, nonzeros, backend, random_state
+    kind, buckets, nonzeros, backend, random_state : optional
         As for `CountGaussProjection`.
 
     Attributes
     ----------
     classes_ : ndarray
-    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
-        Unless refined, lifted back by the adjoint on each access: ``decision_function(X) == X @ coef_.T + intercept_``.
+        The classes, in order.
     intercept_ : ndarray of shape (1,) or (n_classes,)
+        One for each row of `coef_`.
     margin_ : float, or ndarray of shape (n_classes,) for more than two classes
         1/‖w‖ in the space where it was trained.
-    operator_ : the (n_components, n_features) operator
+    operator_ : CountGauss, CountSketch or Gaussian
+        Of shape (n_components, n_features).
     solver_ : str
-        "newton" if refined.
+        The solver that ran, which is "newton" if refined.
     n_iter_ : int
+        Its iterations.
 
     Examples
     --------
@@ -73,21 +85,11 @@ class SketchedSVC(ClassifierMixin, Estimator):
     """
 
     def __init__(
-        self,
-        n_components: int = 256,
-        *,
-        C: float = 1.0,
-        solver: str = "auto",
-        tol: float = 1e-3,
-        class_weight: Any = None,
-        refine: bool = False,
-        max_iter: int = MOST_NEWTON_STEPS,
-        kind: str = "countgauss",
-        buckets: int | None = None,
-        nonzeros: int | None = None,
-        backend: str | None = None,
-        random_state: Any = None,
-    ) -> None:
+        self, n_components: int = 256, *, C: float = 1.0, solver: SolverName = "auto", tol: float = 1e-3,
+        class_weight: Mapping[Label, float] | Literal["balanced"] | None = None, refine: bool = False,
+        max_iter: int = MOST_NEWTON_STEPS, kind: Kind = "countgauss", buckets: int | None = None,
+        nonzeros: int | None = None, backend: BackendName | None = None, random_state: Seed = None,
+    ) -> None:  # fmt: skip
         self.n_components = n_components
         self.C = C
         self.solver = solver
@@ -114,24 +116,37 @@ class SketchedSVC(ClassifierMixin, Estimator):
         if self.class_weight != "balanced":
             return weights, weights * compute_class_weight(self.class_weight, classes=classes, y=y)[labels]
         totals = np.bincount(labels, weights)
-        return weights, weights * weights.sum() / (np.count_nonzero(totals) * np.where(totals, totals, 1))[
-            labels
-        ]
+        return weights, weights * weights.sum() / (np.count_nonzero(totals) * np.where(totals, totals, 1))[labels]
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Train on the projected X or, with `refine`, on X itself."""
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Train on the projected X or, with `refine`, on X itself.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, of shape (n_samples, n_features)
+            The samples, wherever they live.
+        y : array-like of shape (n_samples,)
+            Their classes.
+        sample_weight : array-like of shape (n_samples,), optional
+            Their weights, which must not be negative.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         if y is None:
             raise ValueError("SketchedSVC requires y to be passed, but the target y is None")
-        X, y = validated(self, X, reset=True), column_or_1d(as_labels(y, "y"), warn=True)
+        return self._fit(validated(self, X, reset=True), column_or_1d(as_labels(y, "y"), warn=True), sample_weight)
+
+    def _fit(self, X: Matrix | Chunked, y: HostArray, sample_weight: ArrayLike | None) -> Self:
         check_consistent_length(np.empty(X.shape[0], bool), y)
         check_classification_targets(y)
         plain, weights = self._weights(y, sample_weight)
         used = weights > 0
         classes, labels = np.unique(y[used], return_inverse=True)
         if len(classes) < 2:
-            raise ValueError(
-                f"y has {len(classes)} class with a positive weight; an SVM needs two or more classes"
-            )
+            raise ValueError(f"y has {len(classes)} class with a positive weight; an SVM needs two or more classes")
         size = check_count("n_components", self.n_components)
         seed = seed_from(self.random_state)
         self.operator_ = operator_for(self.kind, size, X.shape[1], self.buckets, self.nonzeros, seed)
@@ -158,35 +173,72 @@ class SketchedSVC(ClassifierMixin, Estimator):
         return Hyperplanes(self._normals, self.intercept_, self.solver_)
 
     @property
-    def coef_(self) -> np.ndarray:
-        normals = self._planes.normals
-        return (
-            normals
-            if self.solver_ == "newton"
-            else self.operator_.T.apply(normals, axis=1, backend=self.backend)
-        )
+    def coef_(self) -> Floats:
+        """The normals, one for two classes and else one for each class, with an entry for each feature.
 
-    def decision_function(self, X: Any) -> np.ndarray:
-        """Scores, of shape (n_samples,) for two classes, and else (n_samples, n_classes)."""
+        Unless refined, the adjoint lifts them back on each access. The scores are ``X @ coef_.T + intercept_``.
+        """
+        normals = self._planes.normals
+        return normals if self.solver_ == "newton" else self.operator_.T.apply(normals, axis=1, backend=self.backend)
+
+    def decision_function(self, X: MatrixLike) -> Floats:
+        """Score the samples against each hyperplane.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, of shape (n_samples, n_features)
+            The samples, wherever they live.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+            One score for two classes, and else one for each class.
+        """
         planes, X = self._planes, validated(self, X, reset=False)
         if planes.solver != "newton":
             return planes.scores(to_host(projected(self.operator_, X, self.backend)))
         with home_of(X, self.backend) as home:
             return planes.scores(home)
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The class with the highest score."""
+    def predict(self, X: MatrixLike) -> HostArray:
+        """Classify the samples.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, of shape (n_samples, n_features)
+            The samples, wherever they live.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The class with the highest score.
+        """
         labels = winners(self.decision_function(X))
         return self.classes_[labels]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The share of the samples that are classified correctly."""
+    def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The fraction of the samples that are classified correctly.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, of shape (n_samples, n_features)
+            The samples, wherever they live.
+        y : array-like of shape (n_samples,)
+            Their classes.
+        sample_weight : array-like of shape (n_samples,), optional
+            Their weights, which must not be negative.
+
+        Returns
+        -------
+        float
+            The accuracy, from 0 to 1.
+        """
         y = as_labels(y, "y")
         if sample_weight is not None:
             sample_weight = _checked_weights(sample_weight, "sample_weight", range(len(y)))
         return super().score(X, y, sample_weight)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags

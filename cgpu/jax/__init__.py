@@ -1,7 +1,7 @@
 """Operators inside JAX. It needs the extra `jax`. See docs/frameworks.md."""
 
-from .._base.exports import publish as _publish
-from .._base.optional import require as _require
+from cgpu._base.exports import publish as _publish
+from cgpu._base.optional import require as _require
 
 _require("jax", "jax", "cgpu.jax")
 

@@ -13,10 +13,12 @@ from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._base.matrix import working_dtype
-from .._inputs import as_memory
-from .._operators.foreign import checked_axis, multiply_into, operator_from, spelled
-from ..backends import _cuda
+from cgpu._base.matrix import working_dtype
+from cgpu._base.types import HostArray
+from cgpu._inputs import as_memory
+from cgpu._operators.foreign import checked_axis, multiply_into, operator_from, spelled
+from cgpu._operators.linear_map import LinearMap
+from cgpu.backends import _cuda
 
 _product = Primitive("cgpu_product")
 """Of a matrix, along `axis`."""
@@ -24,9 +26,7 @@ _product = Primitive("cgpu_product")
 
 def _result_type(x: Any, text: str, adjoint: bool, axis: int) -> Any:
     m = operator_from(text, adjoint).shape[0]
-    return jax.core.ShapedArray(
-        (x.shape[0], m) if axis else (m, x.shape[1]), working_dtype(np.dtype(x.dtype))
-    )
+    return jax.core.ShapedArray((x.shape[0], m) if axis else (m, x.shape[1]), working_dtype(np.dtype(x.dtype)))
 
 
 def _on_cpu(T: Any, axis: int, context: Any, out: Any, x: Any) -> None:
@@ -87,7 +87,7 @@ for _platform, _callback in (("cpu", _on_cpu), ("cuda", _on_cuda), (None, None))
     mlir.register_lowering(_product, _rule, platform=_platform)
 
 
-def apply(T: Any, x: Any, axis: int = -1) -> Any:
+def apply(T: LinearMap, x: jax.Array | HostArray, axis: int = -1) -> jax.Array:
     """Multiply a JAX array by an operator along one axis. The others are a batch.
 
     It works under `jit`, `grad`, `jvp` and `vmap`. NaN passes through.
@@ -95,13 +95,16 @@ def apply(T: Any, x: Any, axis: int = -1) -> Any:
     Parameters
     ----------
     T : CountGauss, CountSketch or Gaussian of shape (m, n), or its transpose
-    x : dense array with n entries along `axis`
+        The operator.
+    x : jax.Array
+        Dense, with n entries along `axis`.
     axis : int
+        The axis to reduce.
 
     Returns
     -------
-    jax.Array with m entries along `axis`
-        float16 and bfloat16 give float32, and integers JAX's default float.
+    jax.Array
+        It has m entries along `axis`. float16 and bfloat16 give float32, and integers JAX's default float.
     """
     text, adjoint = spelled(T)
     if not isinstance(x, jax.Array | np.ndarray) or isinstance(x, np.ma.MaskedArray):

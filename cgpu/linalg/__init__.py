@@ -1,6 +1,7 @@
 """Least squares, low-rank decompositions and leverage scores. See docs/linalg.md."""
 
-from .._base.exports import publish as _publish
+from cgpu._base.exports import publish as _publish
+
 from ._interpolative import interpolative
 from ._leverage import leverage_scores
 from ._lstsq import LeastSquares, lstsq

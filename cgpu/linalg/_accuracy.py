@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_RESOLUTION = 32 * float(np.finfo(np.float64).eps)  # of singular values, as a share of the largest
+_RESOLUTION = 32 * float(np.finfo(np.float64).eps)  # of singular values, as a fraction of the largest
 _ACCEPTED = 16  # backward error, in roundoffs
 _EXCESS_OVER_RESIDUAL, _EXCESS_OVER_B = 1e-2, 1e-3
-_BEYOND_CHANCE = 25  # times the share of a random residual that a random direction explains
+_BEYOND_CHANCE = 25  # times the fraction of a random residual that a random direction explains
 
 
 def rank_cutoff(dtype: np.dtype) -> float:
-    """Singular values below this share of the largest count as rounding."""
+    """Singular values below this fraction of the largest count as rounding."""
     return max(1e-13, 4 * float(np.finfo(dtype).eps))
 
 
@@ -59,7 +59,7 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Judge:
+class ConvergenceTest:
     """Knows the singular values of A or of a sketch of it, the negligible ones too, and the norms of b.
 
     A `gradient` is Aᵀr in the basis of the right singular vectors. It must come from A itself and have a row

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base.generator import word
-from .._base.matrix import Array
-from .._operators import CountSketch, Gaussian
-from .._passes import Home, derived
-from .._passes.products import normal_residual, sketch
-from .._passes.triangular import triangular_factor
+from cgpu._base.generator import word
+from cgpu._base.types import Array
+from cgpu._operators import CountSketch, Gaussian
+from cgpu._passes import Home, derived
+from cgpu._passes.products import normal_residual, sketch
+from cgpu._passes.triangular import triangular_factor
+
 from ._accuracy import norms, rank_cutoff, rank_of
 
 _LEAST_OVERSAMPLING = 4
@@ -31,9 +32,9 @@ def sketches(A: Home, rows: int, nonzeros: int, seed: int) -> Iterator[CountSket
 def reduce_system(A: Home, b: Array | None, S: CountSketch | None) -> np.ndarray:
     """The R of [SA, Sb], or of [A, b] itself. Sums in float32 would pass their own rounding off as rank."""
     if S is None:
-        return triangular_factor(A, beside=b)
-    small_b = None if b is None else A.collect(sketch(derived(A, b), S))
-    return triangular_factor(derived(A, A.collect(sketch(A, S, precise=True))), beside=small_b)
+        return triangular_factor(A, appended=b)
+    small_b = None if b is None else sketch(derived(A, b), S)
+    return triangular_factor(derived(A, sketch(A, S, precise=True)), appended=small_b)
 
 
 class Preconditioner:
@@ -61,7 +62,7 @@ class Preconditioner:
         if not (count := len(self.values) - self.rank):
             return False
         probes = self.directions[:, self.rank :] @ Gaussian(count, 2, seed).toarray()
-        product, squares = normal_residual(A, probes)
+        product, squared_norms = normal_residual(A, probes)
         # A column that has cancelled in the stand-in has no scale there, by which its part could be called small.
         cancelled = product[self._empty].any()
-        return bool(cancelled or squares.max() > (10 * rank_cutoff(self._dtype) * self.values[0]) ** 2)
+        return bool(cancelled or squared_norms.max() > (10 * rank_cutoff(self._dtype) * self.values[0]) ** 2)

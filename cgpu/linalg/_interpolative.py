@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import overload
 
 import numpy as np
 
-from .._base.arguments import Seed, check_count, resolve_seed
-from .._base.matrix import Array
-from .._passes import Home, as_result, derived, fetch, home_of
-from .._passes.basis import find_range, orthonormal
-from .._passes.products import columns, inner
-from ._accuracy import norms
-from ._svd import check_rank
+from cgpu._base.arguments import check_count, resolve_seed
+from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Seed
+from cgpu._passes import Home, as_result, derived, home_of
+from cgpu._passes.basis import find_range, orthonormal
+from cgpu._passes.blocks import like, times_small
+from cgpu._passes.products import columns, inner
 
-_STALE = 1e-6  # a squared length that subtraction has cut to this share is computed afresh
+from ._accuracy import norms
+from ._svd.front import check_rank
+
+_STALE = 1e-6  # a squared length that subtraction has cut to this fraction is computed afresh
 _TIE = 1e-9
 
 
@@ -22,60 +24,69 @@ def _pivots(Z: Array, k: int) -> np.ndarray:
     """The rows that the first k steps of a pivoted QR factorisation of `Z.T` take."""
     Z = Z.astype(np.float64) / (float(np.abs(Z).max()) or 1)
     basis, chosen = Z[:0], list[int]()
-    squares = np.square(Z).sum(axis=1)
-    reference = float(squares.max())
+    squared_norms = np.square(Z).sum(axis=1)
+    reference = float(squared_norms.max())
     for _ in range(k):
-        if float(squares.max()) < _STALE * reference:
+        if float(squared_norms.max()) < _STALE * reference:
             Z -= Z @ basis.T @ basis
-            squares = np.where(np.isinf(squares), squares, np.square(Z).sum(axis=1))
-            reference = float(squares.max())
-        best = float(squares.max())
+            squared_norms = np.where(np.isinf(squared_norms), squared_norms, np.square(Z).sum(axis=1))
+            reference = float(squared_norms.max())
+        best = float(squared_norms.max())
         chosen.append(
-            int(np.argmax(squares >= best - _TIE * abs(best)))
+            int(np.argmax(squared_norms >= best - _TIE * abs(best)))
         )  # rounding should not decide among repeats
         direction = Z[chosen[-1] : chosen[-1] + 1]
         for _ in range(2):
             direction = direction - direction @ basis.T @ basis
         if length := float(np.linalg.norm(direction)):
             basis = np.concatenate([basis, direction / length])
-            squares -= np.square(Z @ basis[-1:].T)[:, 0]
-        squares[chosen[-1]] = -np.inf
+            squared_norms -= np.square(Z @ basis[-1:].T)[:, 0]
+        squared_norms[chosen[-1]] = -np.inf
     return np.array(chosen, np.intp)
 
 
 def _weights(X: Home, chosen: np.ndarray) -> Array:
     """The transpose of the P that fits best."""
-    C = X.hold(columns(X, chosen).astype(np.float64, copy=False))
+    C = X.hold(columns(X, chosen, "lazy").astype(np.float64, copy=False))
     Q = orthonormal(X, C)
-    R = fetch(X, inner(derived(X, Q), C))
+    R = inner(derived(X, Q), C, "host")
     sizes = np.where((sizes := norms(R)) > 0, sizes, 1)
     left, values, right = np.linalg.svd(R / sizes)
-    gains = np.divide(
-        1, values, out=np.zeros_like(values), where=values > np.finfo(X.dtype).eps * values[0] * 4
-    )
+    gains = np.divide(1, values, out=np.zeros_like(values), where=values > np.finfo(X.dtype).eps * values[0] * 4)
     # In two steps, as the rounding of an explicit inverse would spoil the fit.
-    return X.collect(inner(X, Q)) @ X.collect(left * gains) @ X.collect(right / sizes)
+    return times_small(times_small(inner(X, Q), left * gains), right / sizes)
 
 
+@overload
 def interpolative(
-    A: Any, k: int, seed: Seed = None, *, backend: str | None = None
-) -> tuple[np.ndarray, Array]:
-    """k columns of A, and the weights with which they fit the others best: ``A ≈ A[:, columns] @ P``.
+    A: HostMatrix, k: int, seed: Seed = ..., *, backend: BackendName | None = ...
+) -> tuple[Indices, Floats]: ...
+@overload
+def interpolative(
+    A: MatrixLike, k: int, seed: Seed = ..., *, backend: BackendName | None = ...
+) -> tuple[Indices, Array]: ...
+def interpolative(
+    A: MatrixLike, k: int, seed: Seed = None, *, backend: BackendName | None = None
+) -> tuple[Indices, Array]:
+    """Choose k columns of A, and the weights with which they fit the others best: ``A ≈ A[:, columns] @ P``.
 
     Parameters
     ----------
     A : array-like or sparse matrix, of shape (n, d)
-        Real.
+        A real matrix, wherever it lives.
     k : int
+        The number of columns to choose.
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
+        Fixes the random draws. None takes a new one.
     backend : {"numpy", "numba", "cuda"}, optional
+        What computes. By default it follows from where the input lives.
 
     Returns
     -------
     columns : ndarray of shape (k,)
         Distinct, the most important first.
-    P : array of shape (k, d), where A lives
-        ``P[:, columns]`` is the identity.
+    P : array of shape (k, d)
+        The weights, where A lives. ``P[:, columns]`` is the identity.
 
     Examples
     --------
@@ -87,7 +98,7 @@ def interpolative(
     k, seed = check_count("k", k), resolve_seed(seed)
     with home_of(A, backend, "A") as X, X.host.between_passes():
         check_rank(X, k)
-        chosen = _pivots(X.collect(inner(X, find_range(X, -(-(2 * k + 10) // 8) * 8, 1, seed))), k)
+        chosen = _pivots(inner(X, find_range(X, -(-(2 * k + 10) // 8) * 8, 1, seed)), k)
         weights = _weights(X, chosen)
-        weights[X.collect(chosen)] = X.collect(np.eye(k))
+        weights[chosen] = like(weights, np.eye(k))
         return chosen, as_result(X, weights).T

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import overload
 
 import numpy as np
 
-from .._base.arguments import Seed, resolve_seed
-from .._base.matrix import Array, to_host
-from .._passes import Home, as_result, home_of
-from .._passes.quadratic import normal_product, squared_row_norms
-from .._passes.whitening import Whitening
+from cgpu._base.arguments import resolve_seed
+from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Seed
+from cgpu._passes import Home, as_result, home_of
+from cgpu._passes.blocks import overlaps
+from cgpu._passes.quadratic import normal_product, squared_row_norms
+from cgpu._passes.whitening import Whitening
+
 from ._accuracy import rank_is_in_doubt
 from ._embedding import Preconditioner, reduce_system, sketches
+from ._lstsq.tiers import tiers_of
+from ._lstsq.wide import ColumnSpace
 from ._normal import normal_equations
-from ._tiers import tiers_of
-from ._wide import Range
 
 # With this many rows per column, the sketch changes no squared length by more than about a third.
 _OVERSAMPLING = 40
@@ -25,21 +27,21 @@ _SAFE_TO_SQUARE = 1e3  # a condition number whose square costs six digits
 
 
 def _scores(A: Home, basis: np.ndarray) -> Array:
-    return squared_row_norms(A, basis) if basis.size else A.collect(np.zeros(A.shape[0]))
+    return squared_row_norms(A, basis) if basis.size else np.zeros(A.shape[0])
 
 
 def _made_exact(A: Home, basis: np.ndarray) -> np.ndarray:
     """From a basis that makes A nearly orthonormal, one that does so to rounding."""
-    product = normal_product(A, A.collect(np.pad(basis, ((0, 1), (0, 0)))))
-    return basis @ Whitening(basis.T @ to_host(product[:-1])).forward
+    table = A.collect(np.pad(basis, ((0, 1), (0, 0))))
+    return basis @ Whitening(overlaps(table, normal_product(A, table))).forward
 
 
 def _of_wide(A: Home) -> tuple[np.ndarray, bool]:
     if not (tiers := tiers_of(A)):
         return np.zeros(A.shape[0]), False
-    range_ = Range(tiers, A.dtype)
-    scores = np.ones(A.shape[0]) if range_.is_everything else np.square(range_.basis).sum(axis=1)
-    return scores, range_.is_in_doubt
+    space = ColumnSpace(tiers, A.dtype)
+    scores = np.ones(A.shape[0]) if space.is_everything else np.square(space.basis).sum(axis=1)
+    return scores, space.is_in_doubt
 
 
 def _of_tall(A: Home, seed: int) -> tuple[Array, bool]:
@@ -61,7 +63,11 @@ def _of_tall(A: Home, seed: int) -> tuple[Array, bool]:
     return scores, rank_is_in_doubt(P.values, A.dtype)
 
 
-def leverage_scores(A: Any, seed: Seed = None, *, backend: str | None = None) -> Array:
+@overload
+def leverage_scores(A: HostMatrix, seed: Seed = ..., *, backend: BackendName | None = ...) -> Floats: ...
+@overload
+def leverage_scores(A: MatrixLike, seed: Seed = ..., *, backend: BackendName | None = ...) -> Array: ...
+def leverage_scores(A: MatrixLike, seed: Seed = None, *, backend: BackendName | None = None) -> Array:
     """How much each row of A weighs in its range: from 0 to 1, and summing to about the rank.
 
     They are exact for sparse A, and for dense A wherever that is the cheaper. Otherwise, with high probability,
@@ -72,11 +78,14 @@ def leverage_scores(A: Any, seed: Seed = None, *, backend: str | None = None) ->
     A : array-like or sparse matrix, of shape (n, d)
         Real, of any rank, with columns in any units. If its rank is in doubt, there is a warning.
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
+        Fixes the random draws. None takes a new one.
     backend : {"numpy", "numba", "cuda"}, optional
+        What computes. By default it follows from where the input lives.
 
     Returns
     -------
-    array of shape (n,), where A lives
+    array of shape (n,)
+        The scores, where A lives.
 
     Examples
     --------

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base.matrix import Array, Dense
-from .._passes import Home, derived
-from .._passes.quadratic import gram_matrix
-from .._passes.statistics import moments, stored_entries
+from cgpu._base.types import Array
+from cgpu._passes import Home
+from cgpu._passes.quadratic import gram_matrix
+from cgpu._passes.statistics import moments, stored_entries
+
 from . import _embedding
 from ._embedding import Preconditioner
 
@@ -32,39 +33,37 @@ def _sample_is_hopeless(A: Home) -> bool:
     """Whether the columns that some evenly spaced rows touch are nearly dependent there. It takes no pass."""
     n, d = A.shape
     step = n // (_SAMPLED_ROWS_PER_COLUMN * d)
-    if not isinstance(A.matrix, Dense) or step < 8:
+    if step < 8 or (sample := A.every_nth_row(step)) is None:
         return False
-    squares = gram_matrix(derived(A, A.matrix.values[::step]), precise=True)
-    factor = _cholesky(squares, np.diagonal(squares) != 0)
+    gram = gram_matrix(sample, precise=True)
+    factor = _cholesky(gram, np.diagonal(gram) != 0)
     if factor is None:
         return True
     used = factor.any(axis=0)
-    return bool((_WORST_CONDITION * np.diagonal(factor)[used] < np.sqrt(np.diagonal(squares)[used])).any())
+    return bool((_WORST_CONDITION * np.diagonal(factor)[used] < np.sqrt(np.diagonal(gram)[used])).any())
 
 
-def _cholesky(squares: np.ndarray, used: np.ndarray) -> np.ndarray | None:
-    if not (np.isfinite(squares).all() and (np.diagonal(squares)[used] > _SMALLEST_SQUARE).all()):
+def _cholesky(gram: np.ndarray, used: np.ndarray) -> np.ndarray | None:
+    if not (np.isfinite(gram).all() and (np.diagonal(gram)[used] > _SMALLEST_SQUARE).all()):
         return None
     try:
-        return np.linalg.cholesky(squares + np.diag(~used)).T * used
+        return np.linalg.cholesky(gram + np.diag(~used)).T * used
     except np.linalg.LinAlgError:
         return None
 
 
-def normal_equations(
-    A: Home, b: Array | None, ridge: float = 0.0
-) -> tuple[Preconditioner, np.ndarray] | None:
+def normal_equations(A: Home, b: Array | None, ridge: float = 0.0) -> tuple[Preconditioner, np.ndarray] | None:
     """The preconditioner that makes A orthonormal, and `A.T @ b`; or None, if a sketch is cheaper or safer."""
     d = A.shape[1]
     if not _is_cheap(A) or (not ridge and _sample_is_hopeless(A)):
         return None
     with np.errstate(over="ignore", invalid="ignore"):
         products = gram_matrix(A, b, precise=True)
-    squares = products[:, :d] + ridge * np.eye(d)
-    used = np.diagonal(squares) != 0
+    gram = products[:, :d] + ridge * np.eye(d)
+    used = np.diagonal(gram) != 0
     if not used.all():  # those columns may be empty, or too small to square
         used |= moments(A)[0] > 0
-    if not used.any() or (R := _cholesky(squares, used)) is None:
+    if not used.any() or (R := _cholesky(gram, used)) is None:
         return None
     P = Preconditioner(R, A.dtype)
     return (P, products[:, d:]) if P.rank == used.sum() and P.condition <= _WORST_CONDITION else None

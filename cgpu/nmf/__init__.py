@@ -1,6 +1,7 @@
 """Separable nonnegative matrix factorisation on a sketch. See docs/nmf.md."""
 
-from .._base.exports import publish as _publish
+from cgpu._base.exports import publish as _publish
+
 from ._conditioning import condition_number, projections_for
 from ._factorize import Factorization, factorize, find_anchors
 

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from .._base.generator import word
-from .._base.matrix import Array, to_host
-from .._operators import KINDS, CountGauss, Gaussian, Sketch
-from .._operators.safe import AMPLE_BUCKETS
-from .._passes import Home, derived, fetch
-from .._passes.basis import principal_coordinates
-from .._passes.products import columns, inner, sketch
-from .._passes.triangular import triangular_factor
+from cgpu._base.generator import word
+from cgpu._base.types import Array, HomeArray
+from cgpu._operators import KINDS, CountGauss, Gaussian, Sketch
+from cgpu._operators.safe import AMPLE_BUCKETS
+from cgpu._passes import Home, derived
+from cgpu._passes.basis import principal_coordinates
+from cgpu._passes.products import columns, inner, sketch
+from cgpu._passes.triangular import triangular_factor
+
 from ._data import Data
 
-COMPRESSIONS = ("countgauss", "gaussian", "power", "qr", None)
+CompressionName: TypeAlias = Literal["countgauss", "gaussian", "power", "qr", None]
+COMPRESSIONS = get_args(CompressionName)
 
 _POWER_ITERATIONS = 2
 _SMALL_WORK = 2**28
@@ -37,21 +40,21 @@ class Cloud:
         return self.data.X
 
     @property
-    def squares(self) -> np.ndarray:
-        return self.data.squares
+    def squared_norms(self) -> np.ndarray:
+        return self.data.squared_norms
 
     def take(self, indices: np.ndarray) -> Array:
         """Some of the points. Without a compression they are tall, and stay on X's device."""
-        return self.points.collect(columns(self.points, indices)).astype(np.float64, copy=False)
+        return columns(self.points, indices).astype(np.float64, copy=False)
 
     def along(self, direction: Array) -> np.ndarray:
         """In float64, since selectors subtract the squares of these from the squared lengths."""
-        return fetch(self.points, inner(self.points, direction[:, None]))[:, 0]
+        return inner(self.points, direction[:, None], "host")[:, 0]
 
     def compact(self, indices: np.ndarray) -> np.ndarray:
         """Some of the points, in no more coordinates than there are points."""
         if self.points.shape[0] <= len(indices) and not self.points.sparse:
-            return to_host(self.take(indices))
+            return columns(self.points, indices, "host").astype(np.float64, copy=False)
         return triangular_factor(self.points, indices)
 
     def restricted(self, points: np.ndarray, indices: np.ndarray) -> Cloud:
@@ -95,17 +98,17 @@ class Compression:
         buckets = AMPLE_BUCKETS if self._has_ample_buckets(size) else None
         return CountGauss(size, n, buckets, seed, nonzeros=self.nonzeros or 1)
 
-    def beside_cloud(self, result: Array) -> Array:
-        """A result of a pass over X, where the cloud is kept."""
+    def sketched(self, T: Sketch) -> HomeArray:
+        """`T @ X`, where the cloud is kept."""
         X = self.data.X
-        return X.hold(result) if self.only_votes else fetch(X, result).astype(np.float64, copy=False)
+        return sketch(X, T, to="home") if self.only_votes else sketch(X, T, to="host").astype(np.float64, copy=False)
 
     def projection(self, size: int, draw: int) -> Home:
         """The columns along `size` random directions. The first draw of a random compression is its cloud."""
         if self.is_random and not draw:
             return self.cloud.points
         source = self.data.X if self.is_random else self.cloud.points
-        return derived(source, sketch(source, self._operator(size, draw, source.shape[0])))
+        return derived(source, sketch(source, self._operator(size, draw, source.shape[0]), to="lazy"))
 
     @functools.cached_property
     def cloud(self) -> Cloud:
@@ -118,5 +121,5 @@ class Compression:
         elif self.method == "power":
             Z = principal_coordinates(X, self.size, _POWER_ITERATIONS, self.seed)
         else:
-            Z = self.beside_cloud(sketch(X, self._operator(self.size, 0, X.shape[0])))
+            Z = self.sketched(self._operator(self.size, 0, X.shape[0]))
         return Cloud(Data(derived(X, Z)), self.data.scales, self.tolerance)

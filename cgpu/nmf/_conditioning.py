@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._base.arguments import check_count, check_fraction
-from .._inputs import as_host_vector
+from cgpu._base.arguments import check_count, check_fraction
+from cgpu._inputs import as_host_vector
 
 
-def condition_number(solid_angles: Any) -> float:
+def condition_number(solid_angles: ArrayLike) -> float:
     """Damle and Sun's κ = 1 / (k·ln(1 / max(1 − 2ω))): large when some anchor is hard to hit.
 
     Parameters
     ----------
     solid_angles : array-like of shape (k,)
         The solid angle ω of each anchor's normal cone, in any unit. ``r.votes[r.anchors]`` estimates them.
+
+    Returns
+    -------
+    float
+        The condition number.
 
     Examples
     --------
@@ -35,6 +40,20 @@ def condition_number(solid_angles: Any) -> float:
 
 def projections_for(k: int, kappa: float, delta: float) -> int:
     """⌈κ·k·ln(k/δ)⌉: that many Gaussian projections find all k anchors with probability at least 1 − δ.
+
+    Parameters
+    ----------
+    k : int
+        The number of anchors.
+    kappa : float
+        Their `condition_number`.
+    delta : float
+        The chance of missing one that is allowed.
+
+    Returns
+    -------
+    int
+        The number of projections.
 
     Examples
     --------

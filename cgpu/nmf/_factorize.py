@@ -4,26 +4,26 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Generic, cast, overload
 
-import numpy as np
+from cgpu._base.arguments import check_flag
+from cgpu._base.exports import Exported
+from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Result, Seed
+from cgpu._passes import as_result
+from cgpu._passes.homes.kronecker import Kronecker
+from cgpu._passes.products import columns
+from cgpu._passes.units import in_own_unit
 
-from .._base.arguments import Seed, check_flag
-from .._base.exports import Exported
-from .._base.matrix import Array
-from .._passes import as_result
-from .._passes.kronecker import Kronecker
-from .._passes.products import columns
-from .._passes.units import in_own_unit
+from ._cloud import CompressionName
 from ._data import Data, data_of
 from ._refine import refined
-from ._selection import Settings, select
+from ._selection import SelectionName, Settings, select
 from ._smooth import median_factors
 from ._weights import fit_weights
 
 
 @dataclass(frozen=True, eq=False)
-class Factorization(Exported):
+class Factorization(Exported, Generic[Result]):
     """``X ≈ W @ H``, for X of shape (n, d).
 
     Attributes
@@ -47,11 +47,11 @@ class Factorization(Exported):
         False if the refinement was stopped at its limit of 500 sweeps.
     """
 
-    anchors: np.ndarray
-    W: Array = field(repr=False)
-    H: Array = field(repr=False)
+    anchors: Indices
+    W: Result = field(repr=False)
+    H: Result = field(repr=False)
     relative_error: float
-    votes: np.ndarray = field(repr=False)
+    votes: Indices = field(repr=False)
     seed: int
     sweeps: int = 0
     converged: bool = True
@@ -67,11 +67,11 @@ def _settings_for(X: Any, settings: Settings) -> Settings:
     return replace(settings, compression="gaussian", nonzeros=None) if is_hashed else settings
 
 
-def fitted(data: Data, settings: Settings, seed: Seed, refine: bool, sum_to_one: bool) -> Factorization:
+def fitted(data: Data, settings: Settings, seed: Seed, refine: bool, sum_to_one: bool) -> Factorization[Array]:
     X, refine, sum_to_one = data.X, check_flag("refine", refine), check_flag("sum_to_one", sum_to_one)
     with X.host.between_passes() if refine else contextlib.nullcontext():
         chosen = select(data, settings, seed, want_votes=True, only_a_start=refine)
-        W = median_factors(data, chosen.groups) if chosen.groups else X.collect(columns(X, chosen.anchors))
+        W = median_factors(data, chosen.groups) if chosen.groups else columns(X, chosen.anchors)
         guess, progress = None, list[Any]()
         if refine:
             W, guess, *progress = refined(data, W, sum_to_one)
@@ -82,35 +82,46 @@ def fitted(data: Data, settings: Settings, seed: Seed, refine: bool, sum_to_one:
 
 
 def find_anchors(
-    X: Any,
-    k: int | None = None,
-    selection: str = "auto",
-    compression: str | None = "countgauss",
-    projections: int | None = None,
-    seed: Seed = None,
-    backend: str | None = None,
-    *,
+    X: MatrixLike, k: int | None = None, selection: SelectionName = "auto", compression: CompressionName = "countgauss",
+    projections: int | None = None, seed: Seed = None, backend: BackendName | None = None, *,
     nonzeros: int | None = None,
-) -> np.ndarray:
-    """The anchors that `factorize` would give for the same arguments, without fitting any weights."""
+) -> Indices:  # fmt: skip
+    """The anchors that `factorize` would give for the same arguments, without fitting any weights.
+
+    Parameters
+    ----------
+    X : array-like or sparse matrix, of shape (n, d)
+        Nonnegative, apart from noise.
+    k, selection, compression, projections, seed, backend, nonzeros : optional
+        As for `factorize`.
+
+    Returns
+    -------
+    ndarray of shape (k,)
+        Indices of columns of X.
+    """
     settings = _settings_for(X, Settings(k, selection, compression, projections, nonzeros))
     with data_of(X, backend) as data:
         return select(data, settings, seed, want_votes=False).anchors
 
 
+@overload
 def factorize(
-    X: Any,
-    k: int | None = None,
-    selection: str = "auto",
-    compression: str | None = "countgauss",
-    projections: int | None = None,
-    seed: Seed = None,
-    backend: str | None = None,
-    *,
-    nonzeros: int | None = None,
-    refine: bool = False,
-    sum_to_one: bool = False,
-) -> Factorization:
+    X: HostMatrix, k: int | None = ..., selection: SelectionName = ..., compression: CompressionName = ...,
+    projections: int | None = ..., seed: Seed = ..., backend: BackendName | None = ..., *, nonzeros: int | None = ...,
+    refine: bool = ..., sum_to_one: bool = ...,
+) -> Factorization[Floats]: ...  # fmt: skip
+@overload
+def factorize(
+    X: MatrixLike, k: int | None = ..., selection: SelectionName = ..., compression: CompressionName = ...,
+    projections: int | None = ..., seed: Seed = ..., backend: BackendName | None = ..., *, nonzeros: int | None = ...,
+    refine: bool = ..., sum_to_one: bool = ...,
+) -> Factorization[Array]: ...  # fmt: skip
+def factorize(
+    X: MatrixLike, k: int | None = None, selection: SelectionName = "auto", compression: CompressionName = "countgauss",
+    projections: int | None = None, seed: Seed = None, backend: BackendName | None = None, *,
+    nonzeros: int | None = None, refine: bool = False, sum_to_one: bool = False,
+) -> Factorization[Array]:  # fmt: skip
     """Separable nonnegative matrix factorisation: find k columns of X whose cone holds the rest.
 
     Parameters
@@ -120,23 +131,28 @@ def factorize(
     k : int, optional
         The number of anchors. By default it is read from the votes.
     selection : {"auto", "votes", "spa", "xray", "smooth"}
+        How the anchors are picked. "auto" keeps the best of several ways, and "smooth" suits noisy spectra.
     compression : {"countgauss", "gaussian", "power", "qr", None}
+        The sketch in which they are looked for. None looks in X itself.
     projections : int, optional
         The rows of the sketch, and the number of directions that vote. By default it follows from k.
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
+        Fixes the random draws. None takes a new one.
     backend : {"numpy", "numba", "cuda"}, optional
+        What computes. By default it follows from where the input lives.
     nonzeros : int, optional
-        For "countgauss", as for `cgpu.CountGauss`. A sketch that merges anchors is replaced by a Gaussian in
-        any case; 8 or more make that second pass unlikely.
+        For "countgauss", as for `cgpu.CountGauss`. A sketch that merges anchors is replaced by a Gaussian in any
+        case; 8 or more make that second pass unlikely.
     refine : bool
-        Go on from the anchors to a general NMF, for data that is not separable, such as text. It stops when
-        a sweep lowers the squared error by less than 10⁻⁴ of itself.
+        Go on from the anchors to a general NMF, for data that is not separable, such as text. It stops when a sweep
+        lowers the squared error by less than 10⁻⁴ of itself.
     sum_to_one : bool
         Each column of H sums to one, as abundances do.
 
     Returns
     -------
     Factorization
+        The anchors, both factors, and the error.
 
     Examples
     --------
@@ -147,4 +163,4 @@ def factorize(
     settings = Settings(k, selection, compression, projections, nonzeros)
     with data_of(X, backend, by_core=not refine) as data:
         result = fitted(data, settings if refine else _settings_for(X, settings), seed, refine, sum_to_one)
-    return replace(result, W=X[:, result.anchors]) if isinstance(X, Kronecker) and not refine else result
+    return replace(result, W=cast(Any, X)[:, result.anchors]) if isinstance(X, Kronecker) and not refine else result

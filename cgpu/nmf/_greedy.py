@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base.matrix import Array
+from cgpu._base.types import Array
+from cgpu._passes.blocks import no_columns, times_small
+from cgpu._passes.nonnegative import nnls
+
 from ._cloud import Cloud
-from ._nnls import nnls
 
 
 def first_best(scores: np.ndarray, tolerance: float = 1e-9) -> int:
@@ -15,14 +17,14 @@ def first_best(scores: np.ndarray, tolerance: float = 1e-9) -> int:
     return int(np.argmax(scores >= best - tolerance * abs(best)))
 
 
-class Span:
+class GrowingBasis:
     """A growing orthonormal basis, with every point's coordinates in it and squared distance from it."""
 
     def __init__(self, cloud: Cloud) -> None:
         self.cloud = cloud
-        self.basis = cloud.points.collect(np.empty((cloud.points.shape[0], 0)))
+        self.basis = no_columns(cloud.points, cloud.points.shape[0], np.float64)
         self.coordinates = np.empty((0, cloud.points.shape[1]))
-        self.outside = cloud.squares.copy()
+        self.outside = cloud.squared_norms.copy()
 
     def remainder(self, point: Array) -> Array:
         for _ in range(2):  # once more restores the orthogonality that rounding takes
@@ -42,7 +44,7 @@ class Span:
 
 def spa(cloud: Cloud, k: int, scaled: bool = True) -> np.ndarray:
     """The successive projection algorithm: the point farthest from the span so far. It stops at the rank."""
-    span, anchors = Span(cloud), list[int]()
+    span, anchors = GrowingBasis(cloud), list[int]()
     weights = np.square(cloud.scales) if scaled else cloud.scales > 0
     while len(anchors) < k:
         column = first_best(np.where(cloud.scales > 0, span.outside * weights, -np.inf))
@@ -54,11 +56,11 @@ def spa(cloud: Cloud, k: int, scaled: bool = True) -> np.ndarray:
 
 def xray(cloud: Cloud, k: int) -> np.ndarray:
     """Kumar, Sindhwani and Kambadur's XRAY (max): the point extreme along the largest residual from the cone."""
-    span, anchors = Span(cloud), list[int]()
+    span, anchors = GrowingBasis(cloud), list[int]()
     W, H = span.basis, span.coordinates
-    eligible, unit_squares = cloud.scales > 0, cloud.squares * np.square(cloud.scales)
+    eligible, scaled_squared_norms = cloud.scales > 0, cloud.squared_norms * np.square(cloud.scales)
     # Misfits are differences of squares, and carry the rounding of the squares.
-    floor = max(cloud.tolerance**2, 20 * float(np.finfo(np.float64).eps)) * cloud.squares
+    floor = max(cloud.tolerance**2, 20 * float(np.finfo(np.float64).eps)) * cloud.squared_norms
     while len(anchors) < k:
         misfit = span.outside + np.square(span.coordinates - span.coordinates[:, anchors] @ H).sum(axis=0)
         open_ = eligible & (misfit > floor)
@@ -67,17 +69,17 @@ def xray(cloud: Cloud, k: int) -> np.ndarray:
             break
         exterior = first_best(np.where(open_, misfit, -np.inf))
         point = cloud.take(np.array([exterior]))[:, 0]
-        residual = point - W @ cloud.points.collect(H[:, exterior])
+        residual = point - times_small(W, H[:, exterior])
         if np.linalg.norm(residual) <= cloud.tolerance * np.linalg.norm(point):
             eligible[exterior] = False  # its misfit was rounding
             continue
         reach = np.where(open_, cloud.along(residual) * cloud.scales, -np.inf)
         # A whole face can tie, and its longest point is a vertex.
         tied = reach >= reach.max() - cloud.tolerance * abs(reach.max())
-        anchors.append(first_best(np.where(tied, unit_squares, -np.inf)))
+        anchors.append(first_best(np.where(tied, scaled_squared_norms, -np.inf)))
         W = np.column_stack([W, cloud.take(np.array(anchors[-1:]))])
         span.extend(W[:, -1])
         if len(anchors) < k:
             guess = np.vstack([H > 0, np.ones(len(misfit), bool)])
-            H = nnls(span.coordinates[:, anchors], span.coordinates, guess, cloud.points.host)
+            H = nnls(cloud.points, span.coordinates[:, anchors], span.coordinates, guess)
     return np.array(anchors, np.intp)

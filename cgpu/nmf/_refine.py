@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.matrix import Array, to_host
-from .._passes import Home, Part, Pass, derived
-from .._passes.basis import gram
-from .._passes.products import inner, times
+from cgpu._base.matrix import to_host
+from cgpu._base.types import Array
+from cgpu._passes import Home
+from cgpu._passes.blocks import like
+from cgpu._passes.nonnegative import descend, nnls
+from cgpu._passes.products import inner, times
+
 from ._data import Data
-from ._nnls import nnls
 
 MOST_SWEEPS = 500
 _LEAST_GAIN = 1e-4  # of the squared error, in one sweep
@@ -30,21 +32,14 @@ class Refined(NamedTuple):
     converged: bool
 
 
-def _descend(X: Home, factor: Array, products: Array, squares: np.ndarray) -> None:
-    def step(part: Part, products: Array) -> None:
-        part.backend.descend(factor, products, part.put(squares.astype(factor.dtype)), _DESCENTS)
-
-    derived(X, factor).run(Pass(step), [products])
-
-
-def _exactly(X: Home, Ht: Array, products: Array, squares: np.ndarray, sum_to_one: bool) -> Array:
+def _exactly(X: Home, Ht: Array, products: Array, gram: Array, sum_to_one: bool) -> Array:
     """The best weights, from `X.T @ W` and `W.T @ W`."""
-    values, turn = np.linalg.eigh(squares)
+    values, vectors = np.linalg.eigh(to_host(gram).astype(np.float64))
     kept = values > len(values) * np.finfo(Ht.dtype).eps * values[-1]
-    roots, turn = np.sqrt(values[kept]), turn[:, kept]
-    guess = to_host(Ht > 0).T | ~to_host(Ht.any(axis=1))
-    H = nnls((turn * roots).T, (to_host(products) @ (turn / roots)).T, guess, X.host, sum_to_one)
-    return X.collect(np.ascontiguousarray(H.T, Ht.dtype))
+    roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    guess = to_host((Ht > 0).T | ~Ht.any(axis=1))
+    H = nnls(X, (vectors * roots).T, (to_host(products) @ (vectors / roots)).T, guess, sum_to_one)
+    return like(Ht, np.ascontiguousarray(H.T))
 
 
 class _StoppingRule:
@@ -74,22 +69,22 @@ def refined(data: Data, W: Array, sum_to_one: bool) -> Refined:
     """The start is found in float64. Sweeps are made in X's dtype for as long as that can tell their gains."""
     X, (d, k) = data.X.for_many_passes(), (data.X.shape[1], W.shape[1])
     # W and the products are divided by this, which keeps their squares in range.
-    scale = float(np.sqrt(data.squares.sum() / d))
+    scale = float(np.sqrt(data.squared_norms.sum() / d))
     W = np.maximum(W.astype(np.float64, order="C") / scale, 0)
     Ht, rule = np.zeros_like(W, shape=(d, k), order="C"), _StoppingRule(X.dtype)
     for sweep in range(MOST_SWEEPS + 1):
-        products, squares = X.collect(inner(X, W)) / scale, gram(derived(X, W)).astype(np.float64)
+        products, gram = inner(X, W) / scale, W.T @ W
         if sum_to_one or not sweep:
-            Ht = _exactly(X, Ht, products, squares, sum_to_one)
+            Ht = _exactly(X, Ht, products, gram, sum_to_one)
         else:
-            _descend(X, Ht, products, squares)
-        others = gram(derived(X, Ht)).astype(np.float64)
-        error = 1 + ((squares * others).sum() - 2 * float(np.vdot(Ht, products))) / d
+            descend(X, Ht, products, gram, _DESCENTS)
+        weights_gram = Ht.T @ Ht
+        error = 1 + float((gram * weights_gram).sum(dtype=np.float64) - 2 * np.vdot(Ht, products)) / d
         converged, dtype = rule.is_met(error), W.dtype if sweep else X.dtype
         if dtype != np.float64 and (rule.is_blind or error < _FLOAT32_ERROR):
             converged, dtype, rule = False, np.dtype(np.float64), _StoppingRule(np.dtype(np.float64))
         if converged or sweep == MOST_SWEEPS:
             break
         W, Ht = W.astype(dtype, copy=False), Ht.astype(dtype, copy=False)
-        _descend(X, W, X.collect(times(X, Ht)) / scale, others)
+        descend(X, W, times(X, Ht) / scale, weights_gram, _DESCENTS)
     return Refined(W.astype(np.float64) * scale, to_host(Ht > 0).T, sweep, converged)

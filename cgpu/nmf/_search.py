@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cgpu._passes.nonnegative import nnls
+
 from ._cloud import Cloud
 from ._greedy import first_best
-from ._nnls import nnls
 
 _SAMPLE = 384  # columns that stand for the rest when sets of anchors are compared
 _LEAST_GAIN = 1e-3
@@ -27,26 +28,24 @@ class Search:
 
     def __init__(self, points: np.ndarray, weights: np.ndarray, eligible: np.ndarray, cloud: Cloud) -> None:
         self.points, self.weights, self.eligible = points, weights, eligible
-        self.tolerance, self.backend = cloud.tolerance, cloud.points.host
-        self.targets, self.squares = points * weights, np.square(points).sum(axis=0)
+        self.tolerance, self.home = cloud.tolerance, cloud.points
+        self.targets, self.squared_norms = points * weights, np.square(points).sum(axis=0)
 
     def fit(self, anchors: list[int], guess: np.ndarray | None = None) -> Fit:
-        H = nnls(self.points[:, anchors], self.targets, guess, self.backend)
+        H = nnls(self.home, self.points[:, anchors], self.targets, guess)
         residual = self.targets - self.points[:, anchors] @ H
         return Fit(anchors, H, residual, float(np.linalg.norm(residual)))
 
     def outside(self, fit: Fit) -> np.ndarray:
         """Which points are eligible and not yet in the cone."""
         misfit = np.square(fit.residual).sum(axis=0) / np.square(self.weights)
-        return self.eligible & (misfit > self.tolerance**2 * self.squares)
+        return self.eligible & (misfit > self.tolerance**2 * self.squared_norms)
 
     def without(self, fit: Fit, place: int) -> Fit:
         return self.fit(fit.anchors[:place] + fit.anchors[place + 1 :], np.delete(fit.H, place, axis=0) > 0)
 
     def extended(self, fit: Fit, column: int) -> Fit:
-        return self.fit(
-            [*fit.anchors, column], np.vstack([fit.H > 0, self.points[:, column] @ fit.residual > 0])
-        )
+        return self.fit([*fit.anchors, column], np.vstack([fit.H > 0, self.points[:, column] @ fit.residual > 0]))
 
     def promising(self, fit: Fit, count: int) -> list[int]:
         """The points that should lower the error most, to first order, if they joined."""
@@ -67,13 +66,11 @@ class Search:
         return fit
 
     def improved(self, fit: Fit, attempts: int, breadth: int = 2) -> Fit:
-        """Replace one anchor at a time, in rotation, until a whole turn gains nothing."""
+        """Replace one anchor at a time, in rotation, until a whole round gains nothing."""
         fruitless = 0
         while fruitless < len(fit.anchors) and attempts and self.outside(fit).any():
             leaving, rest = fit.anchors[0], self.without(fit, 0)
-            rivals = [
-                self.extended(rest, column) for column in self.promising(rest, breadth) if column != leaving
-            ]
+            rivals = [self.extended(rest, column) for column in self.promising(rest, breadth) if column != leaving]
             best = min(rivals, key=lambda rival: rival.error, default=fit)
             if best.error < (1 - _LEAST_GAIN) * fit.error:
                 fit, fruitless = best, 0
@@ -85,26 +82,26 @@ class Search:
 
     def pruned(self, fit: Fit) -> Fit:
         """Without the anchors that lie in the cone of the others."""
-        unit = self.points[:, fit.anchors] / np.sqrt(self.squares[fit.anchors])
+        unit = self.points[:, fit.anchors] / np.sqrt(self.squared_norms[fit.anchors])
         if len(fit.anchors) < 2 or np.linalg.matrix_rank(unit, tol=2 * self.tolerance) == len(fit.anchors):
             return fit
         for column in fit.anchors[::-1]:
             others = self.points[:, [anchor for anchor in fit.anchors if anchor != column]]
             point = self.points[:, [column]]
-            if np.linalg.norm(point - others @ nnls(others, point)) <= self.tolerance * np.linalg.norm(point):
+            if np.linalg.norm(point - others @ nnls(self.home, others, point)) <= self.tolerance * np.linalg.norm(
+                point
+            ):
                 fit = self.without(fit, fit.anchors.index(column))
         return fit
 
 
-def sample_pool(
-    cloud: Cloud, proposed: np.ndarray, seed: int, size: int = _SAMPLE
-) -> tuple[np.ndarray, np.ndarray]:
+def sample_pool(cloud: Cloud, proposed: np.ndarray, seed: int, size: int = _SAMPLE) -> tuple[np.ndarray, np.ndarray]:
     """The proposed columns and a sample of the rest, with weights that make their error stand for all."""
-    squares = cloud.squares
-    if np.count_nonzero(squares) <= size + len(proposed):
-        chances = (squares > 0).astype(float)
+    squared_norms = cloud.squared_norms
+    if np.count_nonzero(squared_norms) <= size + len(proposed):
+        chances = (squared_norms > 0).astype(float)
     else:
-        chances = np.minimum(size * squares / squares.sum(), 1)
+        chances = np.minimum(size * squared_norms / squared_norms.sum(), 1)
     chances[proposed] = 1
-    pool = np.flatnonzero(np.random.default_rng(seed).random(len(squares)) < chances)
+    pool = np.flatnonzero(np.random.default_rng(seed).random(len(squared_norms)) < chances)
     return pool, 1 / np.sqrt(chances[pool])

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from .._base.arguments import Seed, check_choice, check_count, resolve_seed
-from .._base.faults import warn
+from cgpu._base.arguments import check_choice, check_count, resolve_seed
+from cgpu._base.faults import warn
+from cgpu._base.types import Seed
+
 from ._auto import best_of_several
 from ._cloud import COMPRESSIONS, Compression
 from ._collisions import hides_columns
@@ -17,7 +20,8 @@ from ._greedy import spa, xray
 from ._smooth import Group, smooth_groups
 from ._votes import ranking, vote, vote_and_count
 
-SELECTIONS = ("auto", "votes", "spa", "xray", "smooth")
+SelectionName: TypeAlias = Literal["auto", "votes", "spa", "xray", "smooth"]
+SELECTIONS = get_args(SelectionName)
 
 
 def _sketch_size(compression: str | None, k: int | None) -> int:
@@ -69,9 +73,7 @@ class Settings:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check_count(name, getattr(self, name)))
         if self.nonzeros not in (None, 1) and self.compression != "countgauss":
-            raise ValueError(
-                f"nonzeros applies to compression 'countgauss', not {self.compression!r}; leave it out"
-            )
+            raise ValueError(f"nonzeros applies to compression 'countgauss', not {self.compression!r}; leave it out")
 
 
 def _attempt(data: Data, settings: Settings, seed: int, want_votes: bool) -> tuple[Selection, str | None]:
@@ -116,14 +118,12 @@ def _quick_start(data: Data, settings: Settings, seed: int) -> Selection | None:
     return Selection(anchors, vote(compression, _vote_size(settings.k), settings.k, False), seed, None)
 
 
-def select(
-    data: Data, settings: Settings, seed: Seed, want_votes: bool, only_a_start: bool = False
-) -> Selection:
+def select(data: Data, settings: Settings, seed: Seed, want_votes: bool, only_a_start: bool = False) -> Selection:
     seed, d = resolve_seed(seed), data.X.shape[1]
     if settings.k is not None and settings.k > d:
         raise ValueError(f"k = {settings.k} is more than the {d} columns of X; lower k, or transpose X")
     data.check_signs()
-    if not data.squares.any():
+    if not data.squared_norms.any():
         raise ValueError("X is all zeros, so it has no anchors; check that it is the right matrix")
     if only_a_start and (start := _quick_start(data, settings, seed)):
         return start

@@ -11,28 +11,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.matrix import Array, to_host
-from .._passes import Home, Kept, Part, Pass
-from .._passes.basis import principal_coordinates
-from .._passes.products import columns
-from .._passes.rows import dense_rows
-from ..backends._protocol import HostBackend
+from cgpu._base.matrix import to_host
+from cgpu._base.types import Array
+from cgpu._passes import Home, Part, Pass, Rows
+from cgpu._passes.basis import principal_coordinates
+from cgpu._passes.blocks import like
+from cgpu._passes.nonnegative import nnls
+from cgpu._passes.products import columns
+from cgpu._passes.rows import dense_rows
+
 from ._auto import best_of_several
 from ._cloud import Cloud
 from ._data import Data
 from ._greedy import first_best, spa
-from ._nnls import nnls
 from ._search import Search, sample_pool
 
 _COORDINATES = 64
 _SAMPLE = 1024
 _NEGLIGIBLE_WEIGHT = 1e-6
-_PURE = 0.9  # a column's share of one factor
+_PURE = 0.9  # a column's fraction of one factor
 _RECENTRINGS = 3
-_RECENTRING_RISE = (
-    0.05  # of the residual; more shows that few columns are pure, and the factors slide inwards
-)
-_LEAST_MASS = 0.5  # of a median, as a share of the mean's
+_RECENTRING_RISE = 0.05  # of the residual; more shows that few columns are pure, and the factors slide inwards
+_LEAST_MASS = 0.5  # of a median, as a fraction of the mean's
 _ALLOWED_RISE = 0.02  # of the residual, in exchange for a larger group
 
 
@@ -50,7 +50,7 @@ class _Neighbourhoods:
     def __init__(self, Z: np.ndarray, scales: np.ndarray, k: int) -> None:
         self.columns = np.flatnonzero(scales)
         self.points = np.ascontiguousarray((Z[:, self.columns] * scales[self.columns]).T)
-        self.squares = np.square(self.points).sum(axis=1)
+        self.squared_norms = np.square(self.points).sum(axis=1)
         self.largest = max(1, len(self.columns) // k)
 
     def _group(self, members: np.ndarray) -> Group:
@@ -60,17 +60,15 @@ class _Neighbourhoods:
 
     def around(self, centre: np.ndarray, growth: int) -> list[Group]:
         """Groups of 1, `growth`, `growth`², ... columns."""
-        order = np.argsort(self.squares - 2 * self.points @ centre, kind="stable")
-        sizes = itertools.takewhile(
-            lambda size: size <= self.largest, (growth**power for power in itertools.count())
-        )
+        order = np.argsort(self.squared_norms - 2 * self.points @ centre, kind="stable")
+        sizes = itertools.takewhile(lambda size: size <= self.largest, (growth**power for power in itertools.count()))
         return [self._group(order[:size]) for size in sizes]
 
-    def purest(self, groups: list[Group], backend: HostBackend) -> list[Group]:
+    def purest(self, groups: list[Group], X: Home) -> list[Group]:
         """For each group, the columns that consist almost wholly of its median."""
-        H = nnls(np.column_stack([group.median for group in groups]), self.points.T, None, backend)
-        shares = H / np.maximum(H.sum(axis=0), np.finfo(float).tiny)
-        return [self._group(np.flatnonzero(share >= min(_PURE, share.max()))) for share in shares]
+        H = nnls(X, np.column_stack([group.median for group in groups]), self.points.T)
+        fractions = H / np.maximum(H.sum(axis=0), np.finfo(float).tiny)
+        return [self._group(np.flatnonzero(fraction >= min(_PURE, fraction.max()))) for fraction in fractions]
 
 
 def smooth_groups(X: Home, cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> list[Group]:
@@ -86,9 +84,7 @@ def smooth_groups(X: Home, cloud: Cloud, k: int, votes: np.ndarray, seed: int) -
     def search_among(groups: list[Group]) -> Search:
         """The medians come first. They are the only candidates, and are no part of the error."""
         is_median = np.arange(len(groups) + len(pool)) < len(groups)
-        all_weights = np.concatenate(
-            [_NEGLIGIBLE_WEIGHT / cloud.scales[[g.typical for g in groups]], weights]
-        )
+        all_weights = np.concatenate([_NEGLIGIBLE_WEIGHT / cloud.scales[[g.typical for g in groups]], weights])
         return Search(
             np.column_stack([*(g.median for g in groups), Z[:, pool]]),
             all_weights,
@@ -113,9 +109,7 @@ def smooth_groups(X: Home, cloud: Cloud, k: int, votes: np.ndarray, seed: int) -
         others = chosen[:place] + chosen[place + 1 :]
         rivals = [group, *near.around(group.median, growth=2)]
         search = search_among(others + rivals)
-        errors = [
-            search.fit([*range(len(others)), len(others) + number]).error for number in range(len(rivals))
-        ]
+        errors = [search.fit([*range(len(others)), len(others) + number]).error for number in range(len(rivals))]
         taken = {other.typical for other in others}
         allowed = (1 + _ALLOWED_RISE / len(chosen)) * min(errors)
         fitting = [
@@ -131,7 +125,7 @@ def smooth_groups(X: Home, cloud: Cloud, k: int, votes: np.ndarray, seed: int) -
 
     allowed = (1 + _RECENTRING_RISE) * error_of(chosen)
     for _ in range(_RECENTRINGS):
-        rivals = near.purest(chosen, X.host)
+        rivals = near.purest(chosen, X)
         if len({rival.typical for rival in rivals}) < len(chosen) or error_of(rivals) > allowed:
             break
         chosen = rivals
@@ -160,10 +154,10 @@ def median_factors(data: Data, groups: list[Group]) -> Array:
                 centres[rows, k + place] = ordered.mean(axis=1)
         return np.maximum(centres, 0)
 
-    centres = X.collect(X.run(Pass(step, Kept(0, 2 * k, np.dtype(np.float64)), needs="rows")))
+    centres = X.run(Pass(step, Rows(0, 2 * k, np.dtype(np.float64), "memory"), needs="rows"))
     masses = centres.sum(axis=0)
     W = np.where(masses[:k] >= _LEAST_MASS * masses[k:], centres[:, :k], centres[:, k:])
-    W /= X.collect(data.scales[typical])
+    W /= like(W, data.scales[typical])
     if len(empty := np.flatnonzero(~to_host(W.any(axis=0)))):  # noise has cancelled all that is positive
-        W[:, X.collect(empty)] = np.maximum(X.collect(columns(X, typical[empty])), 0)
+        W[:, empty] = np.maximum(columns(X, typical[empty]), 0)
     return W

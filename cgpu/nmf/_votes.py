@@ -6,9 +6,11 @@ import math
 
 import numpy as np
 
-from .._base.matrix import Array, to_host
-from .._passes import Part, Pass
-from .._passes.basis import in_span_of
+from cgpu._base.matrix import to_host
+from cgpu._base.types import Array
+from cgpu._passes import Part, Pass
+from cgpu._passes.basis import in_span_of
+
 from ._cloud import Compression
 
 _MOST_GUESSED = 32  # a flat scree would otherwise suggest hundreds of anchors, and take hours
@@ -70,8 +72,8 @@ def _spans_everything(compression: Compression, columns: np.ndarray) -> bool:
     basis = U[:, values > cloud.tolerance * values[0]]
     if basis.shape[1] == cloud.points.shape[0] < compression.data.X.shape[0]:
         return False  # they only fill the sketch
-    outside = cloud.squares - np.square(basis.T @ everything).sum(axis=0)
-    return bool((outside <= (10 * cloud.tolerance) ** 2 * cloud.squares).all())
+    outside = cloud.squared_norms - np.square(basis.T @ everything).sum(axis=0)
+    return bool((outside <= (10 * cloud.tolerance) ** 2 * cloud.squared_norms).all())
 
 
 def _count_before_drop(votes: np.ndarray) -> tuple[int, bool]:

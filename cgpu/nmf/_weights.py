@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base.matrix import Array
-from .._passes.basis import in_span_of
-from .._passes.statistics import misfit
+from cgpu._base.types import Array
+from cgpu._passes.basis import in_span_of
+from cgpu._passes.nonnegative import nnls
+from cgpu._passes.statistics import misfit
+
 from ._data import Data
-from ._nnls import nnls
 
 _CANCELLATION_LIMIT = 1e-4
 
@@ -17,16 +18,14 @@ class _Reduced:
     """X and W in an orthonormal basis of W's range, from one pass in float64."""
 
     def __init__(self, data: Data, W: Array) -> None:
-        (self.W, self.X), squares = in_span_of(data.X, W), data.squares
-        self.outside = max(0.0, np.sum(squares - np.square(self.X).sum(axis=0)))
-        self.total = squares.sum() or 1.0
-        self.backend = data.X.host
+        (self.W, self.X), squared_norms = in_span_of(data.X, W), data.squared_norms
+        self.outside = max(0.0, np.sum(squared_norms - np.square(self.X).sum(axis=0)))
+        self.total = squared_norms.sum() or 1.0
+        self.home = data.X
 
-    def fit(
-        self, k: int, sum_to_one: bool = False, guess: np.ndarray | None = None
-    ) -> tuple[np.ndarray, float]:
+    def fit(self, k: int, sum_to_one: bool = False, guess: np.ndarray | None = None) -> tuple[np.ndarray, float]:
         """The weights for the first k factors, and their relative error."""
-        H = nnls(self.W[:, :k], self.X, guess, self.backend, sum_to_one)
+        H = nnls(self.home, self.W[:, :k], self.X, guess, sum_to_one)
         return H, float(np.sqrt((self.outside + np.square(self.X - self.W[:, :k] @ H).sum()) / self.total))
 
 

@@ -1,7 +1,7 @@
 """Pictures of a factorisation. Needs matplotlib, which the extra `plot` brings."""
 
-from .._base.exports import publish as _publish
-from .._base.optional import require as _require
+from cgpu._base.exports import publish as _publish
+from cgpu._base.optional import require as _require
 
 _require("matplotlib", "plot", "cgpu.plots")
 

@@ -8,12 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._base.matrix import to_host
-from .._passes.kronecker import Kronecker
-from .._passes.products import columns
-from ..nmf import Factorization
-from ..nmf._data import data_of
-from ..nmf._weights import errors_by_prefix
+from cgpu._base.matrix import to_host
+from cgpu._base.types import Array, MatrixLike
+from cgpu._passes.homes.kronecker import Kronecker
+from cgpu._passes.products import columns
+from cgpu.nmf import Factorization
+from cgpu.nmf._data import data_of
+from cgpu.nmf._weights import errors_by_prefix
 
 _MOST_LABELS = 24
 
@@ -54,13 +55,15 @@ def draw_diagnostics(figure: Any, X: Any, result: Factorization) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
 
-def plot_factorization(X: Any, result: Factorization) -> Figure:
+def plot_factorization(X: MatrixLike, result: Factorization[Array]) -> Figure:
     """The vote scree, the error against k, and H, side by side.
 
     Parameters
     ----------
-    X : the matrix that was factorised
+    X : array-like or sparse matrix
+        The matrix that was factorised.
     result : cgpu.nmf.Factorization
+        What `factorize` gave for it.
 
     Returns
     -------

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-from .._base.text import printable
-from .._files.axes import Axis
+from cgpu._base.text import printable
+from cgpu._files.axes import Axis
 
 WIDTH = 13  # inches
 MOST_PANELS = 24
@@ -70,9 +70,7 @@ def _draw_maps(factor: np.ndarray, axis: Axis, titles: list[str], figure: Any) -
         image, top = values.reshape([each.size for each in axis.factors]), np.nanmax(np.abs(values)) or 1
         colours = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if is_signed else {"cmap": "viridis"}
         mesh = axes.pcolormesh(x, y, image.T if is_turned else image, rasterized=True, **colours)
-        axes.set(
-            xlabel=_axis_label(across), ylabel=_axis_label(down), facecolor="0.85", box_aspect=_aspect(axis)
-        )
+        axes.set(xlabel=_axis_label(across), ylabel=_axis_label(down), facecolor="0.85", box_aspect=_aspect(axis))
         if not _is_ordered(down):  # an image's first line is its top
             axes.invert_yaxis()
         figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
@@ -89,8 +87,7 @@ def _draw_curves(factor: np.ndarray, axis: Axis, titles: list[str], figure: Any)
     styles = [{"color": colours(k % 10), "linestyle": ("-", "--", ":")[k // 10]} for k in range(len(titles))]
     marker = "o" if axis.size <= 30 else None
     lines = [
-        axes.plot(places, values, marker=marker, **style)[0]
-        for values, style in zip(factor.T, styles, strict=True)
+        axes.plot(places, values, marker=marker, **style)[0] for values, style in zip(factor.T, styles, strict=True)
     ]
     axes.set(xlabel=_axis_label(axis) or "index")
     axes.legend(
@@ -104,9 +101,7 @@ def _draw_curves(factor: np.ndarray, axis: Axis, titles: list[str], figure: Any)
 
 
 def _draw_top_names(factor: np.ndarray, axis: Axis, titles: list[str], figure: Any) -> None:
-    for number, (axes, values) in enumerate(
-        zip(_panels(figure, titles, axis), np.nan_to_num(factor.T), strict=True)
-    ):
+    for number, (axes, values) in enumerate(zip(_panels(figure, titles, axis), np.nan_to_num(factor.T), strict=True)):
         top = np.argsort(-np.abs(values), kind="stable")[: min(_TOP_NAMES, max(1, np.count_nonzero(values)))]
         axes.barh(range(len(top)), values[top], color=f"C{number % 10}")
         axes.set_yticks(range(len(top)), [_label(axis.name(place)) for place in top.tolist()], fontsize=9)

@@ -9,8 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from .._files.axes import Axis
-from ..nmf import Factorization
+from cgpu._files.axes import Axis
+from cgpu.nmf import Factorization
+
 from ._factorization import draw_diagnostics
 from ._factors import WIDTH, Section, section_for
 
@@ -42,14 +43,14 @@ def plot_nmf(X: Any, result: Factorization, factors: Factors, titles: list[str])
     return _stacked(sections)
 
 
-def _draw_overview(shares: np.ndarray, scores: np.ndarray, figure: Any) -> None:
+def _draw_overview(fractions: np.ndarray, scores: np.ndarray, figure: Any) -> None:
     scree, cloud = figure.subplots(1, 2)
-    scree.bar(range(1, len(shares) + 1), shares)
+    scree.bar(range(1, len(fractions) + 1), fractions)
     scree.set(title="Explained variance", xlabel="component")
     scree.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     scree.yaxis.set_major_formatter(PercentFormatter(1))
-    labels = [f"PC{number} ({share:.1%})" for number, share in enumerate(shares[:2], 1)]
-    if len(shares) == 1:
+    labels = [f"PC{number} ({fraction:.1%})" for number, fraction in enumerate(fractions[:2], 1)]
+    if len(fractions) == 1:
         cloud.hist(scores[np.isfinite(scores)], bins=40)
     else:
         size = float(np.clip(8000 / len(scores), 1, 30))
@@ -57,9 +58,9 @@ def _draw_overview(shares: np.ndarray, scores: np.ndarray, figure: Any) -> None:
     cloud.set(title="Scores", xlabel=labels[0], ylabel=labels[1] if len(labels) > 1 else "samples")
 
 
-def plot_pca(shares: np.ndarray, factors: Factors, titles: list[str]) -> Figure:
+def plot_pca(fractions: np.ndarray, factors: Factors, titles: list[str]) -> Figure:
     (scores, rows), (components, columns) = factors["scores"], factors["components"]
-    sections = [Section(4, partial(_draw_overview, shares, scores))]
+    sections = [Section(4, partial(_draw_overview, fractions, scores))]
     if len(rows.factors) == 2 or (rows.positions is not None and columns.factors):
         sections.append(section_for(scores, rows, titles, "Scores"))
     if columns.is_named or rows.factors:

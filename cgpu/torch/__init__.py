@@ -1,7 +1,7 @@
 """Operators inside PyTorch. It needs the extra `torch`. See docs/frameworks.md."""
 
-from .._base.exports import publish as _publish
-from .._base.optional import require as _require
+from cgpu._base.exports import publish as _publish
+from cgpu._base.optional import require as _require
 
 _require("torch", "torch", "cgpu.torch")
 

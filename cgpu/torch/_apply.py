@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import as_memory
-from .._operators.foreign import checked_axis, multiply_into, operator_from, spelled
-from ..backends import _cuda
+from cgpu._inputs import as_memory
+from cgpu._operators.foreign import checked_axis, multiply_into, operator_from, spelled
+from cgpu._operators.linear_map import LinearMap
+from cgpu.backends import _cuda
 
 _SINGLE = (torch.float16, torch.bfloat16, torch.float32)
 
@@ -100,7 +101,7 @@ def _differentiable(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
     return _Product.apply(x, text, adjoint, dim)
 
 
-def apply(T: Any, x: Tensor, dim: int = -1) -> Tensor:
+def apply(T: LinearMap, x: Tensor, dim: int = -1) -> Tensor:
     """Multiply a tensor by an operator along one dimension. The others are a batch.
 
     It is differentiable, and works under `torch.func` and `torch.compile`. NaN passes through.
@@ -108,14 +109,16 @@ def apply(T: Any, x: Tensor, dim: int = -1) -> Tensor:
     Parameters
     ----------
     T : CountGauss, CountSketch or Gaussian of shape (m, n), or its transpose
-    x : Tensor with n entries along `dim`
-        Dense with any strides, or sparse.
+        The operator.
+    x : Tensor
+        Dense with any strides, or sparse, with n entries along `dim`.
     dim : int
+        The dimension to reduce.
 
     Returns
     -------
-    Tensor with m entries along `dim`
-        Dense, on x's device. float16 and bfloat16 give float32, and integers float64.
+    Tensor
+        Dense, on x's device, with m entries along `dim`. float16 and bfloat16 give float32, and integers float64.
     """
     text, adjoint = spelled(T)
     if not isinstance(x, Tensor):

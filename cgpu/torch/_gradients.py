@@ -10,21 +10,18 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from .._operators import CountGauss, Sketch
+from cgpu._operators import CountGauss, Sketch
+
 from ._apply import apply, sparse_matrix
 
-Gradients: TypeAlias = Mapping[Any, Tensor] | Sequence[Tensor] | Tensor
+Gradients: TypeAlias = Mapping[str, Tensor] | Sequence[Tensor] | Tensor
 
-_COPIED_SHARE = 64  # of all the gradients, at most one part in this many is copied at a time
+_COPIED_FRACTION = 64  # of all the gradients, at most one part in this many is copied at a time
 _LEAST_COPY = 2**16
 
 
 def _by_name(grads: Gradients, size: int) -> dict[Any, Tensor]:
-    named = (
-        {0: grads}
-        if isinstance(grads, Tensor)
-        else dict(grads if isinstance(grads, Mapping) else enumerate(grads))
-    )
+    named = {0: grads} if isinstance(grads, Tensor) else dict(grads if isinstance(grads, Mapping) else enumerate(grads))
     if not named:
         raise ValueError("there are no gradients; pass a dict or a sequence of tensors")
     first = next(iter(named))
@@ -70,9 +67,7 @@ def _flat_runs(gradient: Tensor, most_copied: int) -> Iterator[Tensor]:
 
 def _explain(named: dict[Any, Tensor]) -> str:
     for name, gradient in named.items():
-        for example, values in enumerate(
-            gradient if gradient.layout == torch.strided else gradient.to_dense()
-        ):
+        for example, values in enumerate(gradient if gradient.layout == torch.strided else gradient.to_dense()):
             if not values.isfinite().all():
                 found = "NaN" if values.isnan().any() else "infinity"
                 return f"the gradient {name!r} has {found} in example {example}; drop it, or find the cause"
@@ -83,7 +78,7 @@ def projected(S: Sketch, grads: Gradients, finish: Callable[[Tensor], Tensor]) -
     """`finish` of the sum of each parameter times its own columns of S."""
     named = _by_name(grads, S.shape[1])
     batch = len(next(iter(named.values())))
-    most_copied, start, total = max(_LEAST_COPY, batch * S.shape[1] // _COPIED_SHARE), 0, 0
+    most_copied, start, total = max(_LEAST_COPY, batch * S.shape[1] // _COPIED_FRACTION), 0, 0
     for gradient in named.values():
         for run in _flat_runs(gradient, most_copied):
             total = total + apply(S[:, start : start + run.shape[1]], run)
@@ -100,13 +95,14 @@ def project_gradients(T: Sketch, grads: Gradients) -> Tensor:
     Parameters
     ----------
     T : CountGauss, CountSketch or Gaussian, of shape (m, n)
-        n is the number of parameters.
+        The operator, whose n is the number of parameters.
     grads : dict or sequence of tensors of shape (batch, ...)
         Such as ``vmap(grad(loss))`` returns. NaN in one is an error that names it.
 
     Returns
     -------
     Tensor of shape (batch, m)
+        The sketch of each example's gradient.
     """
     if not isinstance(T, Sketch):
         raise TypeError(f"T must be a CountGauss, CountSketch or Gaussian, not {type(T).__name__}")

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.arguments import check_count, resolve_seed
-from .._base.exports import Exported
-from .._base.generator import word
-from .._operators import CountGauss
+from cgpu._base.arguments import check_count, resolve_seed
+from cgpu._base.exports import Exported
+from cgpu._base.generator import word
+from cgpu._operators import CountGauss
+
 from ._gradients import Gradients, projected
 
 
@@ -26,7 +27,9 @@ class TrakProjector(Exported):
     grad_dim : int
         The number of parameters.
     proj_dim : int
+        The length of a projection.
     seed : int
+        Fixes the operators.
     """
 
     proj_type = "countgauss"  # TRAK records it
@@ -45,7 +48,20 @@ class TrakProjector(Exported):
             return (sums.float() @ self._kept[key]).to(sums.dtype)
 
     def project(self, grads: Gradients, model_id: int) -> Tensor:
-        """A (batch, grad_dim) tensor, or what `project_gradients` takes, as (batch, proj_dim)."""
+        """Project a batch of gradients.
+
+        Parameters
+        ----------
+        grads : Tensor of shape (batch, grad_dim), or what `project_gradients` takes
+            The gradients.
+        model_id : int
+            Chooses the operator.
+
+        Returns
+        -------
+        Tensor of shape (batch, proj_dim)
+            Their projections.
+        """
         seed = word(self.seed, check_count("model_id", model_id, least=0))
         T = CountGauss(self.proj_dim, self.grad_dim, seed=seed, normalize=False)
         return projected(T.countsketch, grads, lambda sums: self._times_g(T, sums))

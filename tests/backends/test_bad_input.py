@@ -15,9 +15,7 @@ T = OPERATORS[0]
 
 @pytest.mark.parametrize("T", OPERATORS)
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array, sp.csc_array, sp.coo_array])
-@pytest.mark.parametrize(
-    ("value", "word"), [(np.nan, "NaN"), (-np.inf, "infinity"), (complex(0, np.inf), "infinity")]
-)
+@pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (-np.inf, "infinity"), (complex(0, np.inf), "infinity")])
 def test_non_finite_values_are_located(place, T, form, value, word):
     X = np.ones((50, 6), type(value))
     X[31, 4] = value
@@ -67,9 +65,7 @@ def test_indices_out_of_range(place, T, bad, layout, field, axis):
 
 @pytest.mark.parametrize("T", OPERATORS)
 @pytest.mark.parametrize("layout", ["csr", "csc"])
-@pytest.mark.parametrize(
-    ("where", "value"), [(0, 1), (0, -4), (20, 10**9), (20, -1), (20, 0), (-1, 901), (-1, 0)]
-)
+@pytest.mark.parametrize(("where", "value"), [(0, 1), (0, -4), (20, 10**9), (20, -1), (20, 0), (-1, 901), (-1, 0)])
 def test_broken_pointers(place, T, layout, where, value):
     X = random_sparse(50, 50, 900, layout)
     X.indptr[where] = value

@@ -85,9 +85,7 @@ for layout in ("csr", "csc", "coo"):
         )
 for layout in ("csr", "csc", "coo", "bsr", "dia", "lil", "dok"):
     for family in ("array", "matrix"):
-        INPUTS[f"{layout}_{family}"] = lambda name=f"{layout}_{family}": getattr(sp, name)(
-            values(shape=(60, 12))
-        )
+        INPUTS[f"{layout}_{family}"] = lambda name=f"{layout}_{family}": getattr(sp, name)(values(shape=(60, 12)))
 
 RESULT_DTYPES = {
     **dict.fromkeys(["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f8", "g"], "f8"),
@@ -209,9 +207,7 @@ def test_deterministic_mode_is_as_accurate(place, make, name):
     assert_close(place.apply(T, X, deterministic=True), explicit(T) @ dense(X))
 
 
-@pytest.mark.parametrize(
-    ("m", "buckets", "nonzeros"), [(1, 5, 5), (33, 50, 16), (130, 4001, 7), (6, 2**50, 2)]
-)
+@pytest.mark.parametrize(("m", "buckets", "nonzeros"), [(1, 5, 5), (33, 50, 16), (130, 4001, 7), (6, 2**50, 2)])
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "dense"])
 def test_several_nonzeros_give_the_product_of_the_factors(place, m, buckets, nonzeros, layout):
     T = cgpu.CountGauss(m, 90, buckets, seed=1, nonzeros=nonzeros)
@@ -232,11 +228,7 @@ def test_random_shapes_and_blocks(place):
     def check(n, d, m, buckets, seed, layout, density, cut):
         X = random_sparse(n, d, int(density * n * d), seed=seed)
         T, cut = cgpu.CountGauss(m, n, buckets, seed), int(cut * n)
-        top, bottom = (
-            part.toarray() if layout == "dense" else part.asformat(layout) for part in (X[:cut], X[cut:])
-        )
-        assert_close(
-            place.apply(T[:, :cut], top) + place.apply(T[:, cut:], bottom), explicit(T) @ X.toarray()
-        )
+        top, bottom = (part.toarray() if layout == "dense" else part.asformat(layout) for part in (X[:cut], X[cut:]))
+        assert_close(place.apply(T[:, :cut], top) + place.apply(T[:, cut:], bottom), explicit(T) @ X.toarray())
 
     check()

@@ -19,10 +19,7 @@ def test_the_printed_seed_remakes_the_sketch(cli, tmp_path, rng):
 
 
 def test_the_main_job_on_real_text(cli, data, tmp_path):
-    assert (
-        cli("sketch", data / "k1b.svm", "-m", 256, "--axis", 1, "--seed", 1, "-o", tmp_path / "out.npy")[0]
-        == 0
-    )
+    assert cli("sketch", data / "k1b.svm", "-m", 256, "--axis", 1, "--seed", 1, "-o", tmp_path / "out.npy")[0] == 0
     X, _ = load_svmlight_file(data / "k1b.svm")
     assert_close(np.load(tmp_path / "out.npy"), X @ cgpu.CountGauss(256, 21839, seed=1).toarray().T)
 

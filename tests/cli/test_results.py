@@ -87,9 +87,7 @@ def test_hostile_names_stay_text(cli, tmp_path, caplog, command):
     FRAME.set_axis([f"{name}{j}" for j, name in enumerate(names)], axis=1).to_csv("X.csv")
     status, out, error = cli(*command.split(), "-o", "r.csv", "X.csv")
     assert status == 0 and all(map(str.isprintable, (out + error + caplog.text).split("\n"))), error
-    cells = [
-        cell for path in tmp_path.glob("r*.csv") for cell in pd.read_csv(path, header=None).to_numpy().ravel()
-    ]
+    cells = [cell for path in tmp_path.glob("r*.csv") for cell in pd.read_csv(path, header=None).to_numpy().ravel()]
     written = [cell for cell in cells if "frac" in str(cell)]
     assert len(written) >= 12 and all(cell.startswith("'") and cell.isprintable() for cell in written)
 

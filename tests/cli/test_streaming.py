@@ -180,9 +180,7 @@ def test_a_progress_bar_shows_on_a_terminal_only(cli, folder):
 
     ours, theirs = os.openpty()
     termios.tcsetwinsize(theirs, (24, 80))
-    subprocess.run(
-        [sys.executable, "-m", "cgpu", *command()], stderr=theirs, stdout=subprocess.DEVNULL, check=True
-    )
+    subprocess.run([sys.executable, "-m", "cgpu", *command()], stderr=theirs, stdout=subprocess.DEVNULL, check=True)
     os.close(theirs)
     with open(ours, "rb", buffering=0) as terminal:
         assert b"%|" in terminal.read(9999)

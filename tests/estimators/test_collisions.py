@@ -56,6 +56,4 @@ def test_the_svm_learns_one_feature_of_a_narrow_table(cli, tmp_path, rng):
 def test_elsewhere_a_seed_gives_the_usual_operator(estimator):
     X, y = sp.eye_array(2, 21), [0, 1]
     assert estimator(20, random_state=4).fit(X, y).operator_ == cgpu.CountGauss(20, 21, seed=4)
-    assert estimator(21, random_state=4, nonzeros=3).fit(X, y).operator_ == cgpu.CountGauss(
-        21, 21, seed=4, nonzeros=3
-    )
+    assert estimator(21, random_state=4, nonzeros=3).fit(X, y).operator_ == cgpu.CountGauss(21, 21, seed=4, nonzeros=3)

@@ -42,9 +42,7 @@ def test_pipelines_in_a_parallel_search():
         CountGaussProjection(3, random_state=0),
         SketchedSVC(16, C=100, random_state=0),
     )
-    search = GridSearchCV(
-        pipeline, {"separablenmf__n_components": [3, 4]}, cv=3, n_jobs=2, error_score="raise"
-    )
+    search = GridSearchCV(pipeline, {"separablenmf__n_components": [3, 4]}, cv=3, n_jobs=2, error_score="raise")
     assert np.min(search.fit(X, y).cv_results_["mean_test_score"]) > 0.95
 
 

@@ -18,6 +18,4 @@ def test_components_are_samples_and_new_mixtures_are_unmixed(place, rng):
 def test_errors_are_those_of_the_fit(rng):
     X, model = rng.random((40, 9)), SeparableNMF(3, random_state=0)
     misfit = np.linalg.norm(X - model.fit_transform(X) @ model.components_)
-    assert (model.reconstruction_err_, model.relative_error_) == pytest.approx(
-        (misfit, misfit / np.linalg.norm(X))
-    )
+    assert (model.reconstruction_err_, model.relative_error_) == pytest.approx((misfit, misfit / np.linalg.norm(X)))

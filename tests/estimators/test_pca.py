@@ -4,7 +4,9 @@ import pytest
 import scipy.sparse as sp
 from sklearn.decomposition import PCA
 
+import cgpu
 from bench.cases import decaying, random_text
+from cgpu._passes.homes.stream import StreamHome
 from cgpu.estimators import SketchedPCA
 
 ATTRIBUTES = [
@@ -48,8 +50,8 @@ def test_scores_keep_their_digits_beside_huge_means():
 @pytest.mark.parametrize(
     ("size", "rows", "message"),
     [
-        ("mle", 9, "a share between"),
-        (1.0, 9, "a share between"),
+        ("mle", 9, "a fraction between"),
+        (1.0, 9, "a fraction between"),
         (4, 9, "n_components = 4"),
         (1, 1, "1 sample"),
     ],
@@ -57,3 +59,12 @@ def test_scores_keep_their_digits_beside_huge_means():
 def test_bad_input(size, rows, message):
     with pytest.raises(ValueError, match=message):
         SketchedPCA(size).fit(np.eye(rows, 3))
+
+
+def test_a_fraction_of_the_variance_takes_three_passes(tmp_path, monkeypatch, rng):
+    passes, traverse = [], StreamHome.traverse
+    monkeypatch.setattr(StreamHome, "traverse", lambda *given: passes.append(1) or traverse(*given))
+    np.save(tmp_path / "X.npy", X := rng.standard_normal((900, 350)))
+    ours, theirs = SketchedPCA(0.95).fit(cgpu.scan(tmp_path / "X.npy")), PCA(0.95).fit(X)
+    np.testing.assert_allclose(ours.singular_values_, theirs.singular_values_)
+    assert ours.n_components_ > 9 * 32 and len(passes) == 3

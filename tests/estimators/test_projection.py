@@ -15,9 +15,7 @@ from tests.helpers import assert_close, random_sparse
 def test_parameters_mean_what_scikit_learns_do():
     assert GaussianRandomProjection().get_params().items() <= CountGaussProjection().get_params().items()
     X = sp.csr_array((50, 3000), dtype=np.float32)
-    ours, theirs = (
-        kind(eps=0.3, random_state=0).fit(X) for kind in (CountGaussProjection, GaussianRandomProjection)
-    )
+    ours, theirs = (kind(eps=0.3, random_state=0).fit(X) for kind in (CountGaussProjection, GaussianRandomProjection))
     assert ours.n_components_ == theirs.n_components_ and ours.components_.dtype == theirs.components_.dtype
     assert ours.components_.std() == pytest.approx(theirs.components_.std(), rel=0.01)
     with pytest.raises(ValueError, match="raise eps"):
@@ -41,17 +39,13 @@ def test_the_pickle_is_tiny_even_with_an_inverse():
     model = CountGaussProjection(20, compute_inverse_components=True).fit(sp.csr_array((2, 5000)))
     stored = pickle.dumps(model)
     assert len(stored) < 1024
-    np.testing.assert_allclose(
-        model.components_ @ pickle.loads(stored).inverse_components_, np.eye(20), atol=1e-12
-    )
+    np.testing.assert_allclose(model.components_ @ pickle.loads(stored).inverse_components_, np.eye(20), atol=1e-12)
 
 
 def test_pandas_in_and_out(rng):
     frame = pd.DataFrame(rng.random((4, 3)), index=list("wxyz"), columns=list("abc"))
     model = CountGaussProjection(2, random_state=0).set_output(transform="pandas")
     out = model.fit_transform(frame)
-    assert list(out.columns) == ["countgaussprojection0", "countgaussprojection1"] and list(
-        out.index
-    ) == list("wxyz")
+    assert list(out.columns) == ["countgaussprojection0", "countgaussprojection1"] and list(out.index) == list("wxyz")
     with pytest.raises(ValueError, match="feature names"):
         model.transform(frame[["c", "b", "a"]])

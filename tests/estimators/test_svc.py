@@ -13,9 +13,7 @@ from cgpu.estimators import SketchedSVC
 def test_it_is_libsvm_on_the_projection(place, rng):
     X, y = make_blobs(80, 100, centers=2, cluster_std=25, random_state=0)
     weights = rng.uniform(0.1, 3, 80)
-    model = SketchedSVC(10, C=0.001, tol=1e-7, backend=place.backend, random_state=1).fit(
-        place.put(X), y, weights
-    )
+    model = SketchedSVC(10, C=0.001, tol=1e-7, backend=place.backend, random_state=1).fit(place.put(X), y, weights)
     Z = X @ cgpu.CountGauss(10, 100, seed=1).toarray().T
     peer = SVC(kernel="linear", C=0.001, tol=1e-7).fit(Z, y, weights)
     np.testing.assert_allclose(model.decision_function(place.put(X)), peer.decision_function(Z), atol=1e-3)

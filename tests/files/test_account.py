@@ -88,9 +88,7 @@ def tables(draw):
     lines = text.splitlines()
     for extra in draw(st.lists(st.sampled_from(["", "# a remark", "# 1 2 3", "!end"]), max_size=2)):
         lines.insert(draw(st.integers(0, len(lines))), extra)
-    return "\n".join(
-        draw(st.sampled_from([[], ["A title"], ["!about it", "!begin"]])) + lines
-    ) + "\n", delimiter
+    return "\n".join(draw(st.sampled_from([[], ["A title"], ["!about it", "!begin"]])) + lines) + "\n", delimiter
 
 
 @settings(max_examples=600)
@@ -138,9 +136,7 @@ def test_text(path, name):
     assert_reads(path, expected, words)
 
 
-@pytest.mark.parametrize(
-    "first", ["pos 1:1.5 2:-2.5", "pos 2:-1", "pos qid:1 1:.5", "a b 1:-1 2:+2", "pos w:1"]
-)
+@pytest.mark.parametrize("first", ["pos 1:1.5 2:-2.5", "pos 2:-1", "pos qid:1 1:.5", "a b 1:-1 2:+2", "pos w:1"])
 def test_a_sample_is_never_a_title(path, first):
     path.write_text(f"{first}\n1 1:3.5\n-1 2:4.5\n")
     with pytest.raises(ValueError, match="line 1"):
@@ -210,9 +206,7 @@ def matlab_element(kind, content):
 
 def matlab_array(name, code, content, shape=None):
     size = matlab_element(5, np.int32(shape).tobytes()) if shape else b""
-    return matlab_element(
-        14, matlab_element(6, struct.pack("<II", code, 0)) + size + matlab_element(1, name) + content
-    )
+    return matlab_element(14, matlab_element(6, struct.pack("<II", code, 0)) + size + matlab_element(1, name) + content)
 
 
 def test_matlab_objects_are_never_the_matrix(path):
@@ -300,9 +294,7 @@ except ValueError as error:
     print(error)
 """.replace("PATH)", f"{str(path)!r})")
     assert run_python(code.format("")) == str(M.sum())
-    assert re.search(
-        "filter Zstandard.*hdf5plugin", run_python(code.format("sys.modules['hdf5plugin'] = None"))
-    )
+    assert re.search("filter Zstandard.*hdf5plugin", run_python(code.format("sys.modules['hdf5plugin'] = None")))
 
 
 def test_values_that_are_not_there(tmp_path):
@@ -373,9 +365,7 @@ def test_only_damage_is_called_damage(tmp_path, content, cause):
         cgpu.load(path)
 
 
-@pytest.mark.parametrize(
-    ("version", "file", "codec"), [(2, ".zarray", "(zstd|blosc)"), (3, "zarr.json", "zstd")]
-)
+@pytest.mark.parametrize(("version", "file", "codec"), [(2, ".zarray", "(zstd|blosc)"), (3, "zarr.json", "zstd")])
 def test_an_unknown_zarr_codec_is_no_damage(path, version, file, codec):
     zarr.create_array(path, data=M, zarr_format=version)
     (path / file).write_text(re.sub(codec, "jpegxl", (path / file).read_text()))

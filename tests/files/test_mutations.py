@@ -41,9 +41,7 @@ def write_envi(path, X):
 
 def read_mtx(path):
     """SciPy's reader crashes on some damaged files."""
-    size, *entries = (
-        words for line in path.read_text().splitlines() if (words := line.partition("%")[0].split())
-    )
+    size, *entries = (words for line in path.read_text().splitlines() if (words := line.partition("%")[0].split()))
     numbers, shape = np.array(entries, float), tuple(map(int, size[:2]))
     if len(size) == 2:
         return numbers.reshape(shape, order="F")

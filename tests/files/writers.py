@@ -51,9 +51,7 @@ def _anndata(root, X):
 
 def _tenx(root, X):
     X = sp.csc_array(X)
-    root.create_group("matrix").update(
-        {"data": X.data, "indices": X.indices, "indptr": X.indptr, "shape": X.shape}
-    )
+    root.create_group("matrix").update({"data": X.data, "indices": X.indices, "indptr": X.indptr, "shape": X.shape})
 
 
 def _matlab_dense(root, X):
@@ -90,9 +88,7 @@ def _frame(X):
 
 def _netcdf(format_, **options):
     def write(path, X):
-        xr.Dataset({"x": (("time", "station"), X)}).to_netcdf(
-            path, format=format_, engine="netcdf4", **options
-        )
+        xr.Dataset({"x": (("time", "station"), X)}).to_netcdf(path, format=format_, engine="netcdf4", **options)
 
     return write
 
@@ -141,9 +137,7 @@ WRITERS = {
     "zip of a csv": _zipped(lambda path, X: _frame(X).to_csv(path)),
     "zip of a parquet": _zipped(lambda path, X: _frame(X).to_parquet(path)),
     "npz, by hand": _to_file(_by_hand),
-    "mat, struct": _to_file(
-        lambda file, X: scipy.io.savemat(file, {"s": {"t": {"X": X}, "n": 3}, "rate": 1})
-    ),
+    "mat, struct": _to_file(lambda file, X: scipy.io.savemat(file, {"s": {"t": {"X": X}, "n": 3}, "rate": 1})),
     "hdf5, by columns": _in_hdf5(lambda root, X: root.create_dataset("X", data=X, chunks=(len(X), 1))),
     "npy": _to_file(np.save),
     "npy, Fortran": _to_file(lambda file, X: np.save(file, np.asfortranarray(X))),

@@ -35,9 +35,7 @@ def install():
     from . import toolchain
 
     assert "cupy" not in sys.modules, "CuPy was imported before the simulator"
-    os.environ.update(
-        CUPY_COMPILE_WITH_PTX="1", CUPY_ACCELERATORS="", CUPY_CACHE_DIR=str(toolchain.CACHE / "cupy")
-    )
+    os.environ.update(CUPY_COMPILE_WITH_PTX="1", CUPY_ACCELERATORS="", CUPY_CACHE_DIR=str(toolchain.CACHE / "cupy"))
     from . import bindings, libraries
     from .machine import Machine
 

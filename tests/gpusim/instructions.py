@@ -79,9 +79,7 @@ class Instruction:
         if formula is None or self._has("rm", "rp", "cc", "sat"):
             self._unsupported()
         values = [self._value(number) for number in range(1, len(self.operands))]
-        return self._assign(
-            formula.replace("#", "f" * (self.kind == "f32")).format(*values, width=self.width)
-        )
+        return self._assign(formula.replace("#", "f" * (self.kind == "f32")).format(*values, width=self.width))
 
     # Control flow and synchronisation.
 
@@ -101,18 +99,11 @@ class Instruction:
         name = next(operand for operand in self.operands if operand[0] != "(")
         if name == "__assertfail":
             return 'fail(thread, "device assert");'
-        passed = [
-            self.scope.bits(item)
-            for operand in self.operands
-            if operand[0] == "("
-            for item in elements(operand)
-        ]
+        passed = [self.scope.bits(item) for operand in self.operands if operand[0] == "(" for item in elements(operand)]
         return f"{c_name(name)}(thread, (void *[]){{{', '.join(f'(void *){item}' for item in passed)}}});"
 
     def _meet_warp(self, offered, mask):
-        return f"thread->offered = {offered}; thread->mask = (uint32_t){mask};" + self.scope.suspend(
-            "AT_WARP_SYNC"
-        )
+        return f"thread->offered = {offered}; thread->mask = (uint32_t){mask};" + self.scope.suspend("AT_WARP_SYNC")
 
     def emit_bar(self):
         if not self._has("sync"):
@@ -121,12 +112,9 @@ class Instruction:
 
     def emit_shfl(self):
         result, in_range = (self.scope.bits(name) for name in [*self.operands[0].split("|"), "_"][:2])
-        call = (
-            f"shuffle(thread, SHUFFLE_{self.modifiers[1].upper()}, {self._bits(2)}, {self._bits(3)}, &valid)"
-        )
+        call = f"shuffle(thread, SHUFFLE_{self.modifiers[1].upper()}, {self._bits(2)}, {self._bits(3)}, &valid)"
         return (
-            self._meet_warp(self._bits(1), self._bits(4))
-            + f"{{ int valid; {result} = {call}; {in_range} = valid; }}"
+            self._meet_warp(self._bits(1), self._bits(4)) + f"{{ int valid; {result} = {call}; {in_range} = valid; }}"
         )
 
     def emit_vote(self):
@@ -162,18 +150,12 @@ class Instruction:
     # Moves and conversions.
 
     def emit_mov(self):
-        targets, sources = (
-            [self.scope.bits(item) for item in elements(operand)] for operand in self.operands
-        )
+        targets, sources = ([self.scope.bits(item) for item in elements(operand)] for operand in self.operands)
         size = self.width // max(len(targets), len(sources))
         if len(sources) > 1:
-            return self._assign(
-                " | ".join(f"({bits} & ones({size})) << {k * size}" for k, bits in enumerate(sources))
-            )
+            return self._assign(" | ".join(f"({bits} & ones({size})) << {k * size}" for k, bits in enumerate(sources)))
         if len(targets) > 1:
-            moves = " ".join(
-                f"{bits} = whole >> {k * size} & ones({size});" for k, bits in enumerate(targets)
-            )
+            moves = " ".join(f"{bits} = whole >> {k * size} & ones({size});" for k, bits in enumerate(targets))
             return f"{{ U whole = {sources[0]}; {moves} }}"
         return f"{targets[0]} = {sources[0]}{' & 1' * (self.kind == 'pred')};"
 
@@ -190,9 +172,7 @@ class Instruction:
         if self.floating and target[0] != "f":  # saturates, where C is undefined
             digits = 8 * byte_size(target) - (target[0] == "s")
             least = f"-0x1p{digits}" if target[0] == "s" else "0"
-            clamped = (
-                f"x >= 0x1p{digits} ? ones({digits}) : x <= {least} ? (U)(S){least} : (U)({c_type(target)})x"
-            )
+            clamped = f"x >= 0x1p{digits} ? ones({digits}) : x <= {least} ? (U)(S){least} : (U)({c_type(target)})x"
             value = f"({{ double x = {value}; x != x ? 0 : {clamped}; }})"
         return self._assign(value, target)
 
@@ -215,9 +195,7 @@ class Instruction:
         if not (self._has("rm") and self.kind == "f32"):
             return self._formula()
         exact = f"(double){self._value(1)} * {self._value(2)} + {self._value(3)}"
-        return (
-            f"{{ double x = {exact}; float f = x; {self._assign('f > x ? nextafterf(f, -INFINITY) : f')} }}"
-        )
+        return f"{{ double x = {exact}; float f = x; {self._assign('f > x ? nextafterf(f, -INFINITY) : f')} }}"
 
     def emit_mul(self):
         if self.floating or self._has("cc"):

@@ -118,9 +118,7 @@ def replace_precompiled_kernels(machine, cupy):
 
     def argsort(dtype, out, data, _keys, shape, descending=False):
         assert not descending
-        _store(
-            machine, out, np.argsort(view(data, math.prod(shape), dtype).reshape(shape), kind="stable"), "i8"
-        )
+        _store(machine, out, np.argsort(view(data, math.prod(shape), dtype).reshape(shape), kind="stable"), "i8")
 
     def lexsort(dtype, out, keys, count, length):
         _store(machine, out, np.lexsort(view(keys, count * length, dtype).reshape(count, length)), "i8")

@@ -28,9 +28,7 @@ class Settings(ctypes.Structure):
     _fields_ = (
         *_words("base size byte_state page_owner writers launch device reverse"),
         ("shape", ctypes.c_uint64 * 6),
-        *_words(
-            "dynamic_shared trace trace_capacity traced trace_from trace_to global_atomics counting instructions"
-        ),
+        *_words("dynamic_shared trace trace_capacity traced trace_from trace_to global_atomics counting instructions"),
         ("error", ctypes.c_char * 256),
     )
 
@@ -125,9 +123,7 @@ class Machine:
         if self._planning:
             return address
         ctypes.memset(address, 0xFF, size)
-        ctypes.memset(
-            self.settings.page_owner + (address - self.settings.base) // PAGE, self.device, block // PAGE
-        )
+        ctypes.memset(self.settings.page_owner + (address - self.settings.base) // PAGE, self.device, block // PAGE)
         self.mark(address, size, UNINITIALISED)
         return address
 
@@ -154,9 +150,7 @@ class Machine:
 
     def _is_pageable(self, address):
         buffers = list(self.pinned.items())
-        return not (
-            self.holds(address) or any(0 <= address - start < len(buffer) for start, buffer in buffers)
-        )
+        return not (self.holds(address) or any(0 <= address - start < len(buffer) for start, buffer in buffers))
 
     def copy(self, target, source, size, _kind, stream=None):
         """Without a stream, or into pageable memory, it waits. From pageable memory, it reads at once."""
@@ -204,8 +198,7 @@ class Machine:
         (function, sizes), device = kernel, self.device
         addresses = (ctypes.c_void_p * len(sizes)).from_address(parameters) if sizes else []
         copies = [
-            np.frombuffer(ctypes.string_at(*each), np.uint8).copy()
-            for each in zip(addresses, sizes, strict=True)
+            np.frombuffer(ctypes.string_at(*each), np.uint8).copy() for each in zip(addresses, sizes, strict=True)
         ]
 
         def run():

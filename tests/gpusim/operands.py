@@ -83,9 +83,7 @@ def decode(bits, kind, flush=False):
     if kind[0] == "f":
         value = f"AS_{kind.upper()}({bits})"
         return f"flush_to_zero({value})" if flush and kind == "f32" else value
-    return (
-        f"({bits} != 0)" if kind == "pred" else f"(({'S' if kind[0] == 's' else 'U'})({c_type(kind)}){bits})"
-    )
+    return f"({bits} != 0)" if kind == "pred" else f"(({'S' if kind[0] == 's' else 'U'})({c_type(kind)}){bits})"
 
 
 def encode(value, kind, flush=False):

@@ -8,9 +8,7 @@ from .operands import Scope, byte_size, c_name, c_type, elements, split_list
 
 _NOISE = re.compile(r"//.*|^\s*\.(version|target|address_size|loc|file)\s.*", re.MULTILINE)
 _FUNCTION = re.compile(r"\.(entry|func)\s*(\([^)]*\))?\s*([\w$]+)\s*(\([^)]*\))?[^{;]*([{;])")
-_VARIABLE = re.compile(
-    r"\.([busf]\d+)\s+(?:\.ptr\s+|\.global\s+|\.align\s+\d+\s+)*([\w$%]+)\s*(?:\[(\d*)\])?"
-)
+_VARIABLE = re.compile(r"\.([busf]\d+)\s+(?:\.ptr\s+|\.global\s+|\.align\s+\d+\s+)*([\w$%]+)\s*(?:\[(\d*)\])?")
 _BRANCH = re.compile(r"(@\S+ )?(bra|ret|exit)\b")
 _BRACE_OR_LABEL = re.compile(r"[{}]\s*|([\w$]+):\s*")
 
@@ -56,9 +54,7 @@ def _declare_shared(scope, declaration):
 
 def _statement(scope, text):
     if text.startswith(".reg"):
-        scope.register_families |= {
-            re.sub("<.*", "", name) for name in split_list(re.sub(r"\.reg\s*\.\w+", "", text))
-        }
+        scope.register_families |= {re.sub("<.*", "", name) for name in split_list(re.sub(r"\.reg\s*\.\w+", "", text))}
     elif text.startswith((".local", ".param")):
         name, _, size = _variable(text)
         scope.symbols[name] = f"((U)local + {scope.local_bytes})"
@@ -94,9 +90,7 @@ def _body(scope, text):
 
 def _function(module, heading, text):
     scope = Scope(module.symbols, module.shared_bytes, module.block_numbers)
-    declared = [
-        parameter for group in (heading[2], heading[4]) if group for parameter in elements(group) if parameter
-    ]
+    declared = [parameter for group in (heading[2], heading[4]) if group for parameter in elements(group) if parameter]
     for number, parameter in enumerate(declared):
         scope.symbols[_variable(parameter)[0]] = f"(U)parameters[{number}]"
     body, name = _body(scope, text), c_name(heading[3])
@@ -125,9 +119,7 @@ def translate(text):
             _declare_shared(module, declaration)
         elif ".global" in declaration or ".const" in declaration:
             name, kind, size = _variable(declaration)
-            initial = re.sub(
-                "0[fd](?=[0-9A-F]{8})", "0x", declaration.partition("=")[2].strip().strip("{}") or "0"
-            )
+            initial = re.sub("0[fd](?=[0-9A-F]{8})", "0x", declaration.partition("=")[2].strip().strip("{}") or "0")
             lines.append(
                 f"static _Alignas(16) {c_type(kind)} {c_name(name)}[{size // byte_size(kind)}] = {{{initial}}};"
             )

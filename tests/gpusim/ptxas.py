@@ -45,9 +45,7 @@ def compiled(kernel, instance, architecture):
     log = _compile(kernel, [instance], f"-arch=sm_{architecture}", "--ptxas-options=-v")[0]
     shared = re.search(r"(\d+) bytes smem", log)
     spilled = sum(map(int, re.findall(r"(\d+) bytes (?:spill|stack)", log)))
-    return Compiled(
-        log, int(re.search(r"Used (\d+) registers", log)[1]), int(shared[1]) if shared else 0, spilled
-    )
+    return Compiled(log, int(re.search(r"Used (\d+) registers", log)[1]), int(shared[1]) if shared else 0, spilled)
 
 
 @functools.cache

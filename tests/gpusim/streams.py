@@ -35,9 +35,7 @@ class Streams:
             return work()
         with self._lock:
             stream, legacy = self._of(handle), self._streams[LEGACY]
-            peers = (
-                [each for each in self._streams.values() if each.blocking] if stream is legacy else [legacy]
-            )
+            peers = [each for each in self._streams.values() if each.blocking] if stream is legacy else [legacy]
             stream.waiting.append((work, [*after, *(peer.end for peer in peers if stream.blocking)]))
         return None
 

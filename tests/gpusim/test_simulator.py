@@ -121,8 +121,7 @@ INTEGER_EXPRESSIONS = [
 
 @pytest.mark.parametrize(
     ("expression", "dtype"),
-    [(e, dtype) for e in FLOAT_EXPRESSIONS for dtype in ("f4", "f8")]
-    + [(e, "i8") for e in INTEGER_EXPRESSIONS],
+    [(e, dtype) for e in FLOAT_EXPRESSIONS for dtype in ("f4", "f8")] + [(e, "i8") for e in INTEGER_EXPRESSIONS],
 )
 def test_cupys_own_kernels_match_numpy(cupy, machine, rng, expression, dtype):
     a = (rng.standard_normal((20, 33)) * (999 if dtype == "i8" else 3)).astype(dtype)

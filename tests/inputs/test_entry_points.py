@@ -42,9 +42,7 @@ ENTRY_POINTS = {
     "factorize": lambda X: cgpu.nmf.factorize(X, 2, seed=0).H,
     "projection fit": lambda X: CountGaussProjection(2, random_state=0).fit(X).components_,
     "projection transform": lambda X: CountGaussProjection(2, random_state=0).fit(PLAIN).transform(X),
-    "projection inverse": lambda X: (
-        CountGaussProjection(D, random_state=0).fit(np.eye(9)).inverse_transform(X)
-    ),
+    "projection inverse": lambda X: CountGaussProjection(D, random_state=0).fit(np.eye(9)).inverse_transform(X),
     "nmf fit": lambda X: SeparableNMF(2, random_state=0).fit(X).components_,
     "nmf transform": lambda X: SeparableNMF(2, random_state=0).fit(PLAIN).transform(X),
     "nmf inverse": lambda X: SeparableNMF(D, random_state=0).fit(PLAIN).inverse_transform(X),

@@ -52,9 +52,7 @@ def test_a_sound_sketch_is_kept(monkeypatch, k, projections):
     alarms, check = [], _selection.hides_columns
     monkeypatch.setattr(_selection, "hides_columns", lambda *given: alarms.append(check(*given)))
     for seed in range(10):
-        find_anchors(
-            separable(8, seed, (300, 200), noise=0.01)[0], k, "spa", projections=projections, seed=seed
-        )
+        find_anchors(separable(8, seed, (300, 200), noise=0.01)[0], k, "spa", projections=projections, seed=seed)
     assert alarms == [False] * 10
 
 

@@ -35,9 +35,7 @@ def test_every_method_recovers_scaled_anchors(rng, selection, compression, form)
 
 
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array, sp.csc_array, sp.coo_array])
-@pytest.mark.parametrize(
-    ("compression", "dtype"), [("countgauss", "f8"), ("power", "f4"), ("qr", "u1"), (None, "f8")]
-)
+@pytest.mark.parametrize(("compression", "dtype"), [("countgauss", "f8"), ("power", "f4"), ("qr", "u1"), (None, "f8")])
 @pytest.mark.slow
 def test_every_backend(place, form, compression, dtype):
     X, anchors = separable(4, 2, (70, 30), noise=0.003)
@@ -97,11 +95,7 @@ def test_k_is_found_unaided(noise, selection):
 def test_k_is_found_on_exact_data(k, dtype):
     X, anchors = separable(k, 0, (400, 150), np.dtype(dtype))
     result = factorize(X, seed=0)
-    assert (
-        len(result.anchors) == k
-        and (k == 1 or set(result.anchors) == anchors)
-        and result.relative_error < 1e-6
-    )
+    assert len(result.anchors) == k and (k == 1 or set(result.anchors) == anchors) and result.relative_error < 1e-6
 
 
 @pytest.mark.parametrize("selection", ["auto", "votes", "xray"])

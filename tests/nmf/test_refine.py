@@ -26,9 +26,7 @@ def test_every_backend(place, form, dtype, rng):
     X = not_separable(rng).astype(dtype)
     result = factorize(place.put(form(X)), 3, seed=0, backend=place.backend, refine=True)
     W, H = place.get(result.W), place.get(result.H)
-    assert (
-        W.dtype == H.dtype == dtype and min(W.min(), H.min()) >= 0 and result.converged and result.sweeps > 1
-    )
+    assert W.dtype == H.dtype == dtype and min(W.min(), H.min()) >= 0 and result.converged and result.sweeps > 1
     assert result.relative_error == pytest.approx(np.linalg.norm(X - W @ H) / np.linalg.norm(X), rel=1e-4)
     assert result.relative_error < 1.002 * peer_error(X, 3, max_iter=2000)
 
@@ -67,9 +65,7 @@ def test_a_kronecker_product(rng):
     A, B = rng.random((9, 3)), rng.random((8, 3))
     for options in ({"refine": True}, {"sum_to_one": True}):
         result, X = factorize(cgpu.Kronecker(A, B), 4, seed=0, **options), np.kron(A, B)
-        assert result.relative_error == pytest.approx(
-            np.linalg.norm(X - result.W @ result.H) / np.linalg.norm(X)
-        )
+        assert result.relative_error == pytest.approx(np.linalg.norm(X - result.W @ result.H) / np.linalg.norm(X))
 
 
 @pytest.mark.parametrize("name", ["k1b", "classic3"])

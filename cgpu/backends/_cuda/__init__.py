@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..._base.notes import note_once
-from ..._base.optional import require
-from .._protocol import Backend
+from cgpu._base.notes import note_once
+from cgpu._base.optional import require
+from cgpu.backends._protocol import Backend
 
 _INSTALL = "install cgpu with the extra for your CUDA, as in pip install '.[cuda12]' or '.[cuda13]'"
 _TOOLKIT = "install the CUDA Toolkit, or its wheels with pip install 'cupy-cuda12x[ctk]' (or cuda13x)"
@@ -58,9 +58,7 @@ def find_problem() -> str | None:
         cupy.cuda.nvrtc.getVersion()
         oldest = min(cupy.cuda.nvrtc.getSupportedArchs())
         if architecture < oldest:
-            return (
-                f"the GPU is sm_{architecture}, and this CUDA starts at sm_{oldest}; use the extra 'cuda12'"
-            )
+            return f"the GPU is sm_{architecture}, and this CUDA starts at sm_{oldest}; use the extra 'cuda12'"
         problem = "cuBLAS does not start ({}); free some GPU memory, or " + _TOOLKIT
         cupy.cuda.device.get_cublas_handle()
     except Exception as error:
@@ -77,7 +75,7 @@ def create(host_input: bool, deterministic: bool) -> Backend:
 
 
 def _cupy_for_device_input() -> Any:
-    from .. import why_unavailable
+    from cgpu.backends import why_unavailable
 
     if problem := why_unavailable("cuda"):
         raise RuntimeError(f"X is on a GPU, but the cuda backend is unavailable: {problem}")

@@ -5,14 +5,16 @@ from __future__ import annotations
 import cupy
 import numpy as np
 
-from ..._base.matrix import Array, Dense, spans
+from cgpu._base.matrix import Dense, spans
+from cgpu._base.types import DeviceArray
+
 from . import tuning
 from .launch import widened
 
 _LARGEST_INT = 2**31 - 1
 
 
-def _as_column_major(array: Array) -> tuple[bool, int] | None:
+def _as_column_major(array: DeviceArray) -> tuple[bool, int] | None:
     """Whether cuBLAS must transpose it, and its leading dimension; or None if cuBLAS cannot read it."""
     for transposed, view in ((False, array), (True, array.T)):
         (rows, columns), (down, across) = view.shape, view.strides
@@ -22,7 +24,7 @@ def _as_column_major(array: Array) -> tuple[bool, int] | None:
     return None
 
 
-def _readable(block: Array, dtype: np.dtype) -> tuple[Array, bool, int]:
+def _readable(block: DeviceArray, dtype: np.dtype) -> tuple[DeviceArray, bool, int]:
     if block.dtype != dtype or not _as_column_major(block):
         block = widened(block, dtype) if Dense(block).row_major else widened(block.T, dtype).T
     layout = _as_column_major(block)
@@ -30,11 +32,11 @@ def _readable(block: Array, dtype: np.dtype) -> tuple[Array, bool, int]:
     return block, *layout
 
 
-def _gemm(first: Array, second: Array, out: Array, adds: bool) -> None:
+def _gemm(first: DeviceArray, second: DeviceArray, out: DeviceArray, adds: bool) -> None:
     """`first @ second`, into the column-major `out`."""
     from cupy_backends.cuda.libs import cublas
 
-    (first, first_turned, first_leading), (second, second_turned, second_leading) = (
+    (first, first_transposed, first_leading), (second, second_transposed, second_leading) = (
         _readable(operand, out.dtype) for operand in (first, second)
     )
     alpha, beta = np.ones(1, out.dtype), np.full(1, adds, out.dtype)
@@ -43,14 +45,14 @@ def _gemm(first: Array, second: Array, out: Array, adds: bool) -> None:
     cublas.setPointerMode(handle, cublas.CUBLAS_POINTER_MODE_HOST)
     try:  # CuPy's binding sets the current stream
         (cublas.sgemm if out.dtype == np.float32 else cublas.dgemm)(
-            handle, int(first_turned), int(second_turned), *out.shape, first.shape[1], alpha.ctypes.data,
+            handle, int(first_transposed), int(second_transposed), *out.shape, first.shape[1], alpha.ctypes.data,
             first.data.ptr, first_leading, second.data.ptr, second_leading, beta.ctypes.data, out.data.ptr, len(out),
         )  # fmt: skip
     finally:
         cublas.setPointerMode(handle, mode)
 
 
-def add_product(X: Dense, table: Array, out: Array, adds: bool, workspace_cells: int) -> None:
+def add_product(X: Dense, table: DeviceArray, out: DeviceArray, adds: bool, workspace_cells: int) -> None:
     """Put `X.T @ table` in the row-major `out`, or add it. Any copy of X is made a bounded block at a time."""
     n, d = X.shape
     depth = width = _LARGEST_INT

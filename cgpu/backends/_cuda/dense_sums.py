@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from ..._base.generator import Hashing
-from ..._base.matrix import Array, Dense
+from cgpu._base.generator import Hashing
+from cgpu._base.matrix import Dense
+from cgpu._base.types import DeviceArray
+
 from . import tuning
 from .launch import BLOCK, Struct, blocks_for, dense_struct, full_grid, hashing_struct, launch, power_of_two
 from .sink import accumulate
@@ -11,8 +13,8 @@ from .sink import accumulate
 _WIDEST_STRIPE = 8
 
 
-def _share(lines: Array) -> tuple[bool, int]:
-    """Whether each row of an array can be read in aligned packs, and the `Share`'s N."""
+def _fragment(lines: DeviceArray) -> tuple[bool, int]:
+    """Whether each row of an array can be read in aligned packs, and the `Fragment`'s N."""
     (between, along), size = lines.strides, lines.itemsize
     count = min(16 // size, 8)
     offsets = lines.data.ptr, lines.shape[1] * size, between if len(lines) > 1 else 0
@@ -24,8 +26,8 @@ def _patch_height(n: int, across: int, least: int, multiple: int) -> int:
     return blocks_for(max(blocks_for(n * across, full_grid()), least), multiple) * multiple
 
 
-def _by_rows(S: Hashing, X: Dense, exact: bool) -> Array:
-    (n, d), (aligned, count) = X.shape, _share(X.values)
+def _by_rows(S: Hashing, X: Dense, exact: bool) -> DeviceArray:
+    (n, d), (aligned, count) = X.shape, _fragment(X.values)
     # Unaligned, a team of at least eight reads whole sectors.
     team = power_of_two(max(blocks_for(d, count), 1 if aligned else min(d, 8)), 32)
     across = blocks_for(d, team * count)
@@ -43,8 +45,8 @@ def _by_rows(S: Hashing, X: Dense, exact: bool) -> Array:
     return accumulate((S.buckets, d), X.dtype, n * d, exact, run, planes=count if aligned else 1)
 
 
-def _by_columns(S: Hashing, X: Dense, exact: bool) -> Array:
-    (n, d), (aligned, count) = X.shape, _share(X.values.T)
+def _by_columns(S: Hashing, X: Dense, exact: bool) -> DeviceArray:
+    (n, d), (aligned, count) = X.shape, _fragment(X.values.T)
     width = power_of_two(d, _WIDEST_STRIPE)
     fitting = 1 << (tuning.TILE_BYTES // (S.buckets * X.dtype.itemsize)).bit_length() >> 1
     least_rows = tuning.TERMS_PER_TILE_CELL * S.buckets
@@ -64,5 +66,5 @@ def _by_columns(S: Hashing, X: Dense, exact: bool) -> Array:
     return accumulate((S.buckets, d), X.dtype, n * d, exact, run, contended=not tiled)
 
 
-def scatter(S: Hashing, X: Dense, exact: bool) -> Array:
+def scatter(S: Hashing, X: Dense, exact: bool) -> DeviceArray:
     return (_by_rows if X.row_major or S.buckets >= 2**31 else _by_columns)(S, X, exact)

@@ -9,12 +9,15 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..._base.generator import Hashing, Projection
-from ..._base.matrix import Array, Dense, Matrix, Sparse, spans
-from .. import _composed
+from cgpu._base.generator import Hashing, Projection
+from cgpu._base.matrix import Dense, Matrix, Sparse, spans
+from cgpu._base.types import BackendName, DeviceArray
+from cgpu.backends import _composed
+from cgpu.backends._routes import SCATTER_FIRST, cheaper_order
+
 from . import dense_sums, sparse_sums, tuning
 from .blas import add_product
-from .launch import blocks_for, dense_struct, hashing_struct, launch, normals_struct
+from .launch import blocks_for, dense_struct, device_of, hashing_struct, launch, normals_struct
 from .repeats import without_repeats
 
 
@@ -30,7 +33,7 @@ def explained_memory_errors() -> Iterator[None]:
 
 
 class DeviceBackend:
-    name = "cuda"
+    name: BackendName = "cuda"
     xp: Any = cupy
     sparse_penalty = tuning.SPARSE_PENALTY
 
@@ -41,18 +44,19 @@ class DeviceBackend:
     def running(self, X: Matrix) -> Iterator[None]:
         if isinstance(X, Sparse) and not X.values.device == X.rows.device == X.columns.device:
             raise ValueError("the sparse matrix's data and indices are on different GPUs; move them to one")
-        with cupy.cuda.Device(X.values.device.id), explained_memory_errors():
+        with device_of(X), explained_memory_errors():
             yield
 
-    def scatter(self, S: Hashing, X: Matrix) -> Array:
+    def scatter(self, S: Hashing, X: Matrix) -> DeviceArray:
         if isinstance(X, Dense):
             return dense_sums.scatter(S, X, self.deterministic)
         return sparse_sums.scatter(S, X, self.deterministic)
 
-    def projects_best(self, T: Projection, X: Matrix) -> bool:
-        return False
+    def scatters_first(self, T: Projection, X: Matrix) -> bool:
+        (route := cheaper_order(T, X, self.sparse_penalty)).log("sketch", X)
+        return route is SCATTER_FIRST
 
-    def project(self, T: Projection, X: Matrix) -> Array:
+    def project(self, T: Projection, X: Matrix) -> DeviceArray:
         n, most_rows = X.shape[0], self.workspace_cells // T.rows
         if isinstance(X, Dense):
             out = cupy.empty((X.shape[1], T.rows), X.dtype)
@@ -70,14 +74,14 @@ class DeviceBackend:
             return self.multiply(X, self.columns(T, n, X.dtype))
         return sparse_sums.gather(T.hashing, X, T, self.deterministic)
 
-    def multiply(self, X: Matrix, table: Array) -> Array:
+    def multiply(self, X: Matrix, table: DeviceArray) -> DeviceArray:
         if isinstance(X, Sparse):
             return sparse_sums.gather(None, X, table, self.deterministic)
         out = cupy.empty((X.shape[1], table.shape[1]), table.dtype)
         add_product(X, table, out, False, self.workspace_cells)
         return out
 
-    def spread(self, S: Hashing, Y: Matrix, n: int) -> Array:
+    def spread(self, S: Hashing, Y: Matrix, n: int) -> DeviceArray:
         rows, out = Y.values if isinstance(Y, Dense) else self.expand(Y), cupy.empty((n, Y.shape[1]), Y.dtype)
         arguments = hashing_struct(S, Y.dtype), dense_struct(rows), n, out
         launch("spread", (Y.dtype, rows.dtype), blocks_for(out.size), *arguments)
@@ -85,10 +89,10 @@ class DeviceBackend:
             out[:1, :1] += 0 * rows[:1, :1]
         return out
 
-    def expand(self, X: Sparse) -> Array:
+    def expand(self, X: Sparse) -> DeviceArray:
         return sparse_sums.expand(X, self.deterministic) if len(X.values) else cupy.zeros(X.shape, X.dtype)
 
-    def columns(self, T: Projection, count: int, dtype: np.dtype) -> Array:
+    def columns(self, T: Projection, count: int, dtype: np.dtype) -> DeviceArray:
         out, arguments = (
             cupy.empty((count, T.rows), dtype),
             (hashing_struct(T.hashing, dtype), normals_struct(T, dtype)),
@@ -96,27 +100,27 @@ class DeviceBackend:
         launch("columns", (dtype,), blocks_for(count * blocks_for(T.rows, 2)), *arguments, *out.shape, out)
         return out
 
-    def moments(self, X: Matrix) -> Array:
+    def moments(self, X: Matrix) -> DeviceArray:
         return _composed.moments_by_products(
             self, without_repeats(X) if isinstance(X, Sparse) else X, self.workspace_cells // 4
         )
 
-    def normal_residual(self, X: Matrix, x: Array, b: Array | None) -> tuple[Array, Array]:
+    def normal_residual(self, X: Matrix, x: DeviceArray, b: DeviceArray | None) -> tuple[DeviceArray, DeviceArray]:
         return _composed.normal_residual_by_products(self, X, x, b)
 
-    def normal_product(self, X: Matrix, table: Array, weights: Array | None) -> Array:
+    def normal_product(self, X: Matrix, table: DeviceArray, weights: DeviceArray | None) -> DeviceArray:
         return _composed.normal_product_by_products(self, X, table, weights)
 
-    def gram(self, X: Matrix, beside: Array) -> Array:
-        return _composed.gram_by_products(self, X, beside)
+    def gram(self, X: Matrix, appended: DeviceArray) -> DeviceArray:
+        return _composed.gram_by_products(self, X, appended)
 
-    def quadratic_forms(self, X: Matrix, factor: Array, may_square: bool) -> Array:
+    def quadratic_forms(self, X: Matrix, factor: DeviceArray, may_square: bool) -> DeviceArray:
         return _composed.quadratic_forms_by_products(self, X, factor)
 
-    def descend(self, factor: Array, products: Array, gram: Array, sweeps: int) -> None:
+    def descend(self, factor: DeviceArray, products: DeviceArray, gram: DeviceArray, sweeps: int) -> None:
         _composed.descend_by_columns(factor, products, gram, sweeps)
 
-    def all_finite(self, result: Array) -> bool:
+    def all_finite(self, result: DeviceArray) -> bool:
         if not result.size:
             return True
         values, flag = result.T.ravel() if result.flags.f_contiguous else result.ravel(), cupy.zeros((), bool)

@@ -8,8 +8,10 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..._base.generator import Hashing, Projection
-from ..._base.matrix import Array
+from cgpu._base.generator import Hashing, Projection
+from cgpu._base.matrix import Matrix
+from cgpu._base.types import DeviceArray
+
 from . import sources, tuning
 
 BLOCK = 256
@@ -19,15 +21,19 @@ Struct = tuple[Any, ...]
 
 @functools.cache
 def load_kernel(device: int, kernel: str, instance: str) -> Any:
-    module = cupy.RawModule(
-        code=sources.source_of(kernel), options=sources.OPTIONS, name_expressions=[instance]
-    )
+    module = cupy.RawModule(code=sources.source_of(kernel), options=sources.OPTIONS, name_expressions=[instance])
     return module.get_function(instance)
 
 
 @functools.cache
 def _multiprocessors(device: int) -> int:
     return int(cupy.cuda.Device(device).attributes["MultiProcessorCount"])
+
+
+def device_of(X: Matrix) -> Any:
+    """A context in which X's device is the current one."""
+    values: DeviceArray = X.values
+    return cupy.cuda.Device(values.device.id)
 
 
 def full_grid() -> int:
@@ -73,7 +79,7 @@ def power_of_two(at_least: int, at_most: int) -> int:
     return min(1 << (at_least - 1).bit_length(), at_most)
 
 
-def dense_struct(array: Array) -> Struct:
+def dense_struct(array: DeviceArray) -> Struct:
     return array, *array.shape, *(stride // array.itemsize for stride in array.strides)
 
 
@@ -87,7 +93,7 @@ def normals_struct(T: Projection | None, dtype: np.dtype) -> Struct:
     return (T.key, T.offset, dtype.type(T.scale)) if T else (0, 0, 0)
 
 
-def widened(array: Array, dtype: np.dtype) -> Array:
+def widened(array: DeviceArray, dtype: np.dtype) -> DeviceArray:
     """A row-major copy of a matrix in another dtype."""
     out = cupy.empty(array.shape, dtype)
     launch("widen", (dtype, array.dtype), blocks_for(out.size), dense_struct(array), out)

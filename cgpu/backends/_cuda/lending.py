@@ -13,7 +13,7 @@ from typing import Any
 
 import cupy
 
-from ..._base.matrix import Array
+from cgpu._base.types import DeviceArray
 
 # Unlike other queues, this one may be used by a finaliser.
 _waiting: queue.SimpleQueue[tuple[int, Any, Any]] = queue.SimpleQueue()
@@ -41,10 +41,8 @@ def _give_back(memory: Any, device: int, stream: Any) -> None:
             _waiting.put((device, event, memory))
 
 
-def borrowed(view: Array) -> Array:
+def borrowed(view: DeviceArray) -> DeviceArray:
     """The view, whose memory now outlives it and all views of it until the current stream has caught up."""
     _start_waiter()
-    weakref.finalize(
-        view, _give_back, view.data, view.device.id, cupy.cuda.get_current_stream()
-    ).atexit = False
+    weakref.finalize(view, _give_back, view.data, view.device.id, cupy.cuda.get_current_stream()).atexit = False
     return view

@@ -5,16 +5,18 @@ from __future__ import annotations
 import cupy
 import numpy as np
 
-from ..._base.faults import check_structure
-from ..._base.matrix import Sparse
+from cgpu._base.faults import check_structure
+from cgpu._base.matrix import Sparse
+
 from . import sparse_sums
+from .launch import device_of
 
 
 def without_repeats(X: Sparse) -> Sparse:
     """Booleans and integers are added in their own dtype, as `toarray` does."""
     if X.layout == "csc":
         return without_repeats(X.T).T
-    with X.values.device:
+    with device_of(X):
         check_structure(X)
         rows, columns = X.coordinates()
         values = X.values[: len(rows)]

@@ -8,7 +8,8 @@ from collections.abc import Callable
 import cupy
 import numpy as np
 
-from ..._base.matrix import Array
+from cgpu._base.types import DeviceArray
+
 from . import tuning
 from .launch import Struct, blocks_for, launch
 
@@ -21,7 +22,7 @@ def _replicas(size: int, terms: int) -> int:
 def accumulate(
     shape: tuple[int, int], dtype: np.dtype, terms: int, exact: bool, run: Callable[[Struct], None], planes: int = 1,
     contended: bool = True,
-) -> Array:  # fmt: skip
+) -> DeviceArray:  # fmt: skip
     """Call `run(sink)` to add `terms` terms. A row of the sink is kept in `planes` parts, to be interleaved."""
     size = math.prod(shape)
     if exact:

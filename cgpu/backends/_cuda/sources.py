@@ -50,11 +50,7 @@ def source_of(kernel: str) -> str:
 def instance_name(kernel: str, parameters: tuple[Parameter, ...]) -> str:
     """A dtype stands for its C type, and text for the name of a constant."""
     words = (
-        C_TYPES[each.name]
-        if isinstance(each, np.dtype)
-        else each
-        if isinstance(each, str)
-        else str(each).lower()
+        C_TYPES[each.name] if isinstance(each, np.dtype) else each if isinstance(each, str) else str(each).lower()
         for each in parameters
     )
     return f"{kernel}<{', '.join(words)}>"

@@ -5,19 +5,12 @@ from __future__ import annotations
 import cupy
 import numpy as np
 
-from ..._base.generator import Hashing, Projection
-from ..._base.matrix import Array, Sparse
+from cgpu._base.generator import Hashing, Projection
+from cgpu._base.matrix import Sparse
+from cgpu._base.types import DeviceArray
+
 from . import tuning
-from .launch import (
-    Struct,
-    blocks_for,
-    full_grid,
-    hashing_struct,
-    launch,
-    normals_struct,
-    power_of_two,
-    widened,
-)
+from .launch import Struct, blocks_for, full_grid, hashing_struct, launch, normals_struct, power_of_two, widened
 from .sink import accumulate
 from .sources import Parameter
 
@@ -38,7 +31,7 @@ class _Walk:
         steps = len(values) + (0 if X.layout == "coo" else len(major) - 1)
         span = max(least_span, min(max(steps // full_grid(), tuning.SHORTEST_SPAN), tuning.LONGEST_SPAN))
         span = tuning.DETERMINISTIC_SPAN if exact else blocks_for(span, _BATCH) * _BATCH
-        packed = (values, minor, major) if X.layout == "coo" else (values, minor)
+        packed: tuple[DeviceArray, ...] = (values, minor, major) if X.layout == "coo" else (values, minor)
         aligned = not any(array.data.ptr % 16 for array in packed)
         self.blocks = blocks_for(steps, span)
         self.struct = values, major, minor, aligned, *X.shape, len(values), span, self.blocks
@@ -60,7 +53,7 @@ def _plan_tile(S: Hashing, X: Sparse, exact: bool) -> tuple[int, int]:
     return (d, least_terms * d) if d <= fitting else (0, 0)
 
 
-def scatter(S: Hashing, X: Sparse, exact: bool) -> Array:
+def scatter(S: Hashing, X: Sparse, exact: bool) -> DeviceArray:
     columns, span = _plan_tile(S, X, exact)
     walk = _Walk(X, X.dtype, exact, span)
 
@@ -74,7 +67,7 @@ def scatter(S: Hashing, X: Sparse, exact: bool) -> Array:
     return accumulate((S.buckets, X.shape[1]), X.dtype, len(X.values), exact, run, contended=not columns)
 
 
-def expand(X: Sparse, exact: bool) -> Array:
+def expand(X: Sparse, exact: bool) -> DeviceArray:
     walk = _Walk(X, X.dtype, exact)
 
     def run(sink: Struct) -> None:
@@ -83,7 +76,7 @@ def expand(X: Sparse, exact: bool) -> Array:
     return accumulate(X.shape, X.dtype, len(X.values), exact, run, contended=False)
 
 
-def _times_vector(X: Sparse, vector: Array, exact: bool) -> Array:
+def _times_vector(X: Sparse, vector: DeviceArray, exact: bool) -> DeviceArray:
     d, dtype = X.shape[1], vector.dtype
     least_span = tuning.TERMS_PER_TILE_CELL * d
     tiled = X.layout != "csc" and d <= _fitting_cells(dtype, exact) and len(X.values) >= least_span
@@ -102,7 +95,7 @@ def _times_vector(X: Sparse, vector: Array, exact: bool) -> Array:
     return accumulate((d, 1), dtype, len(X.values), exact, run, contended=not tiled and X.layout != "csc")
 
 
-def gather(S: Hashing | None, X: Sparse, table: Array | Projection, exact: bool) -> Array:
+def gather(S: Hashing | None, X: Sparse, table: DeviceArray | Projection, exact: bool) -> DeviceArray:
     """`(S @ X).T @ table`. A Projection stands for the transpose of its G, which is then never stored."""
     if isinstance(table, Projection):
         width, dtype, source, pack, packs = table.rows, X.dtype, "DRAWN", 2, 1

@@ -11,10 +11,12 @@ from collections.abc import Callable, Iterator
 import cupy
 import numpy as np
 
-from ..._base.faults import check_structure
-from ..._base.generator import Hashing, Projection
-from ..._base.matrix import Array, Dense, Matrix, Sparse, spans
-from .._numpy import NumpyBackend
+from cgpu._base.faults import check_structure
+from cgpu._base.generator import Hashing, Projection
+from cgpu._base.matrix import Dense, Matrix, Sparse, spans
+from cgpu._base.types import BackendName, DeviceArray
+from cgpu.backends._numpy import NumpyBackend
+
 from . import tuning
 from .device import DeviceBackend, explained_memory_errors
 from .uploads import uploaded
@@ -52,7 +54,7 @@ def _pieces(X: Matrix, cells: int, height: int, width: int) -> Iterator[tuple[in
 class StreamedBackend(NumpyBackend):
     """`spread` is inherited: it only copies rows into a result that has to end up on the host."""
 
-    name = "cuda"
+    name: BackendName = "cuda"
     sparse_penalty = DeviceBackend.sparse_penalty
 
     def __init__(self, deterministic: bool = False) -> None:
@@ -72,7 +74,7 @@ class StreamedBackend(NumpyBackend):
         X: Matrix,
         width: int,
         dtype: np.dtype,
-        product: Callable[[int, Matrix], Array],
+        product: Callable[[int, Matrix], DeviceArray],
         stored_table: bool = False,
     ) -> np.ndarray:
         """The (d, width) sum of `product(top, piece)` over the pieces of X."""
@@ -81,26 +83,20 @@ class StreamedBackend(NumpyBackend):
         pieces = uploaded(_pieces(X, self._cells, most if stored_table else X.shape[0], most))
         with contextlib.closing(pieces):
             # Pieces with the same columns add up on the device, so the host waits only once for them all.
-            for (left, count), run in itertools.groupby(
-                pieces, lambda placed: (placed[1], placed[2].shape[1])
-            ):
+            for (left, count), run in itertools.groupby(pieces, lambda placed: (placed[1], placed[2].shape[1])):
                 total = functools.reduce(operator.iadd, (product(top, piece) for top, _, piece in run))
                 out[left : left + count] += total.get(order="A")
         return out
 
     def scatter(self, S: Hashing, X: Matrix) -> np.ndarray:
-        return self._sum(
-            X, S.buckets, X.dtype, lambda top, piece: self._device.scatter(S.shifted(top), piece).T
-        ).T
+        return self._sum(X, S.buckets, X.dtype, lambda top, piece: self._device.scatter(S.shifted(top), piece).T).T
 
     def project(self, T: Projection, X: Matrix) -> np.ndarray:
         return self._sum(X, T.rows, X.dtype, lambda top, piece: self._device.project(T.shifted(top), piece))
 
     def multiply(self, X: Matrix, table: np.ndarray) -> np.ndarray:
-        def product(top: int, piece: Matrix) -> Array:
-            return self._device.multiply(
-                piece, cupy.asarray(np.ascontiguousarray(table[top : top + piece.shape[0]]))
-            )
+        def product(top: int, piece: Matrix) -> DeviceArray:
+            return self._device.multiply(piece, cupy.asarray(np.ascontiguousarray(table[top : top + piece.shape[0]])))
 
         return self._sum(X, table.shape[1], table.dtype, product, stored_table=True)
 

@@ -10,7 +10,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..._base.matrix import Dense, Matrix
+from cgpu._base.matrix import Dense, Matrix
 
 _ALIGNMENT = 256
 
@@ -62,9 +62,7 @@ def uploaded(pieces: Iterable[Placed]) -> Generator[Placed]:
     """The pieces on the device. Work on each must be queued on the current stream before the next is asked for."""
     copying = cupy.cuda.Stream(non_blocking=True)
     slots = itertools.cycle([_Slot(copying), _Slot(copying)])
-    sent = (
-        (slot, top, left, slot.send(piece)) for slot, (top, left, piece) in zip(slots, pieces, strict=False)
-    )
+    sent = ((slot, top, left, slot.send(piece)) for slot, (top, left, piece) in zip(slots, pieces, strict=False))
     try:
         for present, _ in itertools.pairwise(itertools.chain(sent, [None])):
             assert present

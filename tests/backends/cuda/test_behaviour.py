@@ -198,9 +198,7 @@ except RuntimeError as error:
 
 def test_missing_cupy_is_named():
     output = run_python("import sys; sys.modules['cupy'] = None" + ASK_FOR_CUDA)
-    assert (
-        "CuPy is not installed" in output and "[cuda12]" in output and output.endswith("['numpy', 'numba']")
-    )
+    assert "CuPy is not installed" in output and "[cuda12]" in output and output.endswith("['numpy', 'numba']")
 
 
 def test_a_missing_driver_is_named(cupy):

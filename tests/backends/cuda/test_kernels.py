@@ -61,9 +61,7 @@ def test_bfloat16_in_every_product(cupy, rng):
 def uneven(layout):
     """Runs of empty lines longer than a window, lines longer than a batch, and many short ones."""
     rng = np.random.default_rng(0)
-    lengths = np.concatenate(
-        [np.zeros(700), [4500, 0, 1024, 1], rng.integers(0, 4, 900), [2100], np.zeros(300)]
-    )
+    lengths = np.concatenate([np.zeros(700), [4500, 0, 1024, 1], rng.integers(0, 4, 900), [2100], np.zeros(300)])
     pointers = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
     entries = rng.standard_normal(pointers[-1], np.float32), rng.integers(0, 37, pointers[-1], np.int32)
     X = sp.csr_array((*entries, pointers), shape=(len(lengths), 37))
@@ -83,9 +81,7 @@ def test_sparse(cupy, monkeypatch, rng, layout, offset):
     matrix = as_matrix(X).matrix
     for width in (1, 3, 24, 260):
         table = rng.standard_normal((len(plain), width), np.float32)
-        assert_close(
-            choose_backend(None, matrix).multiply(matrix, cupy.asarray(table)).get(), plain.T @ table
-        )
+        assert_close(choose_backend(None, matrix).multiply(matrix, cupy.asarray(table)).get(), plain.T @ table)
 
 
 def test_long_columns_through_a_tile(cupy):

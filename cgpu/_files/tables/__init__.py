@@ -1,0 +1,1 @@
+"""Works out how a table of text is laid out."""

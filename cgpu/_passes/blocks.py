@@ -1,0 +1,53 @@
+"""Blocks of a few long vectors, in the memory that X's results go to, and their products with small host matrices."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cgpu._base.matrix import to_host
+from cgpu._base.types import Array, HostArray
+from cgpu._operators import Gaussian
+
+from .home import Home, Part, Pass, derived
+
+
+def like(V: Array, small: Array) -> Array:
+    """A small array in V's memory and dtype."""
+    return np.asarray(small, V.dtype, like=V)
+
+
+def times_small(V: Array, M: HostArray) -> Array:
+    return V @ like(V, M)
+
+
+def overlaps(V: Array, W: Array) -> HostArray:
+    """`V.T @ W`."""
+    return to_host(V.T @ W)
+
+
+def column_dots(V: Array, W: Array) -> Array:
+    """The inner product of each column of V with the same column of W."""
+    return np.einsum("ij,ij->j", V, W) if isinstance(V, np.ndarray) else (V * W).sum(axis=0)
+
+
+def downloaded(*blocks: Array) -> list[HostArray]:
+    """Small arrays, on the host. From a device they come in one copy, and so cost one wait."""
+    if isinstance(blocks[0], np.ndarray):
+        return list(blocks)
+    flat = to_host(np.concatenate([block.ravel() for block in blocks]))
+    runs = np.split(flat, np.cumsum([block.size for block in blocks[:-1]], dtype=int))
+    return [run.reshape(block.shape) for run, block in zip(runs, blocks, strict=True)]
+
+
+def no_columns(X: Home, length: int, dtype: np.dtype | type) -> Array:
+    return X.collect(np.empty((length, 0), dtype))
+
+
+def random_columns(X: Home, shape: tuple[int, int], dtype: np.dtype, seed: int) -> Array:
+    """Standard normals, which are the same in every home."""
+    recipe = Gaussian(*shape[::-1], seed, normalize=False)._recipe
+
+    def draw(part: Part) -> Array:
+        return part.backend.columns(recipe, shape[0], dtype)
+
+    return derived(X, X.collect(np.zeros((1, 1), dtype))).run(Pass(draw))

@@ -1,0 +1,115 @@
+"""X as a Dask array. Each worker takes its own chunks, and large results stay with the workers."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cgpu._base.chunked import PART_ENTRIES, Graph
+from cgpu._base.matrix import on_host, spans, to_host
+from cgpu._base.optional import is_instance
+from cgpu._base.types import Array, HomeArray
+from cgpu._inputs import as_memory
+from cgpu._passes.home import Home, Pass, Rows, Setting, add
+from cgpu._passes.rows import side_by_side
+from cgpu.backends import _cuda
+
+_FAN_IN = 4  # of the tree that combines results
+_STRIP_ENTRIES = 4 * PART_ENTRIES
+
+
+def _on_chunk(work: Pass, setting: Setting, transposed: bool, chunk: Any, top: Any, left: Any, *operands: Any) -> Any:
+    """Dask gives a list of chunks for each axis that the result lacks."""
+    matrices = [as_memory(each, setting.where.name) for each in (chunk if isinstance(chunk, list) else [chunk])]
+    matrix = side_by_side([each.T if transposed else each for each in matrices])
+    result = work.on(matrix, int(top[0]), int(left[0]), setting, [operand[0] for operand in operands])
+    return result.astype(work.output.dtype, copy=False)[None] if work.output else result
+
+
+def _added(partials: Any, **_: Any) -> Array:
+    """Dask's own sum would first copy them into one array."""
+    return add(*partials) if isinstance(partials, list) else partials
+
+
+def _without_empty_chunks(array: Any) -> Any:
+    for axis, sizes in enumerate(array.chunks):
+        if 0 in sizes:
+            array = array.blocks[(slice(None),) * axis + (np.flatnonzero(sizes).tolist() or [0],)]
+    return array
+
+
+class DaskHome(Home, houses=(Graph,)):
+    def __init__(self, matrix: Graph, setting: Setting) -> None:
+        import dask.array
+
+        super().__init__(matrix, setting)
+        self._dask, self._array = dask, _without_empty_chunks(matrix.array)
+        self._step = -1 if matrix.transposed else 1
+        self._chunks = self._array.chunks[:: self._step]
+        self.has_whole_rows = len(self._chunks[1]) == 1
+
+    def _chunked_like(self, array: Array, sizes: tuple[int, ...]) -> Any:
+        if isinstance(array, self._dask.array.Array):
+            return array.rechunk((sizes, -1))
+        return self._dask.array.from_array(to_host(array), (sizes, -1), name=False)
+
+    def _partial_results(self, work: Pass, by_rows: Sequence[Array], by_columns: Sequence[Array]) -> Any:
+        """A chunk for each part. The axis that they are to be combined along comes first."""
+        da, X, chunks = self._dask.array, self._array, self._chunks
+        joins = work.needs == "rows" and not self.has_whole_rows
+        if joins and not self.sparse:
+            limit = _STRIP_ENTRIES // self.shape[1]
+            heights = tuple(high - low for size in chunks[0] for low, high in spans(size, limit))
+            chunks = heights, chunks[1]
+            X = X.rechunk(chunks[:: self._step])
+        chunks = chunks[0], (self.shape[1],) if joins else chunks[1]
+        arguments = [X, ("ic" if joins else "ij")[:: self._step]]
+        for index, sizes in zip("ij", chunks, strict=True):
+            arguments += [da.from_array(np.array([0, *itertools.accumulate(sizes[:-1])]), chunks=1), index]
+        for axis, arrays in enumerate((by_rows, by_columns)):
+            for array in arrays:
+                arguments += [
+                    self._chunked_like(array, chunks[axis]),
+                    ("ij"[axis], f"operand {len(arguments)}"),
+                ]
+        axis, width, dtype, _ = work.output or Rows(1, 1, np.dtype(object))
+        summed, output = "ji"[axis], "ij"[axis]
+        meta = np.empty((0, 0, 0), dtype)
+        if work.output and not on_host(as_memory(X._meta, self.name)):
+            meta = _cuda.to_device(meta)
+        return da.blockwise(
+            partial(_on_chunk, work, self.setting, self.matrix.transposed), summed + output + "w", *arguments,
+            new_axes={"w": width}, adjust_chunks={summed: 1, output: chunks[axis]}, align_arrays=False, meta=meta,
+            token="cgpu",
+        )  # fmt: skip
+
+    def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
+        partials = self._partial_results(work, by_rows, by_columns)
+        if work.output:
+            # Large sums are added in pairs, so that few of them wait in memory.
+            fan_in = _FAN_IN if math.prod(partials.chunksize) < PART_ENTRIES // 4 else 2
+            return self._dask.array.reduction(
+                partials, _added, _added, axis=0, keepdims=True, dtype=partials.dtype, split_every=fan_in,
+                concatenate=False, meta=partials._meta,
+            )[0]  # fmt: skip
+        tasks, combine = list(partials.to_delayed().ravel()), self._dask.delayed(work.combine)
+        while len(tasks) > 1:
+            tasks = [combine(*tasks[low:high]) for low, high in spans(len(tasks), _FAN_IN)]
+        return tasks[0].compute()
+
+    def hold(self, array: HomeArray) -> HomeArray:
+        is_lazy = isinstance(array, self._dask.array.Array)
+        return (array if is_lazy else self._chunked_like(array, self._chunks[0])).persist()
+
+    def pin(self, array: HomeArray) -> HomeArray:
+        """One process repeats its own rounding, and saves memory by doing so. A cluster's workers may not."""
+        scheduler = self._dask.base.get_scheduler(collections=[array])
+        return array.persist() if is_instance(getattr(scheduler, "__self__", None), "distributed", "Client") else array
+
+    def collect(self, array: HomeArray) -> Array:
+        return to_host(array.compute() if isinstance(array, self._dask.array.Array) else array)

@@ -1,0 +1,111 @@
+"""A temporary copy of a stream, from which runs of whole rows can be read, whatever order it came in."""
+
+from __future__ import annotations
+
+import itertools
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from cgpu._base import chunked
+from cgpu._base.chunked import Piece
+from cgpu._base.faults import check_structure
+from cgpu._base.matrix import Dense, Sparse, spans
+from cgpu._base.notes import note
+from cgpu._base.progress import progress
+from cgpu._files.output.atomic import writing
+
+_STRIDE = 256  # of the sparse entries whose rows are kept in memory, to find the others by
+
+
+class _SpooledPiece(NamedTuple):
+    """A piece on disk, sorted by row."""
+
+    offset: int
+    top: int
+    left: int
+    shape: tuple[int, ...]
+    marks: np.ndarray | None
+
+
+class Spool:
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype, name: str) -> None:
+        self._shape, self._dtype, self._name = shape, dtype, name
+        self._entry = np.dtype([("row", np.int64), ("column", np.int64), ("value", dtype)])
+        self._stored: list[_SpooledPiece] = []
+
+    def __enter__(self) -> Self:
+        self._file = tempfile.TemporaryFile()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._file.close()
+
+    def fill(self, pieces: Iterator[Piece]) -> None:
+        folder = Path(tempfile.gettempdir())
+        note(f"{self._name} is needed in another order than it is stored in, so a copy goes to {folder} (TMPDIR)")
+        for top, left, matrix, _ in pieces:
+            if isinstance(matrix, Dense):
+                content, marks = np.ascontiguousarray(matrix.values, self._dtype), None
+            else:
+                content = self._sorted_entries(matrix, top, left)
+                marks = content["row"][::_STRIDE].copy()
+            self._stored.append(_SpooledPiece(self._file.tell(), top, left, content.shape, marks))
+            with writing(folder):
+                self._file.write(content.reshape(-1).view(np.uint8).data)
+                self._file.flush()
+
+    def _sorted_entries(self, matrix: Sparse, top: int, left: int) -> np.ndarray:
+        check_structure(matrix)
+        rows, columns = matrix.coordinates()
+        order, entries = np.argsort(rows, kind="stable"), np.empty(len(rows), self._entry)
+        entries["row"], entries["column"], entries["value"] = (
+            rows[order],
+            columns[order],
+            matrix.values[order],
+        )
+        entries["row"] += top
+        entries["column"] += left
+        return entries
+
+    def _read(self, piece: _SpooledPiece, start: int, stop: int, dtype: np.dtype) -> np.ndarray:
+        """Its rows, or its entries, from `start` to `stop`."""
+        out = np.empty((stop - start, *piece.shape[1:]), dtype)
+        self._file.seek(piece.offset + start * int(np.prod(piece.shape[1:])) * dtype.itemsize)
+        self._file.readinto(out.reshape(-1).view(np.uint8).data)
+        return out
+
+    def _dense_strip(self, top: int, bottom: int) -> Dense:
+        out = np.zeros((bottom - top, self._shape[1]), self._dtype)
+        for piece in self._stored:
+            first, last = max(top, piece.top), min(bottom, piece.top + piece.shape[0])
+            if first < last:
+                block = self._read(piece, first - piece.top, last - piece.top, self._dtype)
+                out[first - top : last - top, piece.left : piece.left + piece.shape[1]] = block
+        return Dense(out)
+
+    def _sparse_strip(self, top: int, bottom: int) -> Sparse:
+        runs = []
+        for piece in self._stored:
+            assert piece.marks is not None
+            first, last = np.searchsorted(piece.marks, [top, bottom]).tolist()
+            run = self._read(piece, max(first - 1, 0) * _STRIDE, min(last * _STRIDE, piece.shape[0]), self._entry)
+            runs.append(run[slice(*np.searchsorted(run["row"], [top, bottom]))])
+        rows, columns, values = (np.concatenate([run[name] for run in runs]) for name in ("row", "column", "value"))
+        return Sparse("coo", (bottom - top, self._shape[1]), values, rows - top, columns)
+
+    def strips(self) -> Iterator[Piece]:
+        n, d = self._shape
+        if marks := [piece.marks for piece in self._stored if piece.marks is not None]:
+            every = max(1, chunked.PART_ENTRIES // (4 * _STRIDE))
+            cuts = np.sort(np.concatenate(marks))[every::every].tolist()
+            bounds = list(itertools.pairwise(sorted({0, n, *cuts})))
+        else:
+            bounds = list(spans(n, chunked.PART_ENTRIES // d))
+        with progress(f"reading {self._name}") as report:
+            for number, (top, bottom) in enumerate(bounds, 1):
+                yield Piece(top, 0, (self._sparse_strip if marks else self._dense_strip)(top, bottom), bottom / n)
+                report(number / len(bounds))

@@ -1,0 +1,1 @@
+"""Draws the entries of S, of G and of T."""

@@ -1,0 +1,66 @@
+"""Column sums of |x|, x² and min(x, 0)² in one pass over a dense matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cgpu._base.matrix import Dense
+from cgpu.backends._numba import tuning
+from cgpu.backends._numba.runtime.buffers import add_up
+from cgpu.backends._numba.runtime.jit import flat_lines, helper, readable_in_place, summing_kernel, u64
+from cgpu.backends._numba.runtime.threads import Span, run, split, task_count
+from cgpu.backends._numba.simd.lanes import fused
+
+_ROWS_AT_ONCE = 8  # so that the sums are loaded and stored an eighth as often
+
+
+@helper
+def _add_lines(values: Any, start: int, pitch: int, lines: int, sizes: Any, squared_norms: Any, negatives: Any) -> None:
+    for j in range(len(sizes)):
+        size, square, negative = sizes[j], squared_norms[j], negatives[j]
+        for i in range(lines):
+            x = np.float64(values[u64(start + i * pitch + j)])
+            below = x if x < 0 else 0.0
+            size, square, negative = size + abs(x), fused(x, x, square), fused(below, x, negative)
+        sizes[j], squared_norms[j], negatives[j] = size, square, negative
+
+
+@summing_kernel
+def _across_lines(values: Any, pitch: int, lines: int, sizes: Any, squared_norms: Any, negatives: Any) -> None:
+    whole = lines - lines % _ROWS_AT_ONCE
+    for top in range(0, whole, _ROWS_AT_ONCE):
+        _add_lines(values, top * pitch, pitch, _ROWS_AT_ONCE, sizes, squared_norms, negatives)
+    for top in range(whole, lines):
+        _add_lines(values, top * pitch, pitch, 1, sizes, squared_norms, negatives)
+
+
+@summing_kernel
+def _along_lines(values: Any, pitch: int, length: int, sizes: Any, squared_norms: Any, negatives: Any) -> None:
+    for j in range(len(sizes)):
+        size = square = negative = 0.0
+        for i in range(length):
+            x = np.float64(values[u64(j * pitch + i)])
+            size, square, negative = size + abs(x), square + x * x, negative + (x - abs(x)) * x
+        sizes[j] += size
+        squared_norms[j] += square
+        negatives[j] += negative / 2
+
+
+def dense_moments(X: Dense, deterministic: bool) -> np.ndarray:
+    kernel = _across_lines if X.row_major else _along_lines
+
+    def lines_of(block: Dense) -> np.ndarray:
+        return block.values if X.row_major else block.values.T
+
+    def add(part: Span) -> np.ndarray:
+        out, block = np.zeros((3, X.shape[1])), Dense(X.values[part[0] : part[1]])
+        in_place = readable_in_place(lines_of(block), X.dtype)
+        for _, left, piece in [(0, 0, block)] if in_place else block.pieces(tuning.CONVERTED_ENTRIES):
+            height, width = piece.shape
+            kernel(*flat_lines(lines_of(piece), X.dtype), height, *out[:, left : left + width])
+        return out
+
+    tasks = min(task_count(0.4 * X.values.size, deterministic), X.shape[0] // 64)
+    return add_up(run(add, split(X.shape[0], tasks)))

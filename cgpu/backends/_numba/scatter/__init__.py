@@ -1,0 +1,1 @@
+"""`S @ X`, the CountSketch."""

@@ -1,0 +1,124 @@
+"""The leading right singular vectors of a tall matrix, as eigenvectors of its Gram matrix.
+
+Squaring hides values far below the largest. So the work goes in stages: each locks the vectors that it can
+resolve, and the next looks only at what is orthogonal to them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from cgpu._base.faults import Overflow
+from cgpu._base.generator import word
+from cgpu._base.types import Array
+from cgpu._operators import Gaussian
+from cgpu._passes import derived
+from cgpu._passes.blocks import like, no_columns, overlaps, times_small
+from cgpu._passes.centred import Centred
+from cgpu._passes.products import sketch
+from cgpu._passes.statistics import stored_entries
+from cgpu._passes.units import is_safe
+
+from .lanczos import Eigenpairs, Goal, largest_eigenpairs, orthogonal_to
+
+_BLOCK = 16
+_LARGEST_GRAM = 4096
+_SMALL_GRAM = 512  # up to this, or to a few times k, LAPACK is as quick as Lanczos
+_WIDEST_STAGE = 1e-3  # however tight the tolerance, a stage takes the eigenvalues down to this fraction of its first
+_SINGLE_PRECISION_TOL = 1e-5
+_CONVERGED_AT_ONCE = 1e-4  # a shortfall that shows a gap, past which float64 soon gives all its digits
+
+# In multiply-adds of a large dense product.
+_THIN_PRODUCT_COST, _SPARSE_PRODUCT_COST, _PAIR_COST = 2, 6, 40
+
+
+def _gram_pays(A: Centred, k: int) -> bool:
+    (n, m), X = A.shape, A.home
+    if m <= max(4 * k, 128):
+        return True
+    if m > _LARGEST_GRAM or X.passes_are_costly:
+        return m <= _LARGEST_GRAM and (m <= _SMALL_GRAM or X.has_whole_rows)
+    stored, vectors = stored_entries(X), 4 * k + 100
+    forming = min(n * m * m / 2, _PAIR_COST * stored**2 / n if X.sparse else np.inf)
+    per_vector = 2 * stored * (_SPARSE_PRODUCT_COST if X.sparse else _THIN_PRODUCT_COST)
+    return forming + _THIN_PRODUCT_COST * m * m * vectors < per_vector * vectors
+
+
+def _from_gram(A: Centred, goal: Goal, none: Array, seed: int) -> tuple[Eigenpairs, float] | None:
+    """The eigenpairs and the scale of A to which they belong, unless the Gram matrix leaves the dtype's range."""
+    m, k = A.shape[1], goal.count
+    if not (np.isfinite(A.gram).all() and (largest := np.diagonal(A.gram).max()) > np.finfo(A.home.dtype).tiny ** 0.5):
+        return None
+    if m <= max(_SMALL_GRAM, 6 * k):
+        values, vectors = A.spectrum
+        found = Eigenpairs(values[:k] / largest, vectors[:, :k], 0.0)
+    else:  # steps are cheap here, so the vectors too are made accurate
+        tight = replace(goal, tol=goal.tol**3, rounding=float(np.finfo(float).eps) ** 1.5)
+        host = derived(A.home, A.gram)
+        found = largest_eigenpairs(host, lambda V: A.gram @ V / largest, tight, _BLOCK, np.empty((m, 0)), seed)
+        found = replace(found, shortfall=found.shortfall * goal.tol**2)
+    return replace(found, vectors=like(none, found.vectors)), largest**-0.5
+
+
+def _scale(A: Centred, seed: int) -> float:
+    """About 1/‖A‖. This pass also checks the entries, and that their squares are safe, as centring has."""
+    X = A.home
+    largest = float(np.abs(sketch(X, Gaussian(1, X.shape[0], seed))).max())
+    if largest and not (A.is_centred or is_safe(np.array(largest * largest), X.dtype)):
+        raise Overflow
+    return 1 / (largest or 1)
+
+
+def _scaled_gram(A: Centred, scale: float) -> Callable[[Array], Array]:
+    def apply(V: Array) -> Array:
+        return A.gram_times(V * V.dtype.type(scale)) * V.dtype.type(scale)
+
+    return apply
+
+
+def _in_single_precision(A: Centred, scale: float, goal: Goal, block: int, seed: int) -> Eigenpairs | None:
+    """Twice as quick, and as good where the iteration's error is well above float32's rounding."""
+    if A.home.dtype == np.float32 or goal.tol < _SINGLE_PRECISION_TOL or not (single := A.in_single_precision(scale)):
+        return None
+    X, rounding = single.home, float(np.finfo(np.float32).eps)
+    none = no_columns(X, A.shape[1], np.float32)
+    found = largest_eigenpairs(X, single.gram_times, replace(goal, rounding=rounding), block, none, seed)
+    top = max(found.values[0], (A.cancelled * scale) ** 2)
+    if found.values[-1] * goal.tol <= rounding * top or found.shortfall < _CONVERGED_AT_ONCE:
+        return None
+    V = found.vectors.astype(np.float64)
+    return replace(found, vectors=times_small(V, np.linalg.inv(np.linalg.cholesky(overlaps(V, V))).T))
+
+
+def leading_directions(A: Centred, k: int, tol: float, block: int | None, seed: int) -> Eigenpairs:
+    """k orthonormal columns, with the singular values that they stand for."""
+    X, m = A.home, A.shape[1]
+    dtype = X.dtype if tol >= _SINGLE_PRECISION_TOL else np.dtype(np.float64)
+    goal = Goal(k, 2 * tol, float(np.finfo(dtype).eps))  # an eigenvalue errs twice as much as its root
+    block = block or (-(-(k + 10) // 8) * 8 if X.passes_are_costly else _BLOCK)
+    locked, locked_values, shortfall = no_columns(X, m, dtype), list[float](), 0.0
+    from_gram = _from_gram(A, goal, locked, seed) if _gram_pays(A, k) else None
+    found, scale = from_gram or (None, _scale(A, seed))
+    rounding = float(np.finfo(X.dtype).eps) if found else goal.rounding
+    apply, largest = _scaled_gram(A, scale), (A.cancelled * scale) ** 2
+    with X.host.between_passes():
+        found = found or _in_single_precision(A, scale, goal, block, seed)
+        while True:
+            stage_seed = word(seed, locked.shape[1] + 1)
+            found = found or largest_eigenpairs(X, apply, goal, block, locked, stage_seed)
+            values, shortfall = found.values, max(shortfall, found.shortfall)
+            top = values[0] if locked.shape[1] else max(values[0], largest)
+            resolved = int((values >= min(rounding / tol * top, _WIDEST_STAGE * values[0])).sum())
+            if not locked.shape[1]:
+                goal = replace(goal, floor=(8 * goal.rounding) ** 2 * top)
+            if resolved == goal.count or values[0] <= 16 * goal.floor:
+                singular_values = np.sqrt(np.maximum([*locked_values, *values], 0)) / scale
+                return Eigenpairs(singular_values, np.concatenate([locked, found.vectors], axis=1), shortfall)
+            # One more product clears them of the weak directions, in which their errors would look like values.
+            cleared = apply(found.vectors[:, :resolved]) / like(locked, values[:resolved])
+            locked = np.concatenate([locked, orthogonal_to(X, [locked], cleared, stage_seed)], axis=1)
+            locked_values.extend(values[:resolved])
+            goal, found, rounding = replace(goal, count=k - locked.shape[1]), None, goal.rounding

@@ -1,0 +1,104 @@
+"""A truncated SVD, to a tolerance or in a given number of passes."""
+
+from __future__ import annotations
+
+from typing import overload
+
+import numpy as np
+
+from cgpu._base.arguments import check_count, check_flag, check_fraction, resolve_seed
+from cgpu._base.faults import Overflow
+from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Seed
+from cgpu._passes import Home, as_result, home_of
+from cgpu._passes.centred import Centre, Centred, centre_of
+from cgpu._passes.units import in_own_unit, unit_of
+
+from .directions import leading_directions
+from .power import by_subspace_iteration
+from .triplets import Triplets, triplets, warn_if_short
+
+
+def check_rank(X: Home, k: int, name: str = "k") -> None:
+    if k > min(X.shape):
+        raise ValueError(f"{name} = {k} is more than a matrix of shape {X.shape} has singular values; lower it")
+
+
+def to_tolerance(
+    X: Home, centre: Centre | None, k: int, tol: float, seed: int, block: int | None = None, energy: float = 0
+) -> Triplets:
+    """k triplets or, if their squared values do not add up to more than `energy`, ever three times as many."""
+    is_wide, most = X.shape[0] < X.shape[1], min(X.shape)
+    A = Centred(X, centre, is_wide, many_passes=True)
+    found = leading_directions(A, k, tol, block, seed)
+    while energy and k < most and np.square(found.values).sum() <= energy:
+        found = leading_directions(A, k := min(3 * k, most), tol, block, seed)
+    warn_if_short(found.shortfall * tol, tol, "raise tol, or raise k past the cluster of values in which it falls")
+    with X.host.between_passes():
+        return triplets(X, found.vectors, A.times(found.vectors), k, is_wide)
+
+
+@overload
+def svd(
+    A: HostMatrix, k: int, seed: Seed = ..., *, tol: float = ..., center: bool = ..., oversampling: int | None = ...,
+    iterations: int | None = ..., backend: BackendName | None = ...,
+) -> tuple[Floats, Floats, Floats]: ...  # fmt: skip
+@overload
+def svd(
+    A: MatrixLike, k: int, seed: Seed = ..., *, tol: float = ..., center: bool = ..., oversampling: int | None = ...,
+    iterations: int | None = ..., backend: BackendName | None = ...,
+) -> tuple[Array, Array, Array]: ...  # fmt: skip
+def svd(
+    A: MatrixLike, k: int, seed: Seed = None, *, tol: float = 1e-4, center: bool = False,
+    oversampling: int | None = None, iterations: int | None = None, backend: BackendName | None = None,
+) -> tuple[Array, Array, Array]:  # fmt: skip
+    """The k largest singular triplets of A: ``A ≈ U * s @ Vt``.
+
+    Parameters
+    ----------
+    A : array-like or sparse matrix, of shape (n, d)
+        A real matrix, wherever it lives.
+    k : int
+        The number of triplets.
+    seed : int, numpy.random.Generator, numpy.random.RandomState or None
+        Fixes the random start.
+    tol : float
+        The error of each singular value, relative to itself, down to the rounding of the largest. There is a
+        warning if it is not reached.
+    center : bool
+        Decompose A less its column means. Sparse A stays sparse.
+    oversampling : int, optional
+        Each pass then carries k + oversampling directions. By default the number follows from the cost of a pass.
+    iterations : int, optional
+        Make this many power iterations instead, in 2·iterations + 2 passes (and one or two to centre).
+    backend : {"numpy", "numba", "cuda"}, optional
+        What computes. By default it follows from where A lives.
+
+    Returns
+    -------
+    U : array of shape (n, k)
+        The left singular vectors. All three results are where A lives.
+    s : array of shape (k,)
+        The singular values, descending.
+    Vt : array of shape (k, d)
+        The right singular vectors. The largest entry of each is positive.
+
+    Examples
+    --------
+    >>> svd(np.diag([1.0, 5.0, 3.0]), 2, seed=0)[1].round(12)
+    array([5., 3.])
+    """
+    k, seed, tol = check_count("k", k), resolve_seed(seed), check_fraction("tol", tol)
+    size = None if oversampling is None else k + check_count("oversampling", oversampling, least=0)
+    iterations = None if iterations is None else check_count("iterations", iterations, least=0)
+    center = check_flag("center", center)
+    with home_of(A, backend, "A") as X:
+        check_rank(X, k)
+        X, unit, centre = centre_of(X) if center else (X, 1.0, None)
+        if iterations is None:
+            try:
+                U, values, V = to_tolerance(X, centre, k, tol, seed, size)
+            except Overflow:  # never with a centre, which has found a safe unit
+                U, values, V = to_tolerance(X.divided_by(unit := unit_of(X)), None, k, tol, seed, size)
+        else:
+            U, values, V = by_subspace_iteration(X, centre, k, tol, seed, size or -(-(k + 10) // 8) * 8, iterations)
+        return as_result(X, U), in_own_unit(as_result(X, values[:k]), unit, "A"), as_result(X, V).T

@@ -1,0 +1,34 @@
+"""Singular triplets from an orthonormal basis on one side: the last step of both solvers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from cgpu._base.faults import warn
+from cgpu._base.types import Array, HomeArray, HostArray
+from cgpu._passes import Home, derived
+from cgpu._passes.basis import signs_of_columns, thin_svd
+from cgpu._passes.blocks import like
+from cgpu._passes.products import times
+
+
+class Triplets(NamedTuple):
+    U: HomeArray
+    values: HostArray
+    """All that the basis gives, which may be more than the vectors."""
+    V: Array
+
+
+def triplets(X: Home, basis: HomeArray, image: HomeArray, k: int, basis_is_left: bool) -> Triplets:
+    """`image` is X's product with the basis."""
+    Z, rotation, values, right = thin_svd(X, image, k)
+    (U, rotation_U), (V, rotation_V) = ((basis, right.T), (Z, rotation))[:: 1 if basis_is_left else -1]
+    V = times(derived(X, V), rotation_V.astype(V.dtype))
+    V *= like(V, signs := signs_of_columns(V))
+    return Triplets(times(derived(X, U), (rotation_U * signs).astype(U.dtype), "lazy"), values, V)
+
+
+def warn_if_short(error: float, tol: float, mend: str) -> None:
+    if error > tol:
+        message = f"svd stopped short: a singular value may be off by {min(error, 1):.1g} of itself, not tol={tol:g}"
+        warn(f"{message}; {mend}")
