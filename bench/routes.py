@@ -11,7 +11,7 @@ from bench.linalg import planted
 from bench.timing import in_turns
 from cgpu.backends._numba.routes import CHOICES
 from cgpu.estimators import SketchedSVC
-from cgpu.linalg import leverage_scores, lstsq
+from cgpu.linalg import leverage_scores, lstsq, svd
 
 
 def sketching(case):
@@ -32,21 +32,26 @@ def jobs():
     rng = np.random.default_rng(0)
     A, b, _ = planted(200_000, 128, 1e3, 1)
     sparse = cases.random_csr(rng.poisson(6, 500_000), 128)
+    gradients = rng.random((8, 2_000_000), np.float32)
+    wide = cases.decaying(20_000, 2048, 0.5)
     text, labels = cases.corpus("synthetic")
-    yield "normal residual", "fused", "lstsq, dense", solving(A, b)
-    yield "normal residual", "fused", "lstsq, dense, condition 1e10", solving(*planted(200_000, 128, 1e10, 1e-6)[:2])
-    yield "normal residual", "fused", "lstsq, sparse", solving(sparse, rng.random(500_000))
+    yield (
+        "normal residual",
+        "streamed rows",
+        "lstsq, dense, condition 1e10",
+        solving(*planted(200_000, 128, 1e10, 1e-6)[:2]),
+    )
+    yield "normal residual", "streamed rows", "lstsq, float32", solving(A.astype("f4"), b)
+    yield "normal residual", "streamed rows", "lstsq, sparse", solving(sparse, rng.random(500_000))
     yield "gram", "pairs", "lstsq, sparse", solving(sparse, rng.random(500_000))
     yield "quadratic forms", "pairs", "leverage, sparse", lambda: leverage_scores(sparse, 0, backend="numba")
-    yield "normal product", "streamed rows", "SVM, dense", classifying(A * 500, A @ rng.standard_normal(128) + b > 0)
-    yield "normal product", "sparse rows", "SVM, text", classifying(text, labels)
+    yield "normal product", "streamed rows", "SVM, dense", classifying(wide, wide @ rng.standard_normal(2048) > 0)
+    yield "normal product", "sparse rows", "svd, text", lambda: svd(text, 20, 0, backend="numba")
     yield "multiply", "one vector", "SVM, text", classifying(text, labels)
-    yield "scatter", "sorted rows", "8192 columns", sketching(cases.Case(rng.random((8000, 8192), "f4"), 32))
-    yield "project", "few columns", "row J", sketching(cases.TABLE["J"]())
+    yield "project", "few columns", "8 gradients of 2M values", sketching(cases.Case(gradients, 2048, 1, reused=True))
     yield "project", "sample blocks", "row L", sketching(cases.TABLE["L"]())
     yield "project", "BLAS", "row M", sketching(cases.TABLE["M"]())
     yield "project", "whole table", "text", sketching(cases.Case(text, 256, axis=1))
-    yield "project", "needed rows", "20 texts", sketching(cases.Case(text[:20], 2048, axis=1))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ import doctest
 import importlib
 import pkgutil
 import re
-import runpy
 import shlex
 
 import numpy as np
@@ -13,7 +12,7 @@ import pytest
 import cgpu
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python.*|console)\n((?:.*\n)*?)```", re.MULTILINE)
 MODULES = [
     module.name
@@ -49,12 +48,14 @@ def test_the_docstrings_examples_hold():
     assert sum(result.failed for result in results) == 0 and sum(result.attempted for result in results) > 20
 
 
-def test_the_api_reference_is_current():
-    generator = runpy.run_path(str(ROOT / "docs/generate_api.py"))
-    assert text_of(generator["PAGE"]) == generator["render"](), "run python docs/generate_api.py"
+def test_the_api_reference_has_every_public_name():
+    listed = set(re.findall(r"auto\w+:: (\S+)", text_of(ROOT / "docs/api.md")))
+    for package in ("cgpu", "cgpu.linalg", "cgpu.nmf", "cgpu.estimators", "cgpu.plots"):
+        module = importlib.import_module(package)
+        assert {f"{package}.{name}" for name in module.__all__ if callable(getattr(module, name))} <= listed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)", text_of(page))
+    targets = re.findall(r"\]\((?!https:)([^)#]+)", text_of(page))
     assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -48,12 +48,6 @@ def _is_small(X: Matrix, T: Projection, *_: Any) -> bool:
     return not X.sparse and X.shape[0] * T.rows * (X.shape[1] + 8) * T.layers <= tuning.SMALL_PRODUCT
 
 
-def _has_long_rows(X: Matrix, S: Hashing, _: bool) -> bool:
-    row_bytes = X.shape[1] * X.dtype.itemsize
-    outgrows_cache = row_bytes >= tuning.LONG_ROW_BYTES and row_bytes * S.buckets > tuning.CROWDED_BYTES
-    return not X.sparse and outgrows_cache and S.layers == 1 and readable_in_place(X.values, X.dtype)
-
-
 def _has_many_samples(X: Matrix, T: Projection, _: bool) -> bool:
     n, count = X.shape
     if count < tuning.FEWEST_SAMPLES or not isinstance(X, Dense) or not T.hashing or T.layers > 1 or X.row_major:
@@ -117,6 +111,11 @@ def _streams_one_vector(X: Matrix, table: np.ndarray, *_: Any) -> bool:
     return is_long and table.shape[1] == 1 and readable_in_place(X.values, table.dtype)
 
 
+def _streams_few_sides(X: Matrix, x: np.ndarray, *_: Any) -> bool:
+    is_plain_dense = not X.sparse and readable_in_place(X.values, X.dtype)
+    return _is_plain_csr(X) or (is_plain_dense and x.shape[1] <= tuning.MOST_SIDES)
+
+
 def _pairs_beat_blocks(X: Matrix, *_: Any) -> bool:
     return isinstance(X, Sparse) and tuning.PAIR_COST * gram.pair_count(X) <= X.shape[0] * X.shape[1] ** 2 / 2
 
@@ -144,7 +143,6 @@ CHOICES: dict[str, list[Choice]] = {
         Choice(DIRECT, _always, None),
     ],
     "scatter": [
-        _when(_has_long_rows, "sorted rows", "the sums outgrow the cache", _scatter(Scatter.by_sorted_rows)),
         _when(lambda X, *_: not X.sparse and X.row_major, "rows", "X is in C order", _scatter(Scatter.by_rows)),
         _when(_is_dense, "stripes", "X is in Fortran order", _scatter(Scatter.by_stripes)),
         _when(lambda X, *_: X.layout == "csc", "columns", "each column has its own sums", _scatter(Scatter.by_columns)),
@@ -156,10 +154,9 @@ CHOICES: dict[str, list[Choice]] = {
         _when(_has_few_columns, "few columns", "BLAS would spend its time on copying T",
               partial(dense.project_by_tiles, has_few_columns=True)),
         _when(_is_dense, "dense tiles", "T is large, or more kernels follow", dense.project_by_tiles),
-        _when(_table_pays, "whole table", "each of its rows is read often", partial(gather.project_sparse, "table")),
-        _when(lambda X, T, _: gather.is_mostly_drawing(T, X), "needed rows", "X has few entries, and m is large",
-              partial(gather.project_sparse, "needed rows")),
-        _when(_always, "sparse tiles", "a whole table would be too large", partial(gather.project_sparse, "tiles")),
+        _when(_table_pays, "whole table", "each of its rows is read often",
+              partial(gather.project_sparse, draws_table=True)),
+        _when(_always, "sparse tiles", "a whole table would be too large", gather.project_sparse),
     ],
     "multiply": [
         _when(_is_dense, "BLAS blocks", "X is dense", dense.multiply_dense),
@@ -168,7 +165,8 @@ CHOICES: dict[str, list[Choice]] = {
     ],
     "moments": [_when(_is_dense, "one pass", "X is dense", moments.dense_moments), _COMPOSED],
     "normal residual": [
-        _when(lambda X, x, *_: residual.can_fuse(X, x), "fused", "rows are in cache", residual.fused_normal_residual),
+        _when(_streams_few_sides, "streamed rows", "a row is used twice while it is in cache", residual.by_rows),
+        _when(_is_dense, "dense blocks", "a block is used twice while it is in cache", normal.residual_by_blocks),
         _COMPOSED,
     ],
     "normal product": [

@@ -20,7 +20,6 @@ BLOCK_BYTES = 2**19  # a block of X that is used twice, or a table that is read 
 TABLE_BYTES = 2**23  # a whole table of an operator's entries, or an output, stays in L3
 
 # Dense S @ X.
-LONG_ROW_BYTES, CROWDED_BYTES = 4096, 2**20  # such rows stream well in any order, and such sums outgrow L2
 STRIPE_ROWS = 2**13  # enough to repay bringing a stripe's sums into L1
 LONE_STRIPE_ROWS = 2**8  # few enough for memory to keep fetching while they are hashed
 
@@ -44,7 +43,6 @@ SAMPLE_BLOCK_BYTES, SHORTEST_SAMPLE_BLOCK = 2**21, 256  # BLAS copies G for each
 WORK_OF_A_STAGE = 2**23  # bytes of a table that are read in the time of the Python around a scatter
 GATHER_COST, CELL_COST = 3, 80  # in multiply-adds: one of a gather, and writing and reading a cell of S @ X
 LARGEST_TILE_ROWS = 2**16  # beyond this, making a row of Gᵀ again is as quick as fetching it
-MANY_LANES, FEW_NANOSECONDS = 128, 2_000_000  # rows this long repay a sort, in a product this short
 SHORT_CHUNK, USUAL_CHUNK, LONG_CHUNK = 2**12, 2**17, 2**20  # entries that are staged at once
 FEWEST_TO_STAGE = 2**12  # entries; fewer do not repay being sorted by column
 SHORTEST_GROUPS = 3  # entries to a column or a row; fewer are quicker one by one
@@ -59,4 +57,6 @@ PAIR_COST = 20  # adding one pair of a sparse row's entries, in multiply-adds of
 ROWS_PER_COLUMN, TALLEST_BLOCK = 4, 4096  # of a block of a Gram matrix, so that adding up the blocks costs little
 LEAST_ROWS, LEAST_STRIDED_ROWS = 16, 512  # of a block for BLAS, in C and in Fortran order
 LEAST_STREAMED_COLUMNS = 128  # a shorter row does not hide the wait for the next one
+MOST_SIDES = 4  # right-hand sides; for more, two products with a block beat a loop over its rows
+SUBTOTAL_ENTRIES = 2**14  # of X, whose terms have a subtotal of their own
 WORTH_COMPILING = 2**13  # targets times variables², for the active-set kernel

@@ -5,6 +5,7 @@ A row is used twice while it is in cache, and a sparse row whose weights are all
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from cgpu.backends._numba.runtime.jit import (
 from cgpu.backends._numba.runtime.threads import Span, run, serial_blas, split, split_by_entries, task_count
 from cgpu.backends._numba.simd.lanes import NARROW_LANES, load, multiply_add, narrow_zeros, store
 
+Finish = Callable[[Any, np.ndarray], np.ndarray]
 _STRIP = 2 * NARROW_LANES
 
 
@@ -157,37 +159,53 @@ def by_dense_rows(X: Dense, table: np.ndarray, weights: np.ndarray | None, deter
     return add_up(run(add, split(n, tasks))).astype(dtype, copy=False)[:, None]
 
 
-def by_blocks(X: Dense, table: np.ndarray, weights: np.ndarray | None, deterministic: bool) -> np.ndarray:
-    (n, d), lanes, dtype = X.shape, table.shape[1], table.dtype
-    height = max(
-        tuning.BLOCK_BYTES // (d * dtype.itemsize),
-        tuning.LEAST_ROWS if X.row_major else tuning.LEAST_STRIDED_ROWS,
-        4 * lanes,
-    )
-    chosen = None if weights is None or not X.row_major else np.flatnonzero(weights.any(axis=1))
-    if chosen is not None and 2 * len(chosen) > n:  # copying those rows would cost more than reading all
-        chosen = None
-    factors = np.ascontiguousarray(table[:-1])
+def _over_blocks(
+    X: Dense, factors: np.ndarray, chosen: np.ndarray | None, finish: Finish, deterministic: bool
+) -> np.ndarray:
+    """`X.T @ R` in float64, with a last row that `finish` supplies. It makes each block of `X @ factors` into R."""
+    (n, d), lanes, dtype = X.shape, factors.shape[1], factors.dtype
+    least_rows = tuning.LEAST_ROWS if X.row_major else tuning.LEAST_STRIDED_ROWS
+    height = max(tuning.BLOCK_BYTES // (d * dtype.itemsize), least_rows, 4 * lanes)
 
     def add(part: Span) -> np.ndarray:
         out, buffer = np.zeros((d + 1, lanes)), np.empty((d, lanes), dtype)
         with np.errstate(invalid="ignore", over="ignore"):
             for top, bottom in spans(part[1], height, part[0]):
-                rows = slice(top, bottom) if chosen is None else chosen[top:bottom]
-                block = X.values[rows]
-                if not suits_blas(block, dtype):
-                    block = block.astype(dtype)
-                fitted = block @ factors + table[-1]
-                if weights is not None:
-                    fitted *= weights[rows]
+                block = X.values[rows := slice(top, bottom) if chosen is None else chosen[top:bottom]]
+                block = block if suits_blas(block, dtype) else block.astype(dtype)
+                out[-1] += finish(rows, fitted := block @ factors)
                 out[:-1] += np.matmul(block.T, fitted, out=buffer)
-                out[-1] += fitted.sum(axis=0)
         return out
 
     count = n if chosen is None else len(chosen)
     tasks = task_count(count * d * (0.6 + 0.1 * lanes), deterministic)
     with serial_blas():
-        return add_up(run(add, split(count, min(tasks, max(2, count // (16 * lanes)))))).astype(dtype, copy=False)
+        return add_up(run(add, split(count, min(tasks, max(2, count // (16 * lanes))))))
+
+
+def by_blocks(X: Dense, table: np.ndarray, weights: np.ndarray | None, deterministic: bool) -> np.ndarray:
+    def weigh(rows: Any, fitted: np.ndarray) -> np.ndarray:
+        fitted += table[-1]
+        if weights is not None:
+            fitted *= weights[rows]
+        return fitted.sum(axis=0)
+
+    chosen = None if weights is None or not X.row_major else np.flatnonzero(weights.any(axis=1))
+    if chosen is not None and 2 * len(chosen) > X.shape[0]:  # copying those rows would cost more than reading all
+        chosen = None
+    product = _over_blocks(X, np.ascontiguousarray(table[:-1]), chosen, weigh, deterministic)
+    return product.astype(table.dtype, copy=False)
+
+
+def residual_by_blocks(
+    X: Dense, x: np.ndarray, b: np.ndarray | None, deterministic: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    def subtract(rows: Any, fitted: np.ndarray) -> np.ndarray:
+        np.subtract(0 if b is None else b[rows], fitted, out=fitted)
+        return np.einsum("ij,ij->j", fitted, fitted)
+
+    sums = _over_blocks(X, np.ascontiguousarray(x), None, subtract, deterministic)
+    return sums[:-1], sums[-1]
 
 
 def by_sparse_rows(X: Sparse, table: np.ndarray, weights: np.ndarray | None, deterministic: bool) -> np.ndarray:

@@ -1,6 +1,6 @@
-"""Three ways to add a chunk of a sparse product: from a whole table, from its needed rows, or from tiles.
+"""Two ways to add a chunk of a sparse product: from a whole table, or from tiles that are drawn for it.
 
-Each ends with the arguments of `Lookup.add`, and all give the same bits.
+Each ends with the arguments of `Lookup.add`, and both give the same bits.
 """
 
 from __future__ import annotations
@@ -13,7 +13,6 @@ from cgpu._base.generator import Projection
 from cgpu._base.matrix import Sparse, spans
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.entries.generator import hashed, normal_tile
-from cgpu.backends._numba.entries.tables import draw_table
 from cgpu.backends._numba.entries.tiles import operator_tile
 from cgpu.backends._numba.runtime.buffers import aligned_empty
 from cgpu.backends._numba.runtime.threads import Span
@@ -52,17 +51,6 @@ def add_from_table(table: Lookup, overwrite: bool, X: Sparse, entries: Span, lan
     if X.layout != "csc":
         chunk.group_if_dense()
     chunk.add(table, X.shape[0], lanes, out)
-
-
-def add_from_needed_rows(source: OperatorTable, X: Sparse, entries: Span, lanes: Span, out: np.ndarray) -> None:
-    """For entries so few that only the drawing is worth sharing among threads."""
-    chunk = StagedEntries.read(X, *entries, out.dtype)
-    if source.hashing:
-        chunk.slots, chunk.weights = hashed(source.hashing, chunk.slots, chunk.weights)
-    needed, slots = np.unique(chunk.slots, return_inverse=True)
-    chunk.slots = slots.astype(np.int32)
-    table = draw_table(source.recipe, needed.astype(np.int64), source.dtype)
-    chunk.add(Lookup.of(table, source.scale).from_lane(lanes[0]), len(needed), lanes, out)
 
 
 def _tiles_for(T: Projection, chunk: StagedEntries) -> tuple[int, TileMaker]:

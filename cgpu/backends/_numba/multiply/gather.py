@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from functools import partial
-from typing import Literal
 
 import numpy as np
 
@@ -21,12 +20,10 @@ from cgpu.backends._numba.runtime.jit import readonly
 from cgpu.backends._numba.runtime.threads import Span, run, split, task_count
 from cgpu.backends._numba.simd.lanes import WIDE_BYTES
 
-from .adders import Adder, add_from_needed_rows, add_from_table, add_from_tiles, has_long_columns
+from .adders import Adder, add_from_table, add_from_tiles, has_long_columns
 from .lookup import Lookup
 from .operator_table import OperatorTable
 from .staging import StagedEntries, in_short_columns
-
-Drawing = Literal["table", "needed rows", "tiles"]
 
 
 def _in_parallel(X: Sparse, out: np.ndarray, tasks: int, copies: int, chunk: int, add: Adder) -> np.ndarray:
@@ -96,11 +93,6 @@ def _adding_nanoseconds(T: Projection, X: Sparse) -> float:
     return stored * (4 + 0.03 * row_bytes) + touched * (T.rows + 64)
 
 
-def is_mostly_drawing(T: Projection, X: Sparse) -> bool:
-    """Whether the table's rows are so long, and the entries so few, that only the drawing needs threads."""
-    return T.rows >= tuning.MANY_LANES and _adding_nanoseconds(T, X) < tuning.FEW_NANOSECONDS
-
-
 def _chunk_for_tiles(T: Projection, X: Sparse, distinct: int) -> int:
     if distinct <= tuning.LARGEST_TILE_ROWS or T.layers > 1:
         return min(max(tuning.USUAL_CHUNK, 512 * distinct), tuning.LONG_CHUNK)
@@ -109,20 +101,18 @@ def _chunk_for_tiles(T: Projection, X: Sparse, distinct: int) -> int:
     return tuning.SHORT_CHUNK * min(16, max(1, per_row, 8 * WIDE_BYTES // (T.rows * X.dtype.itemsize)))
 
 
-def _project(drawing: Drawing, X: Sparse, T: Projection, deterministic: bool) -> np.ndarray:
+def _project(X: Sparse, T: Projection, deterministic: bool, draws_table: bool) -> np.ndarray:
     (n, _), stored, source, dtype = X.shape, len(X.values), OperatorTable(T, X), X.dtype
     distinct = min(n, T.hashing.buckets) if T.hashing and T.layers == 1 else n
-    table = source.cached(stored) or (source.drawn() if drawing == "table" else None)
+    table = source.cached(stored) or (source.drawn() if draws_table else None)
     out, overwrite = _output(X, T.rows, dtype, table is not None)
     adding, step = _adding_nanoseconds(T, X), _chunk_for_tiles(T, X, distinct)
     tasks = task_count(adding + T.rows * min(distinct, stored) * T.layers, deterministic)
-    copies = 1 if is_mostly_drawing(T, X) else _copies(X, out, tasks)
+    copies = _copies(X, out, tasks)
     add: Adder = partial(add_from_tiles, source)
     if table:
         add, tasks = partial(add_from_table, table, overwrite), task_count(adding, deterministic)
         step = _longest_chunk(X, dtype, max(step, tuning.USUAL_CHUNK))
-    elif drawing == "needed rows":
-        add, tasks, step = partial(add_from_needed_rows, source), 1, stored
     outgrows_cache = T.rows * out.itemsize > WIDE_BYTES and out.nbytes > tuning.TABLE_BYTES
     if X.layout == "csc" or not outgrows_cache or (distinct > tuning.LARGEST_TILE_ROWS and stored > 2 * n):
         return _in_parallel(X, out, tasks, copies, step, add)
@@ -133,6 +123,6 @@ def _project(drawing: Drawing, X: Sparse, T: Projection, deterministic: bool) ->
     return out
 
 
-def project_sparse(drawing: Drawing, X: Sparse, T: Projection, deterministic: bool) -> np.ndarray:
-    """`drawing` says how the entries of T are made, unless the cache has them."""
-    return in_short_columns(X, lambda short: _project(drawing, short, T, deterministic))
+def project_sparse(X: Sparse, T: Projection, deterministic: bool, draws_table: bool = False) -> np.ndarray:
+    """Unless the cache has the entries of T, it draws them as a whole table or in tiles."""
+    return in_short_columns(X, lambda short: _project(short, T, deterministic, draws_table))

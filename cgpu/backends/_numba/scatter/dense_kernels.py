@@ -7,19 +7,15 @@ from typing import Any
 from cgpu.backends._numba.entries.batches import BATCH, hash_range, select
 from cgpu.backends._numba.runtime.jit import helper, kernel, u64
 from cgpu.backends._numba.simd.lanes import (
-    NARROW_LANES,
     STRIPE_BYTES,
     load,
     load_transposed,
     multiply_add,
-    narrow_zeros,
     prefetch,
     store,
     stripe_zeros,
 )
 from cgpu.backends._numba.simd.unrolled import add_streamed_rows
-
-_ROWS_SIDE_BY_SIDE = 4
 
 
 @kernel
@@ -47,27 +43,6 @@ def scatter_rows(
                 k = members[u64(chosen - 1)]
                 for j in range(d):
                     out[u64(buckets[u64(k)] * out_pitch + j)] += weights[u64(k)] * values[u64((start + k) * pitch + j)]
-
-
-@kernel
-def scatter_sorted_rows(buckets: Any, rows: Any, signs: Any, values: Any, pitch: int, d: int, out: Any) -> None:
-    """Dense, for rows listed bucket by bucket. Several are read side by side, which memory serves faster."""
-    like = narrow_zeros(out)
-    whole = d - d % NARROW_LANES
-    start = 0
-    while start < len(rows):
-        stop, target = start + 1, buckets[u64(start)] * d
-        while stop < min(len(rows), start + _ROWS_SIDE_BY_SIDE) and buckets[u64(stop)] == buckets[u64(start)]:
-            stop += 1
-        for j in range(0, whole, NARROW_LANES):
-            total = load(out, target + j, like)
-            for k in range(start, stop):
-                total = multiply_add(signs[u64(k)], load(values, rows[u64(k)] * pitch + j, like), total)
-            store(out, target + j, total)
-        for j in range(whole, d):
-            for k in range(start, stop):
-                out[u64(target + j)] += signs[u64(k)] * values[u64(rows[u64(k)] * pitch + j)]
-        start = stop
 
 
 @helper

@@ -13,7 +13,7 @@ from cgpu._base.generator import Hashing
 from cgpu._base.matrix import Dense, Matrix, spans
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.entries.batches import new_scratch
-from cgpu.backends._numba.entries.generator import hashed, layer_table
+from cgpu.backends._numba.entries.generator import layer_table
 from cgpu.backends._numba.runtime.buffers import accumulator, add_up, affordable_copies, aligned_zeros
 from cgpu.backends._numba.runtime.jit import flat_lines, readable_in_place, readonly
 from cgpu.backends._numba.runtime.threads import Span, run, split, task_count
@@ -122,21 +122,6 @@ class Scatter:
         for top, left, piece in [(0, 0, block)] if in_place else block.pieces(tuning.CONVERTED_ENTRIES):
             source = (part[0] + top, *piece.shape, *flat_lines(piece.values, self.dtype))
             dense_kernels.scatter_rows(*self.hashing, *source, *shard, scratch, out[left:], d)
-
-    def by_sorted_rows(self) -> np.ndarray:
-        """Long rows stream well in any order. Taken bucket by bucket, their sum stays in cache."""
-        n, d = self.X.shape
-        buckets, signs = hashed(self.S, np.arange(n), np.ones(n, self.dtype))
-        rows = np.argsort(buckets, kind="stable")
-        buckets, signs = readonly(buckets[rows]), readonly(signs[rows])
-        out, source = aligned_zeros((self.height, d), self.dtype), flat_lines(self.X.values, self.dtype)
-
-        def add(shard: Span) -> None:
-            part = slice(*np.searchsorted(buckets, shard))
-            dense_kernels.scatter_sorted_rows(buckets[part], rows[part], signs[part], *source, d, out.ravel())
-
-        run(add, split(self.height, self.tasks))
-        return out
 
     def by_stripes(self) -> np.ndarray:
         """Threads take stripes of columns, and parts of the rows as well where stripes are few."""
