@@ -8,7 +8,7 @@ extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autos
 html_theme, html_title, default_role = "furo", "cgpu", "literal"
 myst_heading_anchors = 3
 
-autodoc_mock_imports = ["jax", "torch"]
+autodoc_mock_imports = ["torch"]
 autodoc_typehints = "none"  # the docstrings give them in words
 numpydoc_show_class_members = False
 # Every check but those that ask for an extended summary, a See Also, examples, or one style of first line.

@@ -23,7 +23,7 @@ from .source import Options
 class Dataset(Exported):
     """All that `read` found in a file.
 
-    Attributes
+    Parameters
     ----------
     X : numpy.ndarray or SciPy sparse array
         What `load` returns.

@@ -72,8 +72,8 @@ def margin_bounds(margin: float, epsilon: float) -> tuple[float, float]:
 
     Returns
     -------
-    least, greatest : float
-        The bounds.
+    tuple of float
+        The lower bound and the upper one.
 
     Examples
     --------

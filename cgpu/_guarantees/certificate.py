@@ -23,7 +23,7 @@ _LOST = 1e-12  # an eigenvalue of M this small is a lost direction
 class Certificate(Exported):
     """What one operator ``T = G @ S`` does to one matrix X, whose columns have the orthonormal basis U.
 
-    Attributes
+    Parameters
     ----------
     distortion : float
         ‖UᵀSᵀSU − I‖₂: the most by which S changes a squared length in X's range. At least 1 if it loses rank.

@@ -26,7 +26,7 @@ from ._weights import fit_weights
 class Factorization(Exported, Generic[Result]):
     """``X ≈ W @ H``, for X of shape (n, d).
 
-    Attributes
+    Parameters
     ----------
     anchors : ndarray of shape (k,)
         Indices of columns of X. Shorter than the k asked for, with a warning, if X has no more.

@@ -14,7 +14,7 @@ from cgpu._operators import CountGauss, Sketch
 
 from ._apply import apply, sparse_matrix
 
-Gradients: TypeAlias = Mapping[str, Tensor] | Sequence[Tensor] | Tensor
+Gradients: TypeAlias = "Mapping[str, Tensor] | Sequence[Tensor] | Tensor"
 
 _COPIED_FRACTION = 64  # of all the gradients, at most one part in this many is copied at a time
 _LEAST_COPY = 2**16

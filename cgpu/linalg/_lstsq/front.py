@@ -24,7 +24,7 @@ from .wide import solve_wide
 class LeastSquares(Exported, Generic[Result]):
     """The outcome of `lstsq`.
 
-    Attributes
+    Parameters
     ----------
     x : array of shape (d,) or (d, k)
         Where A lives.
