@@ -1,6 +1,6 @@
-// S @ X for dense X in Fortran order, which is also X @ S.T for samples in C order. B must be below 2³¹.
+// S @ X for dense X in Fortran order, which is also X @ S.T for samples in C order. B must be below 2^31.
 //
-// A warp takes 32·N rows of a stripe of WIDTH columns. Each lane hashes N of those rows, and shuffles hand the
+// A warp takes 32 N rows of a stripe of WIDTH columns. Each lane hashes N of those rows, and shuffles hand the
 // buckets round. Neighbouring lanes hold the same row of neighbouring columns, so even without a tile their
 // atomics share a sector: that is the case for a few very long samples, whose B is large.
 #include "generator.cuh"

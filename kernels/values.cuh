@@ -121,3 +121,11 @@ struct DenseMatrix {
 __device__ inline i64 first_in_grid() { return blockIdx.x * (i64)BLOCK + threadIdx.x; }
 __device__ inline i64 grid_size() { return gridDim.x * (i64)BLOCK; }
 __device__ inline float not_a_number() { return __int_as_float(0x7FC00000); }
+
+// The sum over lanes that are `apart` apart within a team. Both are powers of two, and the whole warp must call it.
+template <typename Value>
+__device__ inline Value team_sum(Value value, int team, int apart = 1) {
+#pragma unroll 1
+    for (int step = apart; step < team; step *= 2) value += __shfl_xor_sync(WHOLE_WARP, value, step);
+    return value;
+}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
@@ -85,6 +85,9 @@ class Sparse:
     rows: Array
     columns: Array
     precise: bool = False
+    other_layout: list[Sparse | None] | None = field(default=None, init=False, repr=False)
+    """A list marks a checked CSR or CSC on a device that will be read many times. It receives a CSR copy of whichever
+    of the matrix and its transpose is the CSC, when one is first needed. `replace` drops it."""
     sparse: ClassVar = True
 
     @property
@@ -93,7 +96,9 @@ class Sparse:
 
     @property
     def T(self) -> Sparse:
-        return Sparse(_TRANSPOSED[self.layout], self.shape[::-1], self.values, self.columns, self.rows, self.precise)
+        X = Sparse(_TRANSPOSED[self.layout], self.shape[::-1], self.values, self.columns, self.rows, self.precise)
+        X.other_layout = self.other_layout
+        return X
 
     @property
     def pointers(self) -> Array:

@@ -23,7 +23,8 @@ def _array(tensor: Any, name: str) -> Array:
     """A view of a dense tensor."""
     tensor = tensor.detach().resolve_conj().resolve_neg()
     if tensor.device.type == "cuda":
-        return _cuda.view_of(tensor)
+        with imported_name("torch", "cuda").device(tensor.device):  # torch exports only from its current device
+            return _cuda.view_of(tensor)
     if tensor.device.type != "cpu":
         raise NotNumeric(f"{name} is on the device {tensor.device}; move it to the CPU or to a CUDA device")
     if tensor.dtype == imported_name("torch", "bfloat16"):

@@ -10,6 +10,7 @@ from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, HomeArray
 from cgpu._operators import Gaussian
 
+from .blocks import like, overlaps, times_small
 from .home import Home, Part, Pass, Rows, derived
 from .products import inner, sketch, times
 from .whitening import ROUNDS_TO_ROUNDING, Whitening, exact_scales
@@ -98,15 +99,15 @@ def find_range(X: Home, size: int, iterations: int, seed: int) -> HomeArray:
     return Q
 
 
-def principal_coordinates(X: Home, size: int, iterations: int, seed: int) -> np.ndarray:
+def principal_coordinates(X: Home, size: int, iterations: int, seed: int) -> Array:
     """X's columns along its leading directions, in float64. Unlike Q, those do not rotate with rounding errors."""
-    Z = inner(X, find_range(X, size, iterations, seed), "host").astype(np.float64)
-    Z = Z @ np.linalg.eigh(Z.T @ Z)[1][:, ::-1]
-    return (Z * signs_of_columns(Z)).T
+    Z = inner(X, find_range(X, size, iterations, seed)).astype(np.float64)
+    Z = times_small(Z, np.linalg.eigh(overlaps(Z, Z))[1][:, ::-1])
+    return (Z * like(Z, signs_of_columns(Z))).T
 
 
-def in_span_of(X: Home, W: HomeArray) -> tuple[np.ndarray, np.ndarray]:
+def in_span_of(X: Home, W: HomeArray) -> tuple[np.ndarray, Array]:
     """The coordinates of W's and of X's columns in an orthonormal basis that spans W. One pass, in float64."""
     W = W.astype(np.float64, copy=False)
     Q = orthonormal(X, W) if len(W) > W.shape[1] else np.eye(len(W))
-    return inner(derived(X, W), Q, "host").T, inner(X, Q, "host").T
+    return inner(derived(X, W), Q, "host").T, inner(X, Q).T

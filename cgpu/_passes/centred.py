@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from cgpu._base.matrix import Dense, Matrix, Sparse
+from cgpu._base.matrix import Dense, Matrix, Sparse, to_host
 from cgpu._base.types import Array, HomeArray
 
 from .blocks import like
@@ -24,6 +24,7 @@ from .home import Home, Part, Pass, Place, Rows, add, derived, new_home
 from .products import inner, times
 from .quadratic import gram_matrix, normal_product
 from .rows import block_height, entries_of, row_runs
+from .statistics import moments
 from .units import in_safe_unit
 
 _HARMLESS = 16  # the squared norm of the means, over the total variance
@@ -89,14 +90,7 @@ class _Shifted(Home):
 
 def _two_moments(X: Home) -> np.ndarray:
     """The mean of each column, and the mean of its squares."""
-
-    def step(part: Part) -> Array:
-        ones = part.backend.xp.ones((part.matrix.shape[0], 1))
-        sums = part.product(lambda real: part.backend.multiply(real, ones).T, 0, 1)
-        second_moments = part.product(lambda real: part.backend.moments(real)[1:2], 0, 1)
-        return np.concatenate([sums, second_moments], axis=1).astype(np.float64, copy=False)
-
-    return X.run(Pass(step, Rows(1, 2, np.dtype(np.float64), "host"), needs="cells")).T / X.shape[0]
+    return moments(X)[[3, 1]] / X.shape[0]
 
 
 @dataclass(frozen=True)
@@ -127,17 +121,18 @@ class Centred:
         if centre is not None and centre.shift.any():
             own = _Shifted(own.T if transposed else own, centre.shift.astype(X.dtype, copy=False), transposed)
         self.home, self.shape, self._transposed = own, own.shape, transposed
-        self._means, self.is_centred = None if centre is None else centre.remainder, centre is not None
+        self._means, self.is_centred = None if centre is None else X.collect(centre.remainder), centre is not None
         self.cancelled = 0.0 if centre is None else float(scipy.linalg.norm(centre.remainder)) * X.shape[0] ** 0.5
         """The norm of the correction, whose rounding the products carry."""
 
     def in_single_precision(self, scale: float) -> Centred | None:
         """`scale` times this in float32, if that takes only a copy of a sparse matrix's values."""
         X = self.home.matrix
-        if not isinstance(X, Sparse) or isinstance(self.home, _Shifted):
+        if not isinstance(X, Sparse) or isinstance(self.home, _Shifted) or self.home.passes_are_costly:
             return None
         single = copy.copy(self)
-        single.home = new_home(replace(X, values=(X.values * scale).astype(np.float32)), self.home.setting)
+        values = (X.values * scale).astype(np.float32)
+        single.home = new_home(replace(X, values=values), self.home.setting).for_many_passes()
         single._means = None if self._means is None else self._means * scale
         return single
 
@@ -172,7 +167,7 @@ class Centred:
                 gram -= gram.mean(axis=0)
                 gram -= gram.mean(axis=1, keepdims=True)
             elif self._means is not None:
-                gram -= np.outer(self.shape[0] * self._means, self._means)
+                gram -= np.outer(self.shape[0] * (means := to_host(self._means)), means)
         return gram
 
     @functools.cached_property

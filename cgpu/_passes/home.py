@@ -29,6 +29,8 @@ class Setting:
     deterministic: bool = False
     unit: float = 1.0
     """A power of two, by which passes see the entries divided."""
+    results_on_host: bool = False
+    """X is on a device only for the length of the call."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ class Pass:
 class Home:
     """Where X lives. A subclass names the kinds of matrix that it houses, and supplies `traverse`.
 
-    Algorithms work inside `with home:`, which selects X's device and then frees what the passes held.
+    Work is done inside `with home:`, which selects X's device and then frees what the passes held.
     """
 
     _by_kind: ClassVar[dict[type, type[Home]]] = {}
@@ -138,7 +140,9 @@ class Home:
     def placed(self, array: HomeArray, place: Place) -> HomeArray:
         if place in ("lazy", "home"):
             return array if place == "lazy" else self.hold(array)
-        return self.collect(array) if place == "memory" else to_host(self.collect(array))
+        if place == "memory":
+            return self.collect(array)
+        return array if isinstance(array, np.ndarray) else to_host(self.collect(array))
 
     def hold(self, array: HomeArray) -> HomeArray:
         """A result of a pass, or an array with a row for each of X's, ready for repeated use."""
@@ -168,7 +172,7 @@ class Home:
     def T(self) -> Self:
         return self._sibling(self.matrix.T, replace(self.setting, where=self.setting.where.T))
 
-    def divided_by(self, unit: float) -> Self:
+    def divided_by(self, unit: float) -> Home:
         """X over a power of two."""
         return self._sibling(self.matrix, replace(self.setting, unit=self.setting.unit * unit))
 
@@ -209,4 +213,4 @@ def derived(X: Home, array: Any, name: str | None = None) -> Home:
 
 def as_result(X: Home, array: HomeArray) -> Array:
     """For the user: in X's dtype, and where results go."""
-    return X.collect(array.astype(X.dtype, copy=False))
+    return X.placed(array.astype(X.dtype, copy=False), "host" if X.setting.results_on_host else "memory")

@@ -6,33 +6,39 @@ import numpy as np
 
 from cgpu._base.types import Array
 
+from .blocks import column_dots, like
 from .home import Home, Part, Pass, derived
 
 
-def _unit_columns(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    norms = np.linalg.norm(M, axis=0)
-    norms[norms == 0] = 1
-    return M / norms, norms
+def _norms(M: Array) -> Array:
+    """Of the columns, with 1 in place of 0."""
+    norms = np.sqrt(column_dots(M, M))
+    return norms + (norms == 0)
 
 
-def nnls(
-    X: Home, A: np.ndarray, B: np.ndarray, guess: np.ndarray | None = None, sum_to_one: bool = False
-) -> np.ndarray:
-    """The H ≥ 0 that minimises ‖A H − B‖, in X's problem. `guess` marks the entries that are likely to be positive."""
+def nnls(X: Home, A: np.ndarray, B: Array, guess: Array | None = None, sum_to_one: bool = False) -> Array:
+    """The H ≥ 0 that minimises ‖A H − B‖, in X's problem. `guess` marks the entries that are likely to be positive.
+
+    B, the guess and H are in one memory, where the work is done.
+    """
     k, d = A.shape[1], B.shape[1]
     if not k or not d:
-        return np.zeros((k, d))
+        return np.zeros_like(B, shape=(k, d))
     # This row costs nothing where the sums are 1, and makes affinely independent columns independent.
     if sum_to_one:
         size = np.linalg.norm(A, axis=0).max() or 1
-        A, B = (np.vstack([M / size, np.ones(M.shape[1])]) for M in (A, B))
+        A, B = (np.vstack([M / size, np.ones_like(M, shape=M.shape[1])]) for M in (A, B))
     if len(A) > k:
         Q, A = np.linalg.qr(A)
-        B = Q.T @ B
-    (A, scales), (B, sizes) = _unit_columns(A), (B, np.ones(d)) if sum_to_one else _unit_columns(B)
-    free = np.ones((d, k), bool) if guess is None else np.ascontiguousarray(guess.T)
-    H = X.host.nonnegative_fit(A, np.ascontiguousarray(B.T), free, 1 / scales if sum_to_one else None)
-    H = H.T * sizes / scales[:, None]
+        B = like(B, Q.T) @ B
+    scales, sizes = _norms(A), 1.0 if sum_to_one else _norms(B)
+    free = np.ones_like(B, bool, "C", shape=(d, k)) if guess is None else guess.T.copy()
+    problem = A / scales, (B / sizes).T.copy(), free, 1 / scales if sum_to_one else None
+    if isinstance(B, np.ndarray):
+        H = X.host.nonnegative_fit(*problem)
+    else:
+        H = derived(X, B).run(Pass(lambda part: part.backend.nonnegative_fit(*problem)))
+    H = H.T * sizes / like(B, scales[:, None])
     return H / H.sum(axis=0) if sum_to_one else H
 
 
@@ -40,6 +46,6 @@ def descend(X: Home, factor: Array, products: Array, gram: Array, sweeps: int) -
     """Move each row x of `factor`, in place, towards the least ½xᵀ·gram·x − pᵀx with x ≥ 0, for its row p."""
 
     def step(part: Part, products: Array) -> None:
-        part.backend.descend(factor, products, part.put(gram.astype(factor.dtype)), sweeps)
+        part.backend.descend(factor, products, part.put(gram.astype(factor.dtype, copy=False)), sweeps)
 
     derived(X, factor).run(Pass(step), [products])

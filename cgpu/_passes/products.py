@@ -33,24 +33,25 @@ def sketch(
     return result if axis else result.T
 
 
-def _multiply(X: Home, V: HomeArray, axis: int, to: Place) -> HomeArray:
+def _multiply(X: Home, V: HomeArray, axis: int, to: Place, check: bool) -> HomeArray:
     dtype, width = X.dtype if V.dtype == X.dtype else np.dtype(np.float64), V.shape[1]
 
     def step(part: Part, operand: Array) -> Array:
         table = operand.astype(dtype, copy=False)
-        return part.product(lambda real: part.backend.multiply(real, table).T, axis, width).astype(dtype, copy=False)
+        product = part.product(lambda real: part.backend.multiply(real, table).T, axis, width, check)
+        return product.astype(dtype, copy=False)
 
     return X.run(Pass(step, Rows(1 - axis, width, dtype, to)), *(((), [V]) if axis else ([V], ())))
 
 
-def inner(X: Home, V: HomeArray, to: Place = "memory") -> HomeArray:
-    """`X.T @ V`, summed in V's precision."""
-    return _multiply(X, V, 0, to)
+def inner(X: Home, V: HomeArray, to: Place = "memory", check: bool = True) -> HomeArray:
+    """`X.T @ V`, summed in V's precision. The `check` for NaN waits for a device, which a loop may do itself."""
+    return _multiply(X, V, 0, to, check)
 
 
-def times(X: Home, V: HomeArray, to: Place = "memory") -> HomeArray:
-    """`X @ V`, summed in V's precision."""
-    return _multiply(X, V, 1, to)
+def times(X: Home, V: HomeArray, to: Place = "memory", check: bool = True) -> HomeArray:
+    """`X @ V`, likewise."""
+    return _multiply(X, V, 1, to, check)
 
 
 def columns(X: Home, indices: np.ndarray, to: Place = "memory") -> HomeArray:
@@ -80,7 +81,9 @@ def normal_residual(X: Home, x: np.ndarray, b: Array | None = None) -> tuple[np.
     sides, float64 = [] if b is None else [b], np.dtype(np.float64)
 
     def fused(part: Part, b: Array | None = None) -> np.ndarray:
-        return np.vstack([to_host(result) for result in part.backend.normal_residual(part.matrix, part.put(x), b)])
+        if not part.matrix.values.size:
+            return np.vstack([0 * x, np.zeros(x.shape[1]) if b is None else to_host(np.square(b).sum(axis=0))])
+        return to_host(np.vstack(part.backend.normal_residual(part.matrix, part.put(x), b)))
 
     def subtract(part: Part, b: Array = 0) -> Array:
         return b - part.matrix.values

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from cgpu._base.faults import check_structure
-from cgpu._base.matrix import Dense, Matrix, Sparse, on_host, spans
+from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import Array
+from cgpu.backends import as_csr
 
 from .home import Part
 
@@ -48,14 +49,9 @@ def by_rows(part: Part, X: Matrix | None = None) -> Matrix:
     X = part.matrix if X is None else X
     if isinstance(X, Dense) or X.layout == "csr":
         return X
-    check_structure(X)
-    if on_host(X):
-        csr = X.to_scipy().tocsr()
-        return Sparse("csr", X.shape, csr.data, csr.indptr, csr.indices)
-    values, rows, columns = entries_of(X)
-    order = np.argsort(rows)
-    pointers = np.searchsorted(rows[order], part.backend.xp.arange(X.shape[0] + 1, dtype=rows.dtype))
-    return Sparse("csr", X.shape, values[order], pointers, columns[order])
+    if X.other_layout is None:
+        check_structure(X)
+    return as_csr(X)
 
 
 def row_runs(part: Part, X: Matrix, height: int) -> Iterator[tuple[slice, Matrix]]:

@@ -6,17 +6,17 @@ import numpy as np
 
 from cgpu._base.types import Array
 
-from .home import Home, Part, Pass, Rows
+from .home import Home, Part, Pass, Place, Rows
 from .rows import dense_rows
 
 
-def moments(X: Home) -> np.ndarray:
-    """For each column, the sums of |x|, of x² and of min(x, 0)², as (3, d) float64."""
+def moments(X: Home, to: Place = "host") -> Array:
+    """For each column, the sums of |x|, of x², of min(x, 0)² and of x, as (4, d) float64."""
 
     def step(part: Part) -> Array:
-        return part.product(part.backend.moments, 0, 3).astype(np.float64, copy=False)
+        return part.product(part.backend.moments, 0, 4).astype(np.float64, copy=False)
 
-    return X.run(Pass(step, Rows(1, 3, np.dtype(np.float64), "host"), needs="cells")).T
+    return X.run(Pass(step, Rows(1, 4, np.dtype(np.float64), to), needs="cells")).T
 
 
 def stored_entries(X: Home) -> int:
@@ -24,7 +24,7 @@ def stored_entries(X: Home) -> int:
     return X.run(Pass(lambda part: part.matrix.values.size)) if X.sparse else X.shape[0] * X.shape[1]
 
 
-def misfit(X: Home, W: Array, H: np.ndarray) -> float:
+def misfit(X: Home, W: Array, H: Array) -> float:
     """‖X − WH‖², entry by entry."""
 
     def step(part: Part, W: Array, Ht: Array) -> float:

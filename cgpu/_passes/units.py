@@ -15,10 +15,10 @@ from .home import Home, Part, Pass
 from .whitening import exact_scales
 
 
-def is_safe(squared_norms: np.ndarray, dtype: np.dtype) -> bool:
+def is_safe(squared_norms: Array, dtype: np.dtype) -> bool:
     """Whether the largest of these sums of squares leaves room for the products that algorithms form of them."""
     limit = 2.0 ** min(0.6 * np.finfo(dtype).maxexp, 256)
-    return bool(1 / limit < squared_norms.max() < limit)
+    return 1 / limit < float(squared_norms.max()) < limit
 
 
 def unit_of(X: Home) -> float:
@@ -33,7 +33,7 @@ def unit_of(X: Home) -> float:
     return 1 / float(exact_scales(np.array(largest, X.dtype)))
 
 
-def in_safe_unit(X: Home, measure: Callable[[Home], np.ndarray]) -> tuple[Home, float, np.ndarray]:
+def in_safe_unit(X: Home, measure: Callable[[Home], Array]) -> tuple[Home, float, Array]:
     """X over a unit, that unit, and `measure` of the former, whose second row is each column's squares.
 
     For all but extreme data the unit is 1, and `measure` is the only pass.

@@ -14,7 +14,7 @@ from cgpu._base.chunked import Chunked
 from cgpu._base.generator import word
 from cgpu._base.types import BackendName
 from cgpu._operators.safe import operator_for
-from cgpu._passes import home_of
+from cgpu._passes import Home, home_of, run_algorithm
 
 from .linear import MOST_NEWTON_STEPS, Hyperplanes, train, train_exactly, winners
 
@@ -62,9 +62,12 @@ def cross_validate(
         places = np.arange(len(labels)) if rows is None else rows
         every_label, costs = np.zeros(X.shape[0], int), np.zeros(X.shape[0])
         every_label[places], costs[places[seen]] = labels, C
-        with home_of(X, backend) as home:
+
+        def train_and_score(home: Home) -> tuple[Hyperplanes, np.ndarray]:
             planes = train_exactly(home, every_label, costs, costs, 1e-3, MOST_NEWTON_STEPS, m, seed)
             return planes, planes.scores(home)[places[unseen]]
+
+        return run_algorithm(train_and_score, home_of(X, backend))
 
     def run_fold(fold: int, seen: np.ndarray, unseen: np.ndarray) -> tuple[float, ...]:
         start = time.perf_counter()

@@ -102,8 +102,10 @@ def train_exactly(
     seed: int,
 ) -> Hyperplanes:
     """A sample costs `own` in its class's problem, and `rest` in the others. With two classes both are its own."""
-    is_member = labels[:, None] == (np.array([1]) if labels.max() == 1 else np.arange(labels.max() + 1))
-    costs = np.where(is_member | (labels.max() == 1), own[:, None], rest[:, None])
+    last, narrow = int(labels.max()), labels.astype(np.min_scalar_type(-1 - labels.max()))
+    is_member = X.collect(narrow)[:, None] == X.collect(np.array([1]) if last == 1 else np.arange(last + 1))
+    own, rest = (X.collect(each[:, None] if np.ptp(each) else each[:1, None]) for each in (own, rest))
+    costs = np.where(is_member | (last == 1), own, rest)
     optimum = minimise(X, np.where(is_member, 1.0, -1.0), costs, tol / 10, max_iter, rank, seed)
     if not optimum.converged:
         message = "training stalled short of the optimum; scale the features, or lower C"

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cgpu._base.faults import Overflow, overflow_message
 from cgpu._base.matrix import to_host
 from cgpu._base.memory import require_memory
 from cgpu._base.types import Array
@@ -87,7 +88,6 @@ def minimise(X: Home, signs: Array, costs: Array, tol: float, max_iter: int, ran
     (n, d), classes = X.shape, signs.shape[1]
     require_memory((10 * (n + d), classes), np.dtype(np.float64), "the refinement", "use fewer features or classes")
     X = X.for_many_passes()
-    signs, costs = X.collect(signs), X.collect(costs)
     planes, w = (np.zeros_like(signs, shape=(d + 1, classes)) for _ in range(2))
     slack, is_solved = np.ones_like(signs), np.ones_like(w[0])
     open_, last = np.arange(classes), np.full(classes, np.inf)
@@ -97,8 +97,10 @@ def minimise(X: Home, signs: Array, costs: Array, tol: float, max_iter: int, ran
             pull = costs * np.maximum(slack, 0)
             objective = column_dots(w, w) / 2 + column_dots(pull, slack)
             pull *= 2 * signs
-            gradient = w - np.concatenate([inner(X, pull), pull.sum(axis=0, keepdims=True)])
+            gradient = w - np.concatenate([inner(X, pull, check=not iteration), pull.sum(axis=0, keepdims=True)])
             objectives, steepness, solved = downloaded(objective, column_dots(gradient, gradient), is_solved)
+            if not np.isfinite(steepness).all():
+                raise Overflow(overflow_message(X.name, X.dtype))
             is_open, is_unsolved = steepness > 2 * tol * objectives, solved == 0
             is_stuck = is_open & (last - objectives <= _STALLED * objectives)
             if dtype != np.float64 and (is_stuck | is_unsolved).any():
@@ -115,7 +117,7 @@ def minimise(X: Home, signs: Array, costs: Array, tol: float, max_iter: int, ran
             weights = 2 * costs * (slack > 0)
             P = P or Nystrom(X, weights.mean(axis=1, keepdims=True), rank, seed, dtype)
             step, is_solved = _conjugate_gradients(X, P, weights, gradient, like(w, tol * last / 2))
-            change = signs * (times(X, step[:-1]) + step[-1])
+            change = signs * (times(X, step[:-1], check=False) + step[-1])
             lengths = _best_lengths(w, step, slack, change, costs)
             w += lengths * step
             slack -= lengths * change

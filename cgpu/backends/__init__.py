@@ -100,3 +100,20 @@ def without_repeats(X: Sparse) -> Sparse:
     from ._cuda import repeats
 
     return repeats.without_repeats(X)
+
+
+def for_many_passes(X: Matrix) -> Matrix:
+    """A matrix on a device, checked and with leave to keep a copy in its other layout."""
+    from ._cuda import layouts
+
+    return X if not isinstance(X, Sparse) or X.other_layout is not None else layouts.for_many_passes(X)
+
+
+def as_csr(X: Sparse) -> Sparse:
+    """A checked matrix as a CSR, where it is."""
+    if on_host(X):
+        csr = X.to_scipy().tocsr()
+        return Sparse("csr", X.shape, csr.data, csr.indptr, csr.indices)
+    from ._cuda import layouts
+
+    return layouts.as_csr(X) or layouts.sorted_by_rows(X)

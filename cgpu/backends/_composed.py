@@ -3,29 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from cgpu._base.faults import check_structure
-from cgpu._base.matrix import Dense, Matrix, Sparse, spans, to_host
+from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import Array
 
 from ._protocol import Backend
 
 _BLOCK_ENTRIES = 2**21
-
-
-def moments_by_products(backend: Backend, X: Matrix, entries: int) -> Array:
-    """`Backend.moments` from a backend's array module and its `multiply`. Sparse X must have no duplicates."""
-    xp = backend.xp
-    out = xp.zeros((3, X.shape[1]))
-    for _, left, piece in X.pieces(entries) if isinstance(X, Dense) else [(0, 0, X)]:
-        values, ones = piece.values.astype(np.float64, copy=False), xp.ones((piece.shape[0], 1))
-        for sums, term in zip(out, (xp.abs, xp.square, lambda x: xp.square(xp.minimum(x, 0))), strict=True):
-            total = backend.multiply(replace(piece, values=term(values)), ones)
-            sums[left : left + piece.shape[1]] += total[:, 0]
-    return out
 
 
 def normal_residual_by_products(backend: Backend, X: Matrix, x: Array, b: Array | None) -> tuple[Array, Array]:
@@ -72,11 +59,3 @@ def quadratic_forms_by_products(backend: Backend, X: Matrix, factor: Array) -> A
         block = backend.multiply(run.T, factor)
         out[rows] = np.square(block, out=block).sum(axis=1)
     return out
-
-
-def descend_by_columns(factor: Array, products: Array, gram: Array, sweeps: int) -> None:
-    """`Backend.descend`, for all rows at once."""
-    diagonal = np.diagonal(to_host(gram))
-    for j in np.tile(np.flatnonzero(diagonal > 0), sweeps).tolist():
-        step = (products[:, j : j + 1] - factor @ gram[:, j : j + 1]) / diagonal[j]
-        factor[:, j : j + 1] = np.maximum(factor[:, j : j + 1] + step, 0)

@@ -15,6 +15,13 @@ Constraint = np.ndarray | None
 _EPSILON = float(np.finfo(np.float64).eps)
 _DEPENDENT = 1e-10  # a unit column this near the span of the others adds nothing
 _WORKSPACE = 2**21
+_WORST_CONDITION = 1e4  # one refinement then undoes the squaring
+
+
+def may_square(A: np.ndarray) -> bool:
+    """Whether the compiled solvers, which factorise A's Gram matrix, are as exact as this one."""
+    eigenvalues = np.linalg.eigvalsh(A.T @ A)
+    return bool(eigenvalues[0] * _WORST_CONDITION**2 > eigenvalues[-1])
 
 
 def _pseudoinverses(A: np.ndarray, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

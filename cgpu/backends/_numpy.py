@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,10 @@ def without_repeats(X: Sparse) -> Sparse:
         return Sparse("coo", X.shape, merged.data, merged.row, merged.col)
     structure = (merged.indptr, merged.indices) if merged.format == "csr" else (merged.indices, merged.indptr)
     return Sparse(merged.format, X.shape, merged.data, *structure)
+
+
+def _square_if_negative(values: np.ndarray) -> np.ndarray:
+    return np.square(np.minimum(values, 0))
 
 
 class NumpyBackend:
@@ -135,7 +140,12 @@ class NumpyBackend:
         return T.columns(np.arange(count), dtype)
 
     def moments(self, X: Matrix) -> np.ndarray:
-        return _composed.moments_by_products(self, without_repeats(X) if isinstance(X, Sparse) else X, _PIECE_ENTRIES)
+        out = np.zeros((4, X.shape[1]))
+        for _, left, piece in X.pieces(_PIECE_ENTRIES) if isinstance(X, Dense) else [(0, 0, without_repeats(X))]:
+            values, ones = piece.values.astype(np.float64, copy=False), np.ones((piece.shape[0], 1))
+            for sums, term in zip(out, (np.abs, np.square, _square_if_negative, np.asarray), strict=True):
+                sums[left : left + piece.shape[1]] += self.multiply(replace(piece, values=term(values)), ones)[:, 0]
+        return out
 
     def normal_residual(self, X: Matrix, x: np.ndarray, b: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         return _composed.normal_residual_by_products(self, X, x, b)
@@ -150,7 +160,8 @@ class NumpyBackend:
         return _composed.quadratic_forms_by_products(self, X, factor)
 
     def descend(self, factor: np.ndarray, products: np.ndarray, gram: np.ndarray, sweeps: int) -> None:
-        _composed.descend_by_columns(factor, products, gram, sweeps)
+        for j in np.tile(np.flatnonzero(np.diagonal(gram) > 0), sweeps).tolist():
+            factor[:, j] = np.maximum(factor[:, j] + (products[:, j] - factor @ gram[:, j]) / gram[j, j], 0)
 
     def nonnegative_fit(
         self, A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None

@@ -52,7 +52,7 @@ class Backend(Protocol):
         """`T[:, :count].T`."""
 
     def moments(self, X: Matrix) -> Array:
-        """For each column, the sums of |x|, of x² and of min(x, 0)², as (3, d) float64. Duplicates add first."""
+        """For each column, the sums of |x|, of x², of min(x, 0)² and of x, as (4, d) float64. Duplicates add first."""
 
     def normal_residual(self, X: Matrix, x: Array, b: Array | None) -> tuple[Array, Array]:
         """For r = b − X @ x, in float64: `X.T @ r`, and the squared norm of each column of r. None is zero."""
@@ -72,6 +72,12 @@ class Backend(Protocol):
     def descend(self, factor: Array, products: Array, gram: Array, sweeps: int) -> None:
         """Sweeps of coordinate descent on each row x of `factor`, in place, towards the least ½xᵀGx − pᵀx, x ≥ 0."""
 
+    def nonnegative_fit(self, A: np.ndarray, targets: Array, free: Array, constraint: np.ndarray | None) -> Array:
+        """For each row b of `targets`, the h ≥ 0 with the least ‖Ah − b‖ and, if given, `constraint @ h == 1`.
+
+        A has unit columns, and no more rows than columns. `free` guesses where h is positive.
+        """
+
     def all_finite(self, result: Array) -> bool:
         """Whether a result of this backend has no NaN and no infinity."""
 
@@ -81,11 +87,3 @@ class HostBackend(Backend, Protocol):
 
     def between_passes(self) -> AbstractContextManager[None]:
         """The context for a loop in which small LAPACK calls alternate with passes."""
-
-    def nonnegative_fit(
-        self, A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None
-    ) -> np.ndarray:
-        """For each row b of `targets`, the h ≥ 0 with the least ‖Ah − b‖ and, if given, `constraint @ h == 1`.
-
-        A has unit columns, and `free` guesses where h is positive.
-        """

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import math
 from typing import Self, overload
 
 import numpy as np
@@ -10,10 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 from cgpu._base.arguments import check_count
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Seed
-from cgpu._passes import as_result, home_of
+from cgpu._passes import as_result
 from cgpu.nmf._cloud import CompressionName
-from cgpu.nmf._data import Data
-from cgpu.nmf._factorize import fitted
+from cgpu.nmf._data import Data, run_on_data
+from cgpu.nmf._factorize import Factorization, fitted
 from cgpu.nmf._selection import SelectionName, Settings
 from cgpu.nmf._weights import fit_weights
 
@@ -95,13 +96,16 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         if k is not None and check_count("n_components", k) > X.shape[0]:
             raise ValueError(f"n_components = {k} is more than n_samples = {X.shape[0]}; lower it")
         settings = Settings(k, self.selection, self.compression, self.projections, self.nonzeros)
-        with home_of(X, self.backend, transposed=True) as home:
-            data = Data.in_safe_unit(home)
-            result = fitted(data, settings, seed_from(self.random_state), self.refine, self.sum_to_one)
+        seed = seed_from(self.random_state)
+
+        def fit(data: Data) -> tuple[Factorization[Array], float]:
+            return fitted(data, settings, seed, self.refine, self.sum_to_one), math.sqrt(data.total) * data.unit
+
+        result, norm = run_on_data(fit, X, self.backend, by_core=False, transposed=True)
         self.anchors_, self.votes_, self.relative_error_ = result.anchors, result.votes, result.relative_error
         self.components_ = np.ascontiguousarray(to_host(result.W).T)
         self.n_components_ = self._n_features_out = len(result.anchors)
-        self.reconstruction_err_ = result.relative_error * float(np.sqrt(data.squared_norms.sum())) * data.unit
+        self.reconstruction_err_ = result.relative_error * norm
         self.n_iter_, self.converged_ = result.sweeps, result.converged
         return result.H.T
 
@@ -141,11 +145,13 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
             The weights, dense and where X lives.
         """
         check_is_fitted(self)
-        with home_of(validated(self, X, reset=False), self.backend, transposed=True) as home:
-            data = Data.in_safe_unit(home)
+
+        def weigh(data: Data) -> Array:
             data.check_signs()
-            W = home.collect(self.components_.T.astype(np.float64) / data.unit)
-            return as_result(home, fit_weights(data, W, self.sum_to_one)[0].T)
+            W = data.X.collect(self.components_.T.astype(np.float64) / data.unit)
+            return as_result(data.X, fit_weights(data, W, self.sum_to_one)[0].T)
+
+        return run_on_data(weigh, validated(self, X, reset=False), self.backend, by_core=False, transposed=True)
 
     @overload
     def inverse_transform(self, X: HostMatrix) -> Floats: ...

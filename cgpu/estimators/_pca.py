@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from cgpu._base.arguments import check_count, check_flag, check_fraction
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, BackendName, Floats, HomeArray, HostMatrix, MatrixLike, Seed
-from cgpu._passes import Home, as_result, home_of
+from cgpu._passes import Home, as_result, home_of, run_algorithm
 from cgpu._passes.blocks import like
 from cgpu._passes.centred import Centre, Centred, centre_of
 from cgpu._passes.units import in_own_unit
@@ -83,13 +83,13 @@ class SketchedPCA(Estimator, PCA):
         check_rank(X, count := min(X.shape) if k is None else check_count("n_components", k), "n_components")
         return count
 
-    def _decompose(self, X: Home) -> HomeArray:
+    def _decompose(self, X: Home, seed: int) -> HomeArray:
         """Fit, and give the left singular vectors."""
         if X.shape[0] < 2:
             raise ValueError("X has 1 sample, and a variance needs two or more; pass more rows")
         check_flag("whiten", self.whiten)
         tol = check_fraction("tol", self.tol or float(np.finfo(np.float64).eps))
-        wanted, seed = self._count_or_fraction(X), seed_from(self.random_state)
+        wanted = self._count_or_fraction(X)
         X, unit, centre = centre_of(X)
         n, most = X.shape[0], min(X.shape)
         total = centre.variances.sum() * n / (n - 1)
@@ -144,8 +144,8 @@ class SketchedPCA(Estimator, PCA):
         self
             The fitted estimator.
         """
-        with home_of(validated(self, X, reset=True), self.backend) as home:
-            self._decompose(home)
+        home, seed = home_of(validated(self, X, reset=True), self.backend), seed_from(self.random_state)
+        run_algorithm(lambda X: self._decompose(X, seed).shape, home)
         return self
 
     @overload
@@ -167,12 +167,16 @@ class SketchedPCA(Estimator, PCA):
         array of shape (n_samples, n_components)
             The scores, dense and where X lives.
         """
-        with home_of(validated(self, X, reset=True), self.backend) as home:
-            U = self._decompose(home)
+        seed = seed_from(self.random_state)
+
+        def fit_and_score(home: Home) -> Array:
+            U = self._decompose(home, seed)
             if home.shape[0] < home.shape[1]:  # there `U * values` would agree with `transform` only to `tol`
                 return self._scores(home)
             U = as_result(home, U)
             return U * like(U, self.singular_values_ / self._divisors())
+
+        return run_algorithm(fit_and_score, home_of(validated(self, X, reset=True), self.backend))
 
     @overload
     def transform(self, X: HostMatrix) -> Floats: ...

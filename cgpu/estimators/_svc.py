@@ -16,7 +16,7 @@ from cgpu._base.matrix import Matrix, to_host
 from cgpu._base.types import BackendName, Floats, HostArray, Kind, MatrixLike, Seed
 from cgpu._inputs import as_host_vector, as_labels
 from cgpu._operators.safe import operator_for
-from cgpu._passes import home_of
+from cgpu._passes import home_of, run_algorithm
 from cgpu._svm.linear import MOST_NEWTON_STEPS, Hyperplanes, SolverName, train, train_exactly, winners
 
 from ._common import Estimator, projected, seed_from, validated
@@ -154,11 +154,8 @@ class SketchedSVC(ClassifierMixin, Estimator):
             C, tol = check_positive("C", self.C), check_positive("tol", self.tol)
             every_label = np.full(len(y), -1)
             every_label[used] = labels
-            with home_of(X, self.backend) as home:
-                costs = C * weights, C * plain * used
-                planes = train_exactly(
-                    home, every_label, *costs, tol, check_count("max_iter", self.max_iter), size, seed
-                )
+            options = C * weights, C * plain * used, tol, check_count("max_iter", self.max_iter), size, seed
+            planes = run_algorithm(lambda home: train_exactly(home, every_label, *options), home_of(X, self.backend))
         else:
             Z = to_host(projected(self.operator_, X, self.backend))
             planes = train(Z[used], labels, weights[used], self.C, self.solver, self.tol)

@@ -8,7 +8,7 @@ import numpy as np
 
 from cgpu._base.arguments import check_count, resolve_seed
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Seed
-from cgpu._passes import Home, as_result, derived, home_of
+from cgpu._passes import Home, as_result, derived, home_of, run_algorithm
 from cgpu._passes.basis import find_range, orthonormal
 from cgpu._passes.blocks import like, times_small
 from cgpu._passes.products import columns, inner
@@ -96,9 +96,13 @@ def interpolative(
            [0.  , 0.  , 1.  ]]))
     """
     k, seed = check_count("k", k), resolve_seed(seed)
-    with home_of(A, backend, "A") as X, X.host.between_passes():
+
+    def decompose(X: Home) -> tuple[Indices, Array]:
         check_rank(X, k)
-        chosen = _pivots(inner(X, find_range(X, -(-(2 * k + 10) // 8) * 8, 1, seed)), k)
-        weights = _weights(X, chosen)
+        with X.host.between_passes():
+            chosen = _pivots(inner(X, find_range(X, -(-(2 * k + 10) // 8) * 8, 1, seed)), k)
+            weights = _weights(X, chosen)
         weights[chosen] = like(weights, np.eye(k))
         return chosen, as_result(X, weights).T
+
+    return run_algorithm(decompose, home_of(A, backend, "A"))

@@ -9,7 +9,7 @@ import numpy as np
 
 from cgpu._base.arguments import resolve_seed
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Seed
-from cgpu._passes import Home, as_result, home_of
+from cgpu._passes import Home, as_result, home_of, run_algorithm
 from cgpu._passes.blocks import overlaps
 from cgpu._passes.quadratic import normal_product, squared_row_norms
 from cgpu._passes.whitening import Whitening
@@ -93,9 +93,12 @@ def leverage_scores(A: MatrixLike, seed: Seed = None, *, backend: BackendName | 
     array([1. , 0.5, 0.5])
     """
     seed = resolve_seed(seed)
-    with home_of(A, backend, "A") as home:
-        scores, is_in_doubt = _of_wide(home) if home.shape[0] < home.shape[1] else _of_tall(home, seed)
-        scores = as_result(home, np.minimum(scores, 1))
+
+    def score(X: Home) -> tuple[Array, bool]:
+        scores, is_in_doubt = _of_wide(X) if X.shape[0] < X.shape[1] else _of_tall(X, seed)
+        return as_result(X, np.minimum(scores, 1)), is_in_doubt
+
+    scores, is_in_doubt = run_algorithm(score, home := home_of(A, backend, "A"))
     if is_in_doubt:
         warnings.warn(
             f"A has directions too weak to tell from the rounding of {home.dtype}, and the scores leave them "

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from cgpu._base.matrix import to_host
+
 from ._cloud import Cloud
 from ._greedy import first_best, spa, xray
 from ._search import Fit, Search, sample_pool
@@ -19,7 +21,7 @@ def best_of_several(cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> np.nd
     starts = [voted[:k], spa(cloud, k), spa(cloud, k, scaled=False)]
     pool, weights = sample_pool(cloud, np.unique(np.concatenate([voted[: 8 * k], *starts])), seed)
     points = cloud.compact(pool)
-    search = Search(points, weights, cloud.scales[pool] > 0, cloud)
+    search = Search(points, weights, to_host(cloud.scales[pool]) > 0, cloud)
 
     def complete(anchors: np.ndarray) -> Fit:
         return search.filled(search.pruned(search.fit(anchors.tolist())), k)

@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 
 from cgpu._base.generator import word
+from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, HomeArray
 from cgpu._operators import KINDS, CountGauss, Gaussian, Sketch
 from cgpu._operators.safe import AMPLE_BUCKETS
@@ -30,7 +31,7 @@ _SMALL_WORK = 2**28
 class Cloud:
     data: Data
     """One column for each of X's, with nearly the same lengths and angles."""
-    scales: np.ndarray
+    scales: Array
     """From X itself, since a signed sketch does not keep l1 norms."""
     tolerance: float
     """The relative distance below which two directions count as one."""
@@ -40,16 +41,16 @@ class Cloud:
         return self.data.X
 
     @property
-    def squared_norms(self) -> np.ndarray:
+    def squared_norms(self) -> Array:
         return self.data.squared_norms
 
     def take(self, indices: np.ndarray) -> Array:
         """Some of the points. Without a compression they are tall, and stay on X's device."""
         return columns(self.points, indices).astype(np.float64, copy=False)
 
-    def along(self, direction: Array) -> np.ndarray:
+    def along(self, direction: Array) -> Array:
         """In float64, since selectors subtract the squares of these from the squared lengths."""
-        return inner(self.points, direction[:, None], "host")[:, 0]
+        return inner(self.points, direction[:, None], check=False)[:, 0]
 
     def compact(self, indices: np.ndarray) -> np.ndarray:
         """Some of the points, in no more coordinates than there are points."""
@@ -58,7 +59,8 @@ class Cloud:
         return triangular_factor(self.points, indices)
 
     def restricted(self, points: np.ndarray, indices: np.ndarray) -> Cloud:
-        return Cloud(Data(derived(self.points, points)), self.scales[indices], self.tolerance)
+        """Some of the points, in other coordinates and on the host."""
+        return Cloud(Data(derived(self.points, points)), to_host(self.scales[indices]), self.tolerance)
 
 
 @dataclass
@@ -101,7 +103,7 @@ class Compression:
     def sketched(self, T: Sketch) -> HomeArray:
         """`T @ X`, where the cloud is kept."""
         X = self.data.X
-        return sketch(X, T, to="home") if self.only_votes else sketch(X, T, to="host").astype(np.float64, copy=False)
+        return sketch(X, T, to="home") if self.only_votes else sketch(X, T).astype(np.float64, copy=False)
 
     def projection(self, size: int, draw: int) -> Home:
         """The columns along `size` random directions. The first draw of a random compression is its cloud."""
@@ -117,7 +119,7 @@ class Compression:
         if self.method is None or (self.method == "qr" and X.sparse and X.shape[0] <= X.shape[1]):
             return Cloud(self.data, self.data.scales, self.tolerance)
         if self.method == "qr":
-            Z = triangular_factor(X)
+            Z = X.collect(triangular_factor(X))
         elif self.method == "power":
             Z = principal_coordinates(X, self.size, _POWER_ITERATIONS, self.seed)
         else:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import fdtri
 
 from cgpu._base.generator import word
+from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
 from cgpu._operators import Gaussian
 from cgpu._passes import Part, Pass, derived
@@ -25,7 +26,7 @@ _FALSE_ALARM = 1e-6
 def hides_columns(compression: Compression, anchors: np.ndarray) -> bool:
     """Fits every column in the sketch, and tries each fit on a few rows of a true Gaussian projection."""
     data, cloud = compression.data, compression.cloud
-    X, scales, m = data.X, data.scales[anchors], cloud.points.shape[0]
+    X, scales, m = data.X, to_host(data.scales[anchors]), cloud.points.shape[0]
     U, values, Vt = np.linalg.svd(columns(cloud.points, anchors, "host") * scales, full_matrices=False)
     rank = int((values > cloud.tolerance * values.max(initial=0)).sum())
     if (spare := m - rank) < 1:
@@ -33,7 +34,7 @@ def hides_columns(compression: Compression, anchors: np.ndarray) -> bool:
     basis, to_weights = U[:, :rank], Vt[:rank] / values[:rank, None]
     probes = compression.sketched(Gaussian(_PROBES, X.shape[0], word(compression.seed, _PROBE_DRAW))).T
     anchor_probes = (columns(derived(X, probes).T, anchors, "host") * scales).T
-    anchor_squared_norms, noise = data.squared_norms[anchors] * scales * scales, (10 * cloud.tolerance) ** 2
+    anchor_squared_norms, noise = to_host(data.squared_norms[anchors]) * scales * scales, (10 * cloud.tolerance) ** 2
     # A fit to the sketch shrinks its residual there and swells the true one; their ratio is then F-distributed.
     chance = 2 * (m / spare) ** 2 * fdtri(_PROBES, spare, 1 - max(_FALSE_ALARM / X.shape[1], 1e-15))
 

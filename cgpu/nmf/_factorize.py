@@ -6,7 +6,7 @@ import contextlib
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, cast, overload
 
-from cgpu._base.arguments import check_flag
+from cgpu._base.arguments import check_flag, resolve_seed
 from cgpu._base.exports import Exported
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Result, Seed
 from cgpu._passes import as_result
@@ -15,7 +15,7 @@ from cgpu._passes.products import columns
 from cgpu._passes.units import in_own_unit
 
 from ._cloud import CompressionName
-from ._data import Data, data_of
+from ._data import Data, run_on_data
 from ._refine import refined
 from ._selection import SelectionName, Settings, select
 from ._smooth import median_factors
@@ -67,7 +67,7 @@ def _settings_for(X: Any, settings: Settings) -> Settings:
     return replace(settings, compression="gaussian", nonzeros=None) if is_hashed else settings
 
 
-def fitted(data: Data, settings: Settings, seed: Seed, refine: bool, sum_to_one: bool) -> Factorization[Array]:
+def fitted(data: Data, settings: Settings, seed: int, refine: bool, sum_to_one: bool) -> Factorization[Array]:
     X, refine, sum_to_one = data.X, check_flag("refine", refine), check_flag("sum_to_one", sum_to_one)
     with X.host.between_passes() if refine else contextlib.nullcontext():
         chosen = select(data, settings, seed, want_votes=True, only_a_start=refine)
@@ -101,8 +101,8 @@ def find_anchors(
         Indices of columns of X.
     """
     settings = _settings_for(X, Settings(k, selection, compression, projections, nonzeros))
-    with data_of(X, backend) as data:
-        return select(data, settings, seed, want_votes=False).anchors
+    seed = resolve_seed(seed)
+    return run_on_data(lambda data: select(data, settings, seed, want_votes=False).anchors, X, backend)
 
 
 @overload
@@ -161,6 +161,6 @@ def factorize(
     [0, 2]
     """
     settings = Settings(k, selection, compression, projections, nonzeros)
-    with data_of(X, backend, by_core=not refine) as data:
-        result = fitted(data, settings if refine else _settings_for(X, settings), seed, refine, sum_to_one)
+    settings, seed = settings if refine else _settings_for(X, settings), resolve_seed(seed)
+    result = run_on_data(lambda data: fitted(data, settings, seed, refine, sum_to_one), X, backend, by_core=not refine)
     return replace(result, W=cast(Any, X)[:, result.anchors]) if isinstance(X, Kronecker) and not refine else result

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
-from cgpu._passes.blocks import no_columns, times_small
+from cgpu._passes.blocks import no_columns
 from cgpu._passes.nonnegative import nnls
 
 from ._cloud import Cloud
 
 
-def first_best(scores: np.ndarray, tolerance: float = 1e-9) -> int:
+def first_best(scores: Array, tolerance: float = 1e-9) -> int:
     """The first of the near-ties for the largest score, so that rounding does not decide among repeats."""
     best = scores.max()
     return int(np.argmax(scores >= best - tolerance * abs(best)))
@@ -23,7 +24,7 @@ class GrowingBasis:
     def __init__(self, cloud: Cloud) -> None:
         self.cloud = cloud
         self.basis = no_columns(cloud.points, cloud.points.shape[0], np.float64)
-        self.coordinates = np.empty((0, cloud.points.shape[1]))
+        self.coordinates = no_columns(cloud.points, cloud.points.shape[1], np.float64).T
         self.outside = cloud.squared_norms.copy()
 
     def remainder(self, point: Array) -> Array:
@@ -57,19 +58,18 @@ def spa(cloud: Cloud, k: int, scaled: bool = True) -> np.ndarray:
 def xray(cloud: Cloud, k: int) -> np.ndarray:
     """Kumar, Sindhwani and Kambadur's XRAY (max): the point extreme along the largest residual from the cone."""
     span, anchors = GrowingBasis(cloud), list[int]()
-    W, H = span.basis, span.coordinates
+    W, H, corners = span.basis, span.coordinates, span.coordinates[:, :0]
     eligible, scaled_squared_norms = cloud.scales > 0, cloud.squared_norms * np.square(cloud.scales)
     # Misfits are differences of squares, and carry the rounding of the squares.
     floor = max(cloud.tolerance**2, 20 * float(np.finfo(np.float64).eps)) * cloud.squared_norms
     while len(anchors) < k:
-        misfit = span.outside + np.square(span.coordinates - span.coordinates[:, anchors] @ H).sum(axis=0)
+        misfit = span.outside + np.square(span.coordinates - corners @ H).sum(axis=0)
         open_ = eligible & (misfit > floor)
-        open_[anchors] = False
         if not open_.any():
             break
         exterior = first_best(np.where(open_, misfit, -np.inf))
         point = cloud.take(np.array([exterior]))[:, 0]
-        residual = point - times_small(W, H[:, exterior])
+        residual = point - W @ H[:, exterior]
         if np.linalg.norm(residual) <= cloud.tolerance * np.linalg.norm(point):
             eligible[exterior] = False  # its misfit was rounding
             continue
@@ -79,7 +79,8 @@ def xray(cloud: Cloud, k: int) -> np.ndarray:
         anchors.append(first_best(np.where(tied, scaled_squared_norms, -np.inf)))
         W = np.column_stack([W, cloud.take(np.array(anchors[-1:]))])
         span.extend(W[:, -1])
+        eligible[anchors[-1]], corners = False, span.coordinates[:, np.array(anchors)]
         if len(anchors) < k:
-            guess = np.vstack([H > 0, np.ones(len(misfit), bool)])
-            H = nnls(cloud.points, span.coordinates[:, anchors], span.coordinates, guess)
+            guess = np.vstack([H > 0, np.ones_like(eligible)])
+            H = nnls(cloud.points, to_host(corners), span.coordinates, guess)
     return np.array(anchors, np.intp)

@@ -12,7 +12,7 @@ import numpy as np
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
 from cgpu._passes import Home
-from cgpu._passes.blocks import like
+from cgpu._passes.blocks import times_small
 from cgpu._passes.nonnegative import descend, nnls
 from cgpu._passes.products import inner, times
 
@@ -26,7 +26,7 @@ _DESCENTS = 3  # for each pass, which costs far more
 
 class Refined(NamedTuple):
     W: Array
-    positive: np.ndarray
+    positive: Array
     """Where the last H was."""
     sweeps: int
     converged: bool
@@ -37,9 +37,9 @@ def _exactly(X: Home, Ht: Array, products: Array, gram: Array, sum_to_one: bool)
     values, vectors = np.linalg.eigh(to_host(gram).astype(np.float64))
     kept = values > len(values) * np.finfo(Ht.dtype).eps * values[-1]
     roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
-    guess = to_host((Ht > 0).T | ~Ht.any(axis=1))
-    H = nnls(X, (vectors * roots).T, (to_host(products) @ (vectors / roots)).T, guess, sum_to_one)
-    return like(Ht, np.ascontiguousarray(H.T))
+    guess = (Ht > 0).T | ~Ht.any(axis=1)
+    H = nnls(X, (vectors * roots).T, times_small(products.astype(np.float64), vectors / roots).T, guess, sum_to_one)
+    return H.T.astype(Ht.dtype, order="C")
 
 
 class _StoppingRule:
@@ -68,12 +68,12 @@ class _StoppingRule:
 def refined(data: Data, W: Array, sum_to_one: bool) -> Refined:
     """The start is found in float64. Sweeps are made in X's dtype for as long as that can tell their gains."""
     X, (d, k) = data.X.for_many_passes(), (data.X.shape[1], W.shape[1])
-    # W and the products are divided by this, which keeps their squares in range.
-    scale = float(np.sqrt(data.squared_norms.sum() / d))
+    # W and the products are divided by this, which keeps their squares in range. No product needs a check.
+    scale = float(np.sqrt(data.total / d))
     W = np.maximum(W.astype(np.float64, order="C") / scale, 0)
     Ht, rule = np.zeros_like(W, shape=(d, k), order="C"), _StoppingRule(X.dtype)
     for sweep in range(MOST_SWEEPS + 1):
-        products, gram = inner(X, W) / scale, W.T @ W
+        products, gram = inner(X, W, check=False) / scale, W.T @ W
         if sum_to_one or not sweep:
             Ht = _exactly(X, Ht, products, gram, sum_to_one)
         else:
@@ -86,5 +86,5 @@ def refined(data: Data, W: Array, sum_to_one: bool) -> Refined:
         if converged or sweep == MOST_SWEEPS:
             break
         W, Ht = W.astype(dtype, copy=False), Ht.astype(dtype, copy=False)
-        descend(X, W, times(X, Ht) / scale, weights_gram, _DESCENTS)
-    return Refined(W.astype(np.float64) * scale, to_host(Ht > 0).T, sweep, converged)
+        descend(X, W, times(X, Ht, check=False) / scale, weights_gram, _DESCENTS)
+    return Refined(W.astype(np.float64) * scale, (Ht > 0).T, sweep, converged)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cgpu._base.matrix import to_host
 from cgpu._passes.nonnegative import nnls
 
 from ._cloud import Cloud
@@ -103,5 +104,9 @@ def sample_pool(cloud: Cloud, proposed: np.ndarray, seed: int, size: int = _SAMP
     else:
         chances = np.minimum(size * squared_norms / squared_norms.sum(), 1)
     chances[proposed] = 1
-    pool = np.flatnonzero(np.random.default_rng(seed).random(len(squared_norms)) < chances)
-    return pool, 1 / np.sqrt(chances[pool])
+    # A column is drawn only if its draw is low or its chance high. Only those few chances leave a device.
+    draws, level = np.random.default_rng(seed).random(len(chances)), (size / len(chances)) ** 0.5
+    possible = np.union1d(np.flatnonzero(draws < level), to_host(np.flatnonzero(chances >= level)))
+    chances = to_host(chances[possible])
+    drawn = draws[possible] < chances
+    return possible[drawn], 1 / np.sqrt(chances[drawn])

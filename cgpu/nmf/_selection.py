@@ -8,9 +8,8 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from cgpu._base.arguments import check_choice, check_count, resolve_seed
+from cgpu._base.arguments import check_choice, check_count
 from cgpu._base.faults import warn
-from cgpu._base.types import Seed
 
 from ._auto import best_of_several
 from ._cloud import COMPRESSIONS, Compression
@@ -118,12 +117,12 @@ def _quick_start(data: Data, settings: Settings, seed: int) -> Selection | None:
     return Selection(anchors, vote(compression, _vote_size(settings.k), settings.k, False), seed, None)
 
 
-def select(data: Data, settings: Settings, seed: Seed, want_votes: bool, only_a_start: bool = False) -> Selection:
-    seed, d = resolve_seed(seed), data.X.shape[1]
+def select(data: Data, settings: Settings, seed: int, want_votes: bool, only_a_start: bool = False) -> Selection:
+    d = data.X.shape[1]
     if settings.k is not None and settings.k > d:
         raise ValueError(f"k = {settings.k} is more than the {d} columns of X; lower k, or transpose X")
     data.check_signs()
-    if not data.squared_norms.any():
+    if not data.total:
         raise ValueError("X is all zeros, so it has no anchors; check that it is the right matrix")
     if only_a_start and (start := _quick_start(data, settings, seed)):
         return start

@@ -74,17 +74,17 @@ class _Neighbourhoods:
 def smooth_groups(X: Home, cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> list[Group]:
     anchors = best_of_several(cloud, k, votes, seed)
     # Rival groups differ in residual by less than a random sketch distorts it, so they are judged on X itself.
-    Z = principal_coordinates(X, max(2 * k, _COORDINATES), 1, seed)
+    Z, scales = to_host(principal_coordinates(X, max(2 * k, _COORDINATES), 1, seed)), to_host(cloud.scales)
     leading = cloud.restricted(Z[: len(anchors)], np.arange(Z.shape[1]))  # with most of the noise left out
     starts = [anchors, spa(leading, k), spa(leading, k, scaled=False)]
     seeds = list(dict.fromkeys(np.concatenate([*starts, spa(cloud, 2 * k), spa(cloud, 2 * k, scaled=False)])))
-    near = _Neighbourhoods(Z, cloud.scales, k)
+    near = _Neighbourhoods(Z, scales, k)
     pool, weights = sample_pool(cloud, anchors, seed, _SAMPLE)
 
     def search_among(groups: list[Group]) -> Search:
         """The medians come first. They are the only candidates, and are no part of the error."""
         is_median = np.arange(len(groups) + len(pool)) < len(groups)
-        all_weights = np.concatenate([_NEGLIGIBLE_WEIGHT / cloud.scales[[g.typical for g in groups]], weights])
+        all_weights = np.concatenate([_NEGLIGIBLE_WEIGHT / scales[[g.typical for g in groups]], weights])
         return Search(
             np.column_stack([*(g.median for g in groups), Z[:, pool]]),
             all_weights,
@@ -93,7 +93,7 @@ def smooth_groups(X: Home, cloud: Cloud, k: int, votes: np.ndarray, seed: int) -
         )
 
     # First which edges: smoothing can make a rare material worth more than a second go at a noisy one.
-    families = [near.around(Z[:, column] * cloud.scales[column], growth=4) for column in seeds]
+    families = [near.around(Z[:, column] * scales[column], growth=4) for column in seeds]
     candidates = [family[0] for family in families] + [group for family in families for group in family[1:]]
     search = search_among(candidates)
     fits = [

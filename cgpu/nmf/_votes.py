@@ -10,10 +10,12 @@ from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
 from cgpu._passes import Part, Pass
 from cgpu._passes.basis import in_span_of
+from cgpu._passes.blocks import like
 
 from ._cloud import Compression
 
 _MOST_GUESSED = 32  # a flat scree would otherwise suggest hundreds of anchors, and take hours
+_COMPARED_ROWS = 3  # in which a column must match an extreme one, to be looked at as a repeat of it
 _FURTHER_DRAWS = (1, 2, 4)  # in multiples of the first
 
 
@@ -34,18 +36,33 @@ def _winners(Z: np.ndarray, scales: np.ndarray, tolerance: float) -> np.ndarray:
     return eligible[distinct[ballots]]
 
 
+def _near_extremes(Z: Array, scales: Array, tolerance: float) -> Array:
+    """A few columns that include all that `_winners` could pick, so that only those need leave a device."""
+    Z, near = Z * scales, scales > 0
+    extremes = [np.where(near, Z, -np.inf).argmax(axis=1), np.where(near, Z, np.inf).argmin(axis=1)]
+    marks = to_host(Z[:, np.concatenate(extremes)])
+    slack = 2 * tolerance * np.abs(marks).max()
+    for row, values in enumerate(np.sort(marks[:_COMPARED_ROWS])):
+        lows, highs = like(Z, np.array([values - slack, values + slack]))
+        near &= np.searchsorted(lows, Z[row], "right") > np.searchsorted(highs, Z[row], "left")
+    return np.flatnonzero(near)
+
+
 def _draw_votes(compression: Compression, size: int, draw: int) -> np.ndarray:
     """The paper's scheme: each part reports its own extremes, and the winners are picked among those."""
     scales, tolerance = compression.data.scales, compression.tolerance
 
     def report(part: Part, scales: Array) -> list[tuple[np.ndarray, np.ndarray]]:
-        Z = to_host(part.matrix.values).T
-        extremes = np.unique(_winners(Z, to_host(scales)[:, 0], tolerance))
-        return [(part.top + extremes, Z[:, extremes])]
+        Z, scales, places = part.matrix.values.T, scales[:, 0], None
+        if not isinstance(Z, np.ndarray):
+            places = _near_extremes(Z, scales, tolerance)
+            Z, scales, places = to_host(Z[:, places]), to_host(scales[places]), to_host(places)
+        extremes = np.unique(_winners(Z, scales, tolerance))
+        return [(part.top + (extremes if places is None else places[extremes]), Z[:, extremes])]
 
     reports = compression.projection(size, draw).T.run(Pass(report, needs="rows"), [scales[:, None]])
     candidates, Z = map(np.hstack, zip(*reports, strict=True))
-    return np.bincount(candidates[_winners(Z, scales[candidates], tolerance)], minlength=len(scales))
+    return np.bincount(candidates[_winners(Z, to_host(scales[candidates]), tolerance)], minlength=len(scales))
 
 
 def ranking(votes: np.ndarray) -> np.ndarray:
@@ -68,11 +85,11 @@ def _spans_everything(compression: Compression, columns: np.ndarray) -> bool:
     if len(columns) == np.count_nonzero(cloud.scales):
         return True
     chosen, everything = in_span_of(cloud.points, cloud.take(columns))
-    U, values, _ = np.linalg.svd(chosen * cloud.scales[columns], full_matrices=False)
+    U, values, _ = np.linalg.svd(chosen * to_host(cloud.scales[columns]), full_matrices=False)
     basis = U[:, values > cloud.tolerance * values[0]]
     if basis.shape[1] == cloud.points.shape[0] < compression.data.X.shape[0]:
         return False  # they only fill the sketch
-    outside = cloud.squared_norms - np.square(basis.T @ everything).sum(axis=0)
+    outside = cloud.squared_norms - np.square(like(everything, basis.T) @ everything).sum(axis=0)
     return bool((outside <= (10 * cloud.tolerance) ** 2 * cloud.squared_norms).all())
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from cgpu._base.types import Array
 from cgpu._passes.basis import in_span_of
+from cgpu._passes.blocks import like
 from cgpu._passes.nonnegative import nnls
 from cgpu._passes.statistics import misfit
 
@@ -19,14 +20,16 @@ class _Reduced:
 
     def __init__(self, data: Data, W: Array) -> None:
         (self.W, self.X), squared_norms = in_span_of(data.X, W), data.squared_norms
-        self.outside = max(0.0, np.sum(squared_norms - np.square(self.X).sum(axis=0)))
-        self.total = squared_norms.sum() or 1.0
+        self.outside = max(0.0, float(np.sum(squared_norms - np.square(self.X).sum(axis=0))))
+        self.total = data.total or 1.0
         self.home = data.X
 
-    def fit(self, k: int, sum_to_one: bool = False, guess: np.ndarray | None = None) -> tuple[np.ndarray, float]:
+    def fit(self, k: int, sum_to_one: bool = False, guess: Array | None = None) -> tuple[Array, float]:
         """The weights for the first k factors, and their relative error."""
         H = nnls(self.home, self.W[:, :k], self.X, guess, sum_to_one)
-        return H, float(np.sqrt((self.outside + np.square(self.X - self.W[:, :k] @ H).sum()) / self.total))
+        if np.isnan(inside := float(np.square(self.X - like(H, self.W[:, :k]) @ H).sum())):
+            raise RuntimeError("nonnegative least squares did not converge; use fewer, more distinct anchors")
+        return H, float(np.sqrt((self.outside + inside) / self.total))
 
 
 def errors_by_prefix(data: Data, W: Array) -> list[float]:
@@ -35,9 +38,7 @@ def errors_by_prefix(data: Data, W: Array) -> list[float]:
     return [reduced.fit(k)[1] for k in range(1, W.shape[1] + 1)]
 
 
-def fit_weights(
-    data: Data, W: Array, sum_to_one: bool = False, guess: np.ndarray | None = None
-) -> tuple[np.ndarray, float]:
+def fit_weights(data: Data, W: Array, sum_to_one: bool = False, guess: Array | None = None) -> tuple[Array, float]:
     """H, and ‖X − WH‖/‖X‖."""
     reduced = _Reduced(data, W)
     H, error = reduced.fit(W.shape[1], sum_to_one, guess)

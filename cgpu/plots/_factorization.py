@@ -13,7 +13,7 @@ from cgpu._base.types import Array, MatrixLike
 from cgpu._passes.homes.kronecker import Kronecker
 from cgpu._passes.products import columns
 from cgpu.nmf import Factorization
-from cgpu.nmf._data import data_of
+from cgpu.nmf._data import Data, run_on_data
 from cgpu.nmf._weights import errors_by_prefix
 
 _MOST_LABELS = 24
@@ -30,9 +30,11 @@ def _draw_scree(axes: Any, result: Factorization) -> None:
 
 
 def _draw_errors(axes: Any, X: Any, result: Factorization) -> None:
-    with data_of(X, None, by_core=isinstance(result.W, Kronecker)) as data:
+    def measure(data: Data) -> list[float]:
         W = columns(data.X, result.anchors) if isinstance(result.W, Kronecker) else result.W
-        errors = errors_by_prefix(data, data.X.collect(W))
+        return errors_by_prefix(data, data.X.collect(W))
+
+    errors = run_on_data(measure, X, None, by_core=isinstance(result.W, Kronecker))
     axes.plot(range(1, len(errors) + 1), errors, "o-", clip_on=False)
     axes.set(title="Error with the first k anchors", xlabel="k", ylabel="‖X − WH‖ / ‖X‖", ylim=(0, None))
 

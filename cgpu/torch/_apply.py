@@ -52,7 +52,11 @@ def on_current_stream(device: Any) -> contextlib.AbstractContextManager[Any]:
     return _cuda.on_stream(device.index, torch.cuda.current_stream(device).cuda_stream)
 
 
-@torch.library.custom_op("cgpu::product", mutates_args=())
+# A CUDA graph would replay CuPy's kernels on memory that its pool has since given away. Older torch lacks the tag.
+_TAGS = {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
+
+
+@torch.library.custom_op("cgpu::product", mutates_args=(), **_TAGS)
 def product(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
     T, out, x = operator_from(text, adjoint), _empty_result(x, text, adjoint, dim), x.detach()
     with on_current_stream(x.device):

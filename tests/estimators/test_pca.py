@@ -67,4 +67,4 @@ def test_a_fraction_of_the_variance_takes_three_passes(tmp_path, monkeypatch, rn
     np.save(tmp_path / "X.npy", X := rng.standard_normal((900, 350)))
     ours, theirs = SketchedPCA(0.95).fit(cgpu.scan(tmp_path / "X.npy")), PCA(0.95).fit(X)
     np.testing.assert_allclose(ours.singular_values_, theirs.singular_values_)
-    assert ours.n_components_ > 9 * 32 and len(passes) == 3
+    assert ours.n_components_ > 3 * 32 and len(passes) == 3

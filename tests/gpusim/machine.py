@@ -68,6 +68,8 @@ class Machine:
         self.streams, self.pinned = Streams(), {}
         self._planning, self._planned_top = False, _PLANNED
         self.reverse = False
+        self.contexts = set()
+        """Each thread's name with each device that it has chosen. From CUDA 12 on, that makes a context."""
         self.bus_bytes = 0
         """Copied between the host and a device, in either direction."""
 
@@ -81,6 +83,7 @@ class Machine:
 
     def set_device(self, number):
         self._thread.device = number
+        self.contexts.add((threading.current_thread().name, number))
 
     def holds(self, address):
         return 0 <= address - self.settings.base < _ADDRESS_SPACE or address >= _PLANNED

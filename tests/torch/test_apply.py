@@ -1,6 +1,7 @@
 """cgpu.torch against the explicit matrix, with the real PyTorch."""
 
 import types
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -175,6 +176,7 @@ class CudaTensor(torch.Tensor):
     """A CPU build has no CUDA tensors. This one says that it is, and lends a CuPy array through DLPack."""
 
     device = torch.device("cuda", 0)
+    current = (0,)
 
     @classmethod
     def around(cls, array):
@@ -183,6 +185,8 @@ class CudaTensor(torch.Tensor):
         return tensor
 
     def __dlpack__(self, **options):
+        if self.device.index != self.current[-1]:  # as in torch.Tensor.__dlpack__
+            raise BufferError("Can't export tensors on a different CUDA device index.")
         return self.array.__dlpack__(**options)
 
     def __dlpack_device__(self):
@@ -191,8 +195,30 @@ class CudaTensor(torch.Tensor):
     detach = resolve_conj = resolve_neg = lambda self: self
 
 
+@pytest.fixture
+def torch_devices(monkeypatch):
+    """torch's own current device, which need not be CuPy's."""
+    monkeypatch.setattr(
+        torch.cuda, "device", lambda device: mock.patch.object(CudaTensor, "current", (0, device.index))
+    )
+
+
+def test_a_tensor_on_another_device_than_the_current_one(cupy, machine, monkeypatch, torch_devices):
+    monkeypatch.setattr(CudaTensor, "device", torch.device("cuda", 1))
+    host = random(N, 3).numpy()
+    with cupy.cuda.Device(1):
+        x = CudaTensor.around(cupy.asarray(host))
+    result = T @ x
+    assert result.device.id == 1 and cupy.cuda.Device().id == 0
+    assert_close(result.get(), T.toarray() @ host)
+
+
+def test_the_operator_stays_out_of_cuda_graphs():
+    assert torch.Tag.cudagraph_unsafe in torch.ops.cgpu.product.default.tags
+
+
 @pytest.mark.parametrize("is_default", [False, True])
-def test_cuda_tensors_are_used_in_place_on_torchs_stream(cupy, machine, monkeypatch, is_default):
+def test_cuda_tensors_are_used_in_place_on_torchs_stream(cupy, machine, monkeypatch, torch_devices, is_default):
     stream = cupy.cuda.Stream.null if is_default else cupy.cuda.Stream(non_blocking=True)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: types.SimpleNamespace(cuda_stream=stream.ptr))
     host = random(3, N).numpy()

@@ -144,6 +144,6 @@ def core_of(K: Kronecker, backend: BackendName | None) -> tuple[Home, np.ndarray
     size = min(A.shape) * min(B.shape)
     require_memory((size, 4 * K.shape[1]), np.dtype(float), "the product's core", "use factors with fewer columns")
     core = K._combine(triangular_factor(A)[:, None], triangular_factor(B)[None]).reshape(size, -1)
-    sizes, squared_norms, both_negative = K._combine(of_A, of_B)
+    sizes, squared_norms, both_negative = K._combine(of_A[:3], of_B[:3])
     one_negative = K._combine(of_A[[1, 2]], of_B[[2, 1]]).sum(axis=0) - 2 * both_negative
     return home_of(core, backend), np.array([sizes, squared_norms, np.maximum(one_negative, 0)])

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 from cgpu._base.matrix import Dense, Matrix, Sparse, on_host, scaled, to_host
 from cgpu._base.types import Array, HomeArray
 from cgpu._passes.home import Home, Pass, Setting
 from cgpu._passes.rows import by_rows
-from cgpu.backends import choose_backend
+from cgpu.backends import choose_backend, for_many_passes
 
 
 class MemoryHome(Home, houses=(Dense, Sparse)):
@@ -29,16 +29,20 @@ class MemoryHome(Home, houses=(Dense, Sparse)):
         with self._backend.running(self.matrix):
             return self._backend.xp.asarray(array)
 
-    def divided_by(self, unit: float) -> Self:
+    def divided_by(self, unit: float) -> Home:
         with self._backend.running(self.matrix):
-            return self._sibling(scaled(self.matrix, 1 / unit), self.setting)
+            smaller = self._sibling(scaled(self.matrix, 1 / unit), self.setting)
+            return smaller if on_host(self.matrix) else smaller.for_many_passes()
 
     def every_nth_row(self, step: int) -> Home | None:
         return self._sibling(Dense(self.matrix.values[::step]), self.setting) if not self.sparse else None
 
     def for_many_passes(self) -> Home:
         X = self.matrix
-        if not (X.sparse and on_host(X)) or X.shape[0] > 4 * len(X.values):  # pointers would outweigh it
+        if X.sparse and not on_host(X):
+            ready = self.run(Pass(lambda part: part.unchecked(for_many_passes, (), X.dtype))) if X.values.size else X
+            return self if ready is X else self._sibling(ready, self.setting)
+        if not X.sparse or X.shape[0] > 4 * len(X.values):  # pointers would outweigh it
             return self
         X = self.run(Pass(by_rows))
         return MemoryHome(replace(X, values=X.values.astype(X.dtype, copy=False)), self.setting)

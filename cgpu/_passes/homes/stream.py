@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from cgpu._base.chunked import Piece, Stream
-from cgpu._base.matrix import trimmed
+from cgpu._base.matrix import Matrix, to_host, trimmed
 from cgpu._base.memory import require_memory
 from cgpu._base.progress import progress
 from cgpu._base.types import HomeArray
@@ -22,6 +22,28 @@ _SUFFICIENT = {
     "cells": ("rows", "columns", "tiles"),
     "rows": ("rows",),
 }
+
+
+def traverse_pieces(
+    home: Home, pieces: Iterable[tuple[int, int, Matrix]], work: Pass, by_rows: Sequence[HomeArray],
+    by_columns: Sequence[HomeArray],
+) -> Any:  # fmt: skip
+    """One piece after another, with the result on the host."""
+    total = None
+    if output := work.output:
+        shape = home.shape[output.axis], output.width
+        require_memory(shape, output.dtype, mend="ask for fewer components, or use 'cgpu sketch'")
+        total = np.zeros(shape, output.dtype)
+    for top, left, matrix in pieces:
+        window = slice(top, top + matrix.shape[0]), slice(left, left + matrix.shape[1])
+        operands = [array[window[axis]] for axis, arrays in enumerate((by_rows, by_columns)) for array in arrays]
+        result = work.on(matrix, top, left, home.setting, operands)
+        if output and total is not None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                total[window[output.axis]] += to_host(result)
+        else:
+            total = result if total is None else work.combine(total, result)
+    return total
 
 
 class StreamHome(Home, houses=(Stream,)):
@@ -39,25 +61,14 @@ class StreamHome(Home, houses=(Stream,)):
                 yield Piece(top + down, left + across, matrix, done)
                 report(done)
 
-    def _pieces(self, needs: str) -> Iterator[Piece]:
+    def pieces(self, needs: str) -> Iterator[Piece]:
+        """Pieces that suffice for a pass with those needs or, for "stored", the stream's own."""
+        if needs == "stored":
+            return self._read()
         if not self._spool and self.matrix.order not in _SUFFICIENT[needs]:
             self._spool = self._open.enter_context(Spool(self.shape, self.dtype, self.name))
             self._spool.fill(self._read())
         return self._spool.strips() if self._spool else self._read()
 
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
-        total = None
-        if output := work.output:
-            shape = self.shape[output.axis], output.width
-            require_memory(shape, output.dtype, mend="ask for fewer components, or use 'cgpu sketch'")
-            total = np.zeros(shape, output.dtype)
-        for top, left, matrix, _ in self._pieces(work.needs):
-            window = slice(top, top + matrix.shape[0]), slice(left, left + matrix.shape[1])
-            operands = [array[window[axis]] for axis, arrays in enumerate((by_rows, by_columns)) for array in arrays]
-            result = work.on(matrix, top, left, self.setting, operands)
-            if output and total is not None:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    total[window[output.axis]] += result
-            else:
-                total = result if total is None else work.combine(total, result)
-        return total
+        return traverse_pieces(self, (piece[:3] for piece in self.pieces(work.needs)), work, by_rows, by_columns)

@@ -7,13 +7,16 @@ import importlib.util
 import os
 import tempfile
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cgpu._base.notes import note_once
 from cgpu._base.optional import require
 from cgpu.backends._protocol import Backend
+
+if TYPE_CHECKING:
+    from .residency import Room
 
 _INSTALL = "install cgpu with the extra for your CUDA, as in pip install '.[cuda12]' or '.[cuda13]'"
 _TOOLKIT = "install the CUDA Toolkit, or its wheels with pip install 'cupy-cuda12x[ctk]' (or cuda13x)"
@@ -40,6 +43,17 @@ def _spare_an_unwritable_cache() -> None:
         )
 
 
+def _compiler_mismatch(architecture: int, known: Sequence[int]) -> str | None:
+    """CuPy builds machine code for the newest architecture that it can, and that runs only within its own family."""
+    if architecture < min(known):
+        return f"the GPU is sm_{architecture}, and this CUDA starts at sm_{min(known)}; use the extra 'cuda12'"
+    target, makes_ptx = min(architecture, max(known)), os.environ.get("CUPY_COMPILE_WITH_PTX", "0") not in ("", "0")
+    if target in known and (makes_ptx or target // 10 == architecture // 10):
+        return None
+    mend = ", or set CUPY_COMPILE_WITH_PTX=1 to have the driver finish the kernels" * (target in known)
+    return f"the GPU is sm_{architecture}, which this NVRTC does not know; install a newer CUDA Toolkit{mend}"
+
+
 def find_problem() -> str | None:
     """The first thing that is missing, and how to get it."""
     if importlib.util.find_spec("cupy") is None:
@@ -56,9 +70,8 @@ def find_problem() -> str | None:
             return f"the GPU is sm_{architecture}, and the kernels need sm_{_OLDEST_ARCHITECTURE}; use a CPU backend"
         problem = "NVRTC, the kernel compiler, does not load ({}); " + _TOOLKIT
         cupy.cuda.nvrtc.getVersion()
-        oldest = min(cupy.cuda.nvrtc.getSupportedArchs())
-        if architecture < oldest:
-            return f"the GPU is sm_{architecture}, and this CUDA starts at sm_{oldest}; use the extra 'cuda12'"
+        if mismatch := _compiler_mismatch(architecture, cupy.cuda.nvrtc.getSupportedArchs()):
+            return mismatch
         problem = "cuBLAS does not start ({}); free some GPU memory, or " + _TOOLKIT
         cupy.cuda.device.get_cublas_handle()
     except Exception as error:
@@ -72,6 +85,12 @@ def create(host_input: bool, deterministic: bool) -> Backend:
     from .streamed import StreamedBackend
 
     return StreamedBackend(deterministic) if host_input else DeviceBackend(deterministic)
+
+
+def room() -> contextlib.AbstractContextManager[Room]:
+    from . import residency
+
+    return residency.room()
 
 
 def _cupy_for_device_input() -> Any:

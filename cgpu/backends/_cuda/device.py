@@ -12,13 +12,13 @@ import numpy as np
 from cgpu._base.generator import Hashing, Projection
 from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import BackendName, DeviceArray
-from cgpu.backends import _composed
+from cgpu.backends import _composed, _lawson_hanson
 from cgpu.backends._routes import SCATTER_FIRST, cheaper_order
 
-from . import dense_sums, sparse_sums, tuning
+from . import dense_sums, layouts, nonnegative, normal, row_sums, sparse_sums, tuning
 from .blas import add_product
 from .launch import blocks_for, dense_struct, device_of, hashing_struct, launch, normals_struct
-from .repeats import without_repeats
+from .moments import moments
 
 
 @contextlib.contextmanager
@@ -66,8 +66,11 @@ class DeviceBackend:
                 del table  # before the next is made
             return out
         most_rows = min(len(X.values), most_rows)
+        if X.other_layout is not None and n > most_rows and (csr := layouts.as_csr(X.T)):
+            X = csr.T
         # With several layers, a table of T's own columns spares each entry all but one of them.
-        if T.hashing and T.hashing.buckets <= min(n, most_rows) and (T.layers == 1 or n > most_rows):
+        is_hashed = n > most_rows or (T.layers == 1 and X.other_layout is None)
+        if T.hashing and T.hashing.buckets <= min(n, most_rows) and is_hashed:
             table = self.columns(T.gaussian, T.hashing.buckets, X.dtype)
             return sparse_sums.gather(T.hashing, X, table, self.deterministic)
         if n <= most_rows:
@@ -76,6 +79,10 @@ class DeviceBackend:
 
     def multiply(self, X: Matrix, table: DeviceArray) -> DeviceArray:
         if isinstance(X, Sparse):
+            if X.other_layout is not None and (csr := layouts.as_csr(X.T)):
+                if table.shape[1] <= tuning.WIDEST_ROW_GATHER:
+                    return row_sums.gather(csr, table, self.deterministic)
+                X = csr.T
             return sparse_sums.gather(None, X, table, self.deterministic)
         out = cupy.empty((X.shape[1], table.shape[1]), table.dtype)
         add_product(X, table, out, False, self.workspace_cells)
@@ -101,24 +108,37 @@ class DeviceBackend:
         return out
 
     def moments(self, X: Matrix) -> DeviceArray:
-        return _composed.moments_by_products(
-            self, without_repeats(X) if isinstance(X, Sparse) else X, self.workspace_cells // 4
-        )
+        return moments(X, self.deterministic)
 
     def normal_residual(self, X: Matrix, x: DeviceArray, b: DeviceArray | None) -> tuple[DeviceArray, DeviceArray]:
-        return _composed.normal_residual_by_products(self, X, x, b)
+        if self.deterministic or (both := normal.in_one_read(X, x, b, is_residual=True)) is None:
+            return _composed.normal_residual_by_products(self, X, x, b)
+        return both[:-1], both[-1]
 
     def normal_product(self, X: Matrix, table: DeviceArray, weights: DeviceArray | None) -> DeviceArray:
-        return _composed.normal_product_by_products(self, X, table, weights)
+        if self.deterministic or (product := normal.in_one_read(X, table, weights, is_residual=False)) is None:
+            return _composed.normal_product_by_products(self, X, table, weights)
+        return product
 
     def gram(self, X: Matrix, appended: DeviceArray) -> DeviceArray:
+        if isinstance(X, Sparse) and row_sums.has_few_pairs(X):
+            return row_sums.gram(X, appended, self.deterministic)
         return _composed.gram_by_products(self, X, appended)
 
     def quadratic_forms(self, X: Matrix, factor: DeviceArray, may_square: bool) -> DeviceArray:
+        if isinstance(X, Sparse):
+            return row_sums.quadratic_forms(X, factor, may_square)
         return _composed.quadratic_forms_by_products(self, X, factor)
 
     def descend(self, factor: DeviceArray, products: DeviceArray, gram: DeviceArray, sweeps: int) -> None:
-        _composed.descend_by_columns(factor, products, gram, sweeps)
+        nonnegative.descend(factor, products, gram, sweeps)
+
+    def nonnegative_fit(
+        self, A: np.ndarray, targets: DeviceArray, free: DeviceArray, constraint: np.ndarray | None
+    ) -> DeviceArray:
+        if _lawson_hanson.may_square(A):
+            return nonnegative.active_set(A, targets, free, constraint, self.workspace_cells)
+        return cupy.asarray(_lawson_hanson.solve(A, targets.get(), free.get(), constraint))
 
     def all_finite(self, result: DeviceArray) -> bool:
         if not result.size:

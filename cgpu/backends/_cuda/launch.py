@@ -9,7 +9,7 @@ import cupy
 import numpy as np
 
 from cgpu._base.generator import Hashing, Projection
-from cgpu._base.matrix import Matrix
+from cgpu._base.matrix import Matrix, Sparse
 from cgpu._base.types import DeviceArray
 
 from . import sources, tuning
@@ -36,9 +36,13 @@ def device_of(X: Matrix) -> Any:
     return cupy.cuda.Device(values.device.id)
 
 
+def multiprocessors() -> int:
+    return _multiprocessors(cupy.cuda.runtime.getDevice())
+
+
 def full_grid() -> int:
     """Enough blocks to fill the current device. Kernels loop over any further work."""
-    return tuning.BLOCKS_PER_MULTIPROCESSOR * _multiprocessors(cupy.cuda.runtime.getDevice())
+    return tuning.BLOCKS_PER_MULTIPROCESSOR * multiprocessors()
 
 
 def _fields(argument: Any) -> list[int]:
@@ -98,3 +102,14 @@ def widened(array: DeviceArray, dtype: np.dtype) -> DeviceArray:
     out = cupy.empty(array.shape, dtype)
     launch("widen", (dtype, array.dtype), blocks_for(out.size), dense_struct(array), out)
     return out
+
+
+def sparse_buffers(X: Sparse, dtype: np.dtype) -> tuple[DeviceArray, DeviceArray, DeviceArray]:
+    """Its values, its pointers (or a COO's rows) and its other indices, in types that the kernels read."""
+    values = X.values
+    if values.dtype.kind in "biu" or not values.flags.c_contiguous:
+        values = widened(values[:, None], dtype)
+    major, minor = (X.columns, X.rows) if X.layout == "csc" else (X.rows, X.columns)
+    if major.dtype != minor.dtype or max(X.shape) >= 2**31:
+        major, minor = (indices.astype(np.int64, copy=False) for indices in (major, minor))
+    return values, major, minor

@@ -5,6 +5,7 @@ Its owner orders reuse on a stream of its own, and knows nothing of ours.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import queue
 import threading
@@ -20,29 +21,48 @@ _waiting: queue.SimpleQueue[tuple[int, Any, Any]] = queue.SimpleQueue()
 
 
 def _wait_and_drop(device: int, event: Any, memory: Any) -> None:
-    with cupy.cuda.Device(device):
-        event.synchronize()
+    cupy.cuda.Device(device).use()  # `with` would go back to GPU 0, and so make a context there
+    work = event or cupy.cuda.Device(device)
+    work.synchronize()
 
 
 @functools.cache
 def _start_waiter() -> None:
     def wait() -> None:
         for loan in iter(_waiting.get, None):
-            _wait_and_drop(*loan)
+            # A device that has failed runs nothing more, and its error reaches the user at the next call.
+            with contextlib.suppress(Exception):
+                _wait_and_drop(*loan)
             del loan
 
     threading.Thread(target=wait, name="cgpu lending", daemon=True).start()
 
 
 def _give_back(memory: Any, device: int, stream: Any) -> None:
-    with cupy.cuda.Device(device):
-        event = stream.record(cupy.cuda.Event(block=True, disable_timing=True))
-        if not event.done:
-            _waiting.put((device, event, memory))
+    """It runs in whichever thread drops the last view, and must not change that thread's device."""
+    if cupy.cuda.runtime.getDevice() != device:
+        _waiting.put((device, None, memory))
+    elif not (event := stream.record(cupy.cuda.Event(block=True, disable_timing=True))).done:
+        _waiting.put((device, event, memory))
+
+
+def _with_wide_offsets(view: DeviceArray) -> DeviceArray:
+    """CuPy 14.0 chooses 32-bit offsets by an array's size, although its strides may reach further.
+
+    A view inherits the choice, so this one is made again from an array that is as large as its reach.
+    """
+    reach = sum(abs(stride) * (extent - 1) for stride, extent in zip(view.strides, view.shape, strict=True))
+    if not (view.size and reach >= 2**31 and cupy.__version__.startswith("14.0.")):
+        return view
+    wide = cupy.ndarray(reach // view.itemsize + 1, view.dtype, view.data).view()
+    wide._set_shape_and_strides(view.shape, view.strides, True, True)
+    return wide
 
 
 def borrowed(view: DeviceArray) -> DeviceArray:
     """The view, whose memory now outlives it and all views of it until the current stream has caught up."""
     _start_waiter()
-    weakref.finalize(view, _give_back, view.data, view.device.id, cupy.cuda.get_current_stream()).atexit = False
+    view = _with_wide_offsets(view)
+    owner = view if view.base is None else view.base
+    weakref.finalize(owner, _give_back, view.data, view.device.id, cupy.cuda.get_current_stream()).atexit = False
     return view

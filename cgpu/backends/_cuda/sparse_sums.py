@@ -10,7 +10,7 @@ from cgpu._base.matrix import Sparse
 from cgpu._base.types import DeviceArray
 
 from . import tuning
-from .launch import Struct, blocks_for, full_grid, hashing_struct, launch, normals_struct, power_of_two, widened
+from .launch import Struct, blocks_for, full_grid, hashing_struct, launch, normals_struct, power_of_two, sparse_buffers
 from .sink import accumulate
 from .sources import Parameter
 
@@ -18,16 +18,11 @@ _BATCH = 1024  # entries that a block takes at once, at most
 _CELLS_PER_THREAD = 8  # of an output row, in `gather`
 
 
-class _Walk:
+class Walk:
     """X as sparse.cuh takes it."""
 
     def __init__(self, X: Sparse, dtype: np.dtype, exact: bool, least_span: int = 0) -> None:
-        values = X.values
-        if values.dtype.kind in "biu" or not values.flags.c_contiguous:
-            values = widened(values[:, None], dtype)
-        major, minor = (X.columns, X.rows) if X.layout == "csc" else (X.rows, X.columns)
-        if major.dtype != minor.dtype or max(X.shape) >= 2**31:
-            major, minor = (indices.astype(np.int64, copy=False) for indices in (major, minor))
+        values, major, minor = sparse_buffers(X, dtype)
         steps = len(values) + (0 if X.layout == "coo" else len(major) - 1)
         span = max(least_span, min(max(steps // full_grid(), tuning.SHORTEST_SPAN), tuning.LONGEST_SPAN))
         span = tuning.DETERMINISTIC_SPAN if exact else blocks_for(span, _BATCH) * _BATCH
@@ -38,13 +33,13 @@ class _Walk:
         self.types: tuple[Parameter, ...] = dtype, values.dtype, major.dtype, X.layout.upper()
 
 
-def _fitting_cells(dtype: np.dtype, exact: bool) -> int:
+def fitting_cells(dtype: np.dtype, exact: bool) -> int:
     return 0 if exact else tuning.TILE_BYTES // dtype.itemsize
 
 
 def _plan_tile(S: Hashing, X: Sparse, exact: bool) -> tuple[int, int]:
     """The tile's columns, and the least span that pays for it."""
-    d, fitting = X.shape[1], _fitting_cells(X.dtype, exact) // S.buckets
+    d, fitting = X.shape[1], fitting_cells(X.dtype, exact) // S.buckets
     least_terms = tuning.TERMS_PER_TILE_CELL * S.buckets
     if len(X.values) * S.layers < least_terms * d or not fitting:
         return 0, 0
@@ -55,7 +50,7 @@ def _plan_tile(S: Hashing, X: Sparse, exact: bool) -> tuple[int, int]:
 
 def scatter(S: Hashing, X: Sparse, exact: bool) -> DeviceArray:
     columns, span = _plan_tile(S, X, exact)
-    walk = _Walk(X, X.dtype, exact, span)
+    walk = Walk(X, X.dtype, exact, span)
 
     def run(sink: Struct) -> None:
         launch(
@@ -68,7 +63,7 @@ def scatter(S: Hashing, X: Sparse, exact: bool) -> DeviceArray:
 
 
 def expand(X: Sparse, exact: bool) -> DeviceArray:
-    walk = _Walk(X, X.dtype, exact)
+    walk = Walk(X, X.dtype, exact)
 
     def run(sink: Struct) -> None:
         launch("expand", (*walk.types, exact), walk.blocks, walk.struct, sink)
@@ -79,8 +74,8 @@ def expand(X: Sparse, exact: bool) -> DeviceArray:
 def _times_vector(X: Sparse, vector: DeviceArray, exact: bool) -> DeviceArray:
     d, dtype = X.shape[1], vector.dtype
     least_span = tuning.TERMS_PER_TILE_CELL * d
-    tiled = X.layout != "csc" and d <= _fitting_cells(dtype, exact) and len(X.values) >= least_span
-    walk = _Walk(X, dtype, exact, least_span * tiled)
+    tiled = X.layout != "csc" and d <= fitting_cells(dtype, exact) and len(X.values) >= least_span
+    walk = Walk(X, dtype, exact, least_span * tiled)
 
     def run(sink: Struct) -> None:
         arguments = walk.struct, vector, sink
@@ -109,7 +104,7 @@ def gather(S: Hashing | None, X: Sparse, table: DeviceArray | Projection, exact:
         source, pack = ("LOADED_PACKED", 16 // dtype.itemsize) if is_packed else ("LOADED", 1)
         packs, origin = _CELLS_PER_THREAD // pack if width > 64 else 1, (table, normals_struct(None, dtype))
     layers = S.layers if S else 1
-    walk, team = _Walk(X, dtype, exact), power_of_two(blocks_for(width, pack * packs), 32)
+    walk, team = Walk(X, dtype, exact), power_of_two(blocks_for(width, pack * packs), 32)
 
     def run(sink: Struct) -> None:
         arguments = hashing_struct(S, dtype), walk.struct, *origin, team, sink

@@ -19,7 +19,7 @@ from cgpu.backends._numpy import NumpyBackend
 
 from . import tuning
 from .device import DeviceBackend, explained_memory_errors
-from .uploads import uploaded
+from .uploads import free_bytes, uploaded
 
 
 def _windows(X: Sparse, height: int, width: int) -> Iterator[tuple[int, int, Matrix]]:
@@ -59,8 +59,7 @@ class StreamedBackend(NumpyBackend):
 
     def __init__(self, deterministic: bool = False) -> None:
         super().__init__(deterministic)
-        usable = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-        fitting = min(max(usable // tuning.DEVICE_BYTES_PER_UPLOADED_CELL, 1024), tuning.LARGEST_UPLOAD)
+        fitting = min(max(free_bytes() // tuning.DEVICE_BYTES_PER_UPLOADED_CELL, 1024), tuning.LARGEST_UPLOAD)
         self._cells = tuning.DETERMINISTIC_UPLOAD if deterministic else fitting
         self._device = DeviceBackend(deterministic, self._cells)
 

@@ -39,6 +39,25 @@ SHORTEST_SPAN, LONGEST_SPAN = 2**10, 2**15
 DETERMINISTIC_SPAN = 2**12
 """It decides which terms are summed in floating point first, so changing it changes deterministic results."""
 
+WIDEST_ROW_GATHER = 64
+"""Columns of a table for `gather_rows`, which reads a row again for each 32. `gather` keeps more in registers."""
+
+ENTRIES_PER_THREAD = 4
+"""Of a row that a team shares. With fewer, adding across the team takes longer than the products."""
+
+PAIR_PENALTY = 32.0
+"""A global atomic on a pair of nonzeros, over a multiply-add of cuBLAS in float64."""
+
+MOST_FUSED_COLUMNS = 8
+"""Of a table for the normal product in one read. Each costs four reads of shared memory for a value of a dense X, or
+a shared atomic for one of a sparse X, and beyond this a second read of X is cheaper."""
+
+ENTRIES_PER_RESULT_CELL = 16
+"""For each block of the sparse normal product, which ends by adding its whole tile to global memory."""
+
+LEAST_MOMENT_ROWS = 256
+"""That a warp sums in registers before it makes its four atomics for each column."""
+
 LARGEST_UPLOAD = 2**23
 """Entries in a piece of host input: some milliseconds on the bus, and two pinned buffers that are quick to get."""
 
@@ -47,3 +66,11 @@ DEVICE_BYTES_PER_UPLOADED_CELL = 128
 
 DETERMINISTIC_UPLOAD = 2**22
 """The pieces decide the order of summation, so they may not follow the device's memory. It needs 512 MB."""
+
+WHOLE_FRACTION = 0.85
+"""Of the free memory, up to which X goes up whole. If the algorithm then runs out, it starts again on pieces."""
+
+KEPT_FRACTION = 0.75
+PIECES_IN_FREE_MEMORY = 48
+"""Of an X that does not fit, this much of the free memory stays filled. The rest holds a dozen pieces: two that are
+on their way up, and the temporaries of a pass."""

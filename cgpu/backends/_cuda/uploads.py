@@ -17,13 +17,17 @@ _ALIGNMENT = 256
 Placed = tuple[int, int, Matrix]
 
 
-def _arrays(piece: Matrix) -> list[tuple[np.ndarray, np.dtype]]:
+def arrays_of(piece: Matrix) -> list[tuple[np.ndarray, np.dtype]]:
     """Each with the dtype that it goes up in. Narrow ones stay narrow, and the kernels widen them."""
     values = piece.values
     dtype = values.dtype if values.dtype.isnative and values.itemsize <= 8 else piece.dtype
     if isinstance(piece, Dense):
         return [(values if piece.row_major else values.T, dtype)]
     return [(values, dtype), (piece.rows, piece.rows.dtype), (piece.columns, piece.columns.dtype)]
+
+
+def free_bytes() -> int:
+    return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())
 
 
 class _Slot:
@@ -34,16 +38,12 @@ class _Slot:
         self.copied, self.consumed = (cupy.cuda.Event(disable_timing=True) for _ in range(2))
 
     def send(self, piece: Matrix) -> Matrix:
-        arrays = _arrays(piece)
+        arrays = arrays_of(piece)
         sizes = (-(-array.size * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT for array, dtype in arrays)
         *offsets, size = [0, *itertools.accumulate(sizes)]
         self.copied.synchronize()  # the last copy has left the pinned buffer
         if size > self.size:
-            self.pinned, self.memory, self.size = (
-                cupy.cuda.alloc_pinned_memory(size),
-                cupy.cuda.alloc(size),
-                size,
-            )
+            self.pinned, self.memory, self.size = cupy.cuda.alloc_pinned_memory(size), cupy.cuda.alloc(size), size
             self.consumed.record(self.working)  # the pool's block may still be in use there
         sent = []
         for (array, dtype), offset in zip(arrays, offsets, strict=True):

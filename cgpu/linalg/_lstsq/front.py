@@ -13,7 +13,7 @@ import numpy as np
 from cgpu._base.arguments import resolve_seed
 from cgpu._base.exports import Exported
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Result, Seed
-from cgpu._passes import as_result, home_of
+from cgpu._passes import Home, as_result, home_of, run_algorithm
 
 from .problem import Problem
 from .tall import solve_tall
@@ -43,6 +43,19 @@ class LeastSquares(Exported, Generic[Result]):
     iterations: int
     converged: bool
     method: Literal["normal", "sketch", "direct"]
+
+
+def _solve(A: Home, b: MatrixLike, ridge: float, approximate: bool, seed: int) -> LeastSquares[Array]:
+    with np.errstate(all="ignore"):  # whatever overflows fails the test of convergence
+        problem = Problem(A, b, ridge)
+        if A.shape[0] < A.shape[1]:
+            solution, iterations, method = solve_wide(problem), 0, "direct"
+        else:
+            solution, iterations, method = solve_tall(problem, approximate, seed)
+    x, norms = as_result(A, solution.x * problem.sizes), solution.residual_norms * problem.sizes
+    if problem.is_vector:
+        x, norms = x[:, 0], float(norms[0])
+    return LeastSquares(x, norms, iterations, bool(solution.converged.all()), method)
 
 
 @overload
@@ -91,22 +104,12 @@ def lstsq(
     if isinstance(ridge, bool) or not isinstance(ridge, numbers.Real) or not 0 <= float(ridge) < math.inf:
         raise ValueError(f"ridge must be a finite number, not negative, but is {ridge!r}")
     seed = resolve_seed(seed)
-    # Whatever overflows fails the test of convergence.
-    with home_of(A, backend, "A") as home, np.errstate(all="ignore"):
-        problem = Problem(home, b, float(ridge))
-        if home.shape[0] < home.shape[1]:
-            solution, iterations, method = solve_wide(problem), 0, "direct"
-        else:
-            solution, iterations, method = solve_tall(problem, approximate, seed)
-    converged = bool(solution.converged.all())
-    if not (converged or (approximate and method == "sketch")):
+    result = run_algorithm(lambda X: _solve(X, b, float(ridge), approximate, seed), home := home_of(A, backend, "A"))
+    if not (result.converged or (approximate and result.method == "sketch")):
         mend = "convert A to float64" if home.dtype == np.float32 else "rescale b"
         warnings.warn(
             f"lstsq did not reach the least residual: A is too near rank-deficient, or x does not fit {home.dtype}; "
             f"add a ridge, drop nearly dependent columns, or {mend}",
             stacklevel=2,
         )
-    x, norms = as_result(home, solution.x * problem.sizes), solution.residual_norms * problem.sizes
-    if problem.is_vector:
-        x, norms = x[:, 0], float(norms[0])
-    return LeastSquares(x, norms, iterations, converged, method)
+    return result

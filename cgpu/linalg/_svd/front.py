@@ -9,7 +9,7 @@ import numpy as np
 from cgpu._base.arguments import check_count, check_flag, check_fraction, resolve_seed
 from cgpu._base.faults import Overflow
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Seed
-from cgpu._passes import Home, as_result, home_of
+from cgpu._passes import Home, as_result, home_of, run_algorithm
 from cgpu._passes.centred import Centre, Centred, centre_of
 from cgpu._passes.units import in_own_unit, unit_of
 
@@ -91,7 +91,8 @@ def svd(
     size = None if oversampling is None else k + check_count("oversampling", oversampling, least=0)
     iterations = None if iterations is None else check_count("iterations", iterations, least=0)
     center = check_flag("center", center)
-    with home_of(A, backend, "A") as X:
+
+    def decompose(X: Home) -> tuple[Array, Array, Array]:
         check_rank(X, k)
         X, unit, centre = centre_of(X) if center else (X, 1.0, None)
         if iterations is None:
@@ -102,3 +103,5 @@ def svd(
         else:
             U, values, V = by_subspace_iteration(X, centre, k, tol, seed, size or -(-(k + 10) // 8) * 8, iterations)
         return as_result(X, U), in_own_unit(as_result(X, values[:k]), unit, "A"), as_result(X, V).T
+
+    return run_algorithm(decompose, home_of(A, backend, "A"))

@@ -222,6 +222,31 @@ def test_a_gpu_that_this_cuda_has_dropped_is_named(machine, cupy, monkeypatch):
     assert "sm_75, and this CUDA starts at sm_80" in _cuda.find_problem()
 
 
+@pytest.mark.parametrize(
+    ("known", "makes_ptx", "problem"),
+    [
+        ((60, 70), "0", None),
+        ((50, 62), "0", "CUPY_COMPILE_WITH_PTX=1"),
+        ((50, 62), "1", None),
+        ((70, 80), "1", "newer"),
+    ],
+)
+def test_a_gpu_newer_than_the_compiler_is_named(machine, cupy, monkeypatch, known, makes_ptx, problem):
+    monkeypatch.setattr(cupy.cuda.nvrtc, "getSupportedArchs", lambda: known)
+    monkeypatch.setenv("CUPY_COMPILE_WITH_PTX", makes_ptx)
+    assert _cuda.find_problem() is None if problem is None else problem in _cuda.find_problem()
+
+
+def test_a_borrowed_view_that_reaches_past_2_gib_gets_wide_offsets(machine, cupy):
+    from cgpu._inputs import as_matrix
+
+    with machine.planning():
+        narrow = cupy.empty((2**20, 1024), np.float32)[:, 1:5]
+        seen = as_matrix(Foreign(narrow)).matrix.values
+        assert (seen.shape, seen.strides, seen.data.ptr) == (narrow.shape, narrow.strides, narrow.data.ptr)
+        assert not seen._index_32_bits and not seen.flags.c_contiguous and not seen.T[:2]._index_32_bits
+
+
 @pytest.mark.slow
 def test_the_report_for_a_ticket(machine):
     """With a count of calls in place of a clock. cuSPARSE and CuPy's generator are not simulated."""

@@ -9,12 +9,17 @@ from tests.gpusim import ptxas
 FLOAT32 = [
     "check_finite<float>",
     "columns<float>",
+    "descend<float, true>",
+    "descend<float, false>",
     "expand<float, float, int, CSR, false>",
     "finish<float, false>",
     "gather<float, float, int, COO, LOADED, 8, true, false>",
     "gather<float, float, int, CSC, DRAWN, 1, false, false>",
     "gather<float, float, int, CSC, LOADED, 1, false, false>",
     "gather<float, float, int, CSC, LOADED_PACKED, 2, false, false>",
+    "gather_rows<float, float, int, false>",
+    "normal_dense<float, float, 16>",
+    "normal_sparse<float, float, int>",
     "scatter_columns<float, float16, true, false, 8, true, false>",
     "scatter_columns<float, float, true, false, 4, true, false>",
     "scatter_columns<float, float, false, false, 8, false, false>",
@@ -26,7 +31,13 @@ FLOAT32 = [
     "widen<float, bfloat16>",
 ]
 OTHERS = [
+    "active_set<double>",
     "finish<double, true>",
+    "gram<double, float, int, false>",
+    "moments_dense<double, float, false>",
+    "moments_sparse<double, float, int, CSR, true, false>",
+    "normal_dense<double, float, 16>",
+    "quadratic_forms<double, float, int, true>",
     "gather<double, double, long long, CSR, LOADED, 8, true, true>",
     "scatter_columns<double, unsigned char, true, true, 8, false, true>",
     "scatter_rows<double, double, true, false, false>",
@@ -38,7 +49,12 @@ def kernel_of(instance):
 
 
 def test_every_kernel_is_listed():
-    assert set(map(kernel_of, FLOAT32)) == {path.stem for path in sources.FOLDER.glob("*.cu")}
+    assert set(map(kernel_of, FLOAT32 + OTHERS)) == {path.stem for path in sources.FOLDER.glob("*.cu")}
+
+
+def test_the_sources_are_ascii():
+    """CuPy writes them to a file in the locale's encoding."""
+    assert all(path.read_bytes().isascii() for path in sources.FOLDER.glob("*.cu*"))
 
 
 @pytest.mark.parametrize("architecture", [60, 80, 90, 120])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cgpu
+from cgpu._base.matrix import Dense
 from cgpu.backends._cuda import sources
 from tests.helpers import random_sparse
 from tests.places import PLACES
@@ -24,6 +25,15 @@ REPLACEMENTS = {
 }
 
 
+def algorithms_workload():
+    import cupy
+
+    from cgpu.backends._cuda.device import DeviceBackend
+
+    DeviceBackend().descend(cupy.ones((70, 9)), cupy.ones((70, 9)), cupy.eye(9), 1)
+    DeviceBackend().normal_product(Dense(cupy.ones((1000, 60))), cupy.ones((61, 1)), None)
+
+
 def workload():
     for layout in ("csr", "coo"):
         X = PLACES["cuda"].put(random_sparse(3000, 3, 4000, layout))
@@ -38,6 +48,7 @@ def workload():
 def test_the_intact_kernels_pass(machine):
     with machine.recording() as calls:
         workload()
+        algorithms_workload()
     launched = " ".join(call[1] for call in calls if call[0] == "kernel")
     assert "scatter_sparse" in launched and "gather" in launched and len(SITES) > 10
 
@@ -60,4 +71,4 @@ def test_a_removal_is_caught(machine, monkeypatch, file, position, word):
         pytest.raises(RuntimeError, match="race on (shared|global) memory|illegal address"),
         np.errstate(all="ignore"),
     ):
-        workload()
+        (algorithms_workload if file in ("descend.cu", "normal_dense.cu") else workload)()

@@ -176,3 +176,32 @@ def test_removing_a_wait_is_caught(cupy, machine, monkeypatch, name, start, stop
             scenario(cupy, machine)
     gc.collect()
     assert len(WAITS) >= 8
+
+
+def lend_from_the_second_gpu(cupy):
+    """Returns once the memory has been given back."""
+    with cupy.cuda.Device(1):
+        producer = Producer(cupy, cupy.cuda.Stream.null)
+    lent, deadline = weakref.ref(producer.array), time.monotonic() + 60
+    T.apply(producer, check_finite=False)
+    del producer
+    while lent() is not None:
+        assert time.monotonic() < deadline, "the memory was never given back"
+        time.sleep(0.01)
+
+
+def test_the_lending_thread_keeps_off_other_gpus(cupy, machine):
+    machine.contexts.clear()
+    lend_from_the_second_gpu(cupy)
+    assert {device for thread, device in machine.contexts if thread == "cgpu lending"} == {1}
+
+
+def test_the_lending_thread_outlives_an_error(cupy, machine, monkeypatch):
+    from cgpu.backends._cuda import lending
+
+    failures = []
+    with monkeypatch.context() as patch:
+        patch.setattr(lending, "_wait_and_drop", lambda *_: failures.append(1) or 1 / 0)
+        lend_from_the_second_gpu(cupy)
+    lend_from_the_second_gpu(cupy)
+    assert failures

@@ -1,4 +1,4 @@
-"""Column sums of |x|, x² and min(x, 0)² in one pass over a dense matrix."""
+"""Column sums of |x|, x², min(x, 0)² and x in one pass over a dense matrix."""
 
 from __future__ import annotations
 
@@ -17,35 +17,38 @@ _ROWS_AT_ONCE = 8  # so that the sums are loaded and stored an eighth as often
 
 
 @helper
-def _add_lines(values: Any, start: int, pitch: int, lines: int, sizes: Any, squared_norms: Any, negatives: Any) -> None:
+def _add_lines(
+    values: Any, start: int, pitch: int, lines: int, sizes: Any, squared_norms: Any, negatives: Any, totals: Any
+) -> None:
     for j in range(len(sizes)):
-        size, square, negative = sizes[j], squared_norms[j], negatives[j]
+        size, square, negative, total = sizes[j], squared_norms[j], negatives[j], totals[j]
         for i in range(lines):
             x = np.float64(values[u64(start + i * pitch + j)])
             below = x if x < 0 else 0.0
-            size, square, negative = size + abs(x), fused(x, x, square), fused(below, x, negative)
-        sizes[j], squared_norms[j], negatives[j] = size, square, negative
+            size, square, negative, total = size + abs(x), fused(x, x, square), fused(below, x, negative), total + x
+        sizes[j], squared_norms[j], negatives[j], totals[j] = size, square, negative, total
 
 
 @summing_kernel
-def _across_lines(values: Any, pitch: int, lines: int, sizes: Any, squared_norms: Any, negatives: Any) -> None:
+def _across_lines(values: Any, pitch: int, lines: int, sizes: Any, squares: Any, negatives: Any, totals: Any) -> None:
     whole = lines - lines % _ROWS_AT_ONCE
     for top in range(0, whole, _ROWS_AT_ONCE):
-        _add_lines(values, top * pitch, pitch, _ROWS_AT_ONCE, sizes, squared_norms, negatives)
+        _add_lines(values, top * pitch, pitch, _ROWS_AT_ONCE, sizes, squares, negatives, totals)
     for top in range(whole, lines):
-        _add_lines(values, top * pitch, pitch, 1, sizes, squared_norms, negatives)
+        _add_lines(values, top * pitch, pitch, 1, sizes, squares, negatives, totals)
 
 
 @summing_kernel
-def _along_lines(values: Any, pitch: int, length: int, sizes: Any, squared_norms: Any, negatives: Any) -> None:
+def _along_lines(values: Any, pitch: int, length: int, sizes: Any, squares: Any, negatives: Any, totals: Any) -> None:
     for j in range(len(sizes)):
-        size = square = negative = 0.0
+        size = square = negative = total = 0.0
         for i in range(length):
             x = np.float64(values[u64(j * pitch + i)])
-            size, square, negative = size + abs(x), square + x * x, negative + (x - abs(x)) * x
+            size, square, negative, total = size + abs(x), square + x * x, negative + (x - abs(x)) * x, total + x
         sizes[j] += size
-        squared_norms[j] += square
+        squares[j] += square
         negatives[j] += negative / 2
+        totals[j] += total
 
 
 def dense_moments(X: Dense, deterministic: bool) -> np.ndarray:
@@ -55,7 +58,7 @@ def dense_moments(X: Dense, deterministic: bool) -> np.ndarray:
         return block.values if X.row_major else block.values.T
 
     def add(part: Span) -> np.ndarray:
-        out, block = np.zeros((3, X.shape[1])), Dense(X.values[part[0] : part[1]])
+        out, block = np.zeros((4, X.shape[1])), Dense(X.values[part[0] : part[1]])
         in_place = readable_in_place(lines_of(block), X.dtype)
         for _, left, piece in [(0, 0, block)] if in_place else block.pieces(tuning.CONVERTED_ENTRIES):
             height, width = piece.shape

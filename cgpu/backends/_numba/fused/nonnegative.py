@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cgpu.backends._lawson_hanson import may_square
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.runtime.buffers import aligned_zeros
 from cgpu.backends._numba.runtime.jit import helper, readonly, subroutine, summing_kernel, u64
@@ -13,7 +14,6 @@ from cgpu.backends._numba.runtime.threads import Span, run, split, task_count
 from cgpu.backends._numba.simd.lanes import WIDE_BYTES, load, multiply_add, store, wide_zeros
 
 _ROWS_AT_ONCE = 64
-_WORST_CONDITION = 1e4  # one refinement then undoes the squaring
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -194,10 +194,7 @@ def active_set(
     A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None
 ) -> np.ndarray | None:
     (d, k), gram = free.shape, A.T @ A
-    if (
-        d * k * k < tuning.WORTH_COMPILING
-        or not (eigenvalues := np.linalg.eigvalsh(gram))[0] * _WORST_CONDITION**2 > eigenvalues[-1]
-    ):
+    if d * k * k < tuning.WORTH_COMPILING or not may_square(A):
         return None
     H, shared = np.zeros((d, k)), (readonly(A.T), readonly(gram))
     by_rows, constraint = (
