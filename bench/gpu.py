@@ -1,16 +1,21 @@
-"""Times the table's rows on a real GPU, and prints a report to paste into a ticket: python -m bench.gpu."""
+"""Times the table's rows and whole fits on a real GPU, and prints a report for a ticket: python -m bench.gpu."""
 
+import importlib.util
 import statistics
 
 import numpy as np
 import scipy.sparse as sp
+from sklearn.base import clone
 
 import cgpu
-from bench.cases import SYNTHETIC
+from bench.cases import SYNTHETIC, random_text
+from bench.homes import mixtures
+from bench.timing import median_seconds
 from cgpu._base.generator import Hashing
 from cgpu._cli.info import version_lines
 from cgpu.backends import _cuda, why_unavailable
 from cgpu.backends._numpy import explicit_countsketch
+from cgpu.estimators import SeparableNMF, SketchedPCA, SketchedSVC
 
 
 def with_cgpu(cupy, X, m):
@@ -58,19 +63,58 @@ def median_milliseconds(function):
     return 1e3 * statistics.median(benchmark(function, n_repeat=15, n_warmup=2, max_duration=10).gpu_times[0])
 
 
+def _failure(error):
+    return f"failed: {type(error).__name__}: {' '.join(str(error).split())[:80]}"
+
+
 def _row(cupy, case, measure):
     (host, X), cells, ours = on_both(cupy, case), [], None
     for name, contender in CONTENDERS.items():
         try:
             time = measure(contender(cupy, X, case.m))
         except Exception as error:  # whatever it is, it belongs in the report
-            cells.append(f"failed: {type(error).__name__}: {' '.join(str(error).split())[:80]}")
+            cells.append(_failure(error))
             continue
         ours = time if name == "cgpu" else ours
         cells.append(f"{time:.3f} ms" + (f", {time / ours:.2f}x" if ours and name != "cgpu" else ""))
     expected = cgpu.sketch(host, case.m, seed=1, backend="numpy")
     error = np.abs(with_cgpu(cupy, X, case.m)().get() - expected).max() / np.abs(expected).max()
     return [*cells, f"{error:.0e}"]
+
+
+def _fits(scale):
+    """For each job, its X and y on the host, our estimator, and what makes cuML's if that has one."""
+    dense = mixtures(max(300, int(200_000 * scale)), max(20, int(500 * scale**0.5)), 8, noise=0.3).astype(np.float32)
+    text = random_text(max(200, int(100_000 * scale)), max(100, int(50_000 * scale)), 100 * scale**0.5, np.float32)
+    for kind, X in (("dense", dense), ("sparse", text)):
+        y = np.asarray(X @ np.cos(np.arange(X.shape[1]))).ravel()
+        y, is_dense = (y > np.median(y)).astype(np.int32), kind == "dense"
+        yield f"PCA, {kind}", X, None, SketchedPCA(10), lambda cuml: cuml.PCA(n_components=10)
+        yield f"NMF, refined, {kind}", X, None, SeparableNMF(8, refine=True), None
+        yield f"SVM, refined, {kind}", X, y, SketchedSVC(refine=True), is_dense and (lambda cuml: cuml.svm.LinearSVC())
+
+
+def _fit_row(X, y, estimator, make_peer, seconds):
+    """Whole fits from a host matrix, by the wall clock, so that uploads and waits count."""
+    fits = [clone(estimator).set_params(backend=backend, random_state=0) for backend in ("cuda", None)]
+    cells, ours = [], None
+    for model in [*fits, None]:
+        if model is None and not (make_peer and importlib.util.find_spec("cuml")):
+            return [*cells, "not installed" if make_peer else "has none"]
+        try:
+            model = make_peer(importlib.import_module("cuml")) if model is None else model
+            time = seconds(lambda model=model: model.fit(X, y))
+        except Exception as error:  # whatever it is, it belongs in the report
+            cells.append(_failure(error))
+            continue
+        cells.append(f"{time:.3f} s" + (f", {time / ours:.2f}x" if ours else ""))
+        ours = time if model is fits[0] else ours
+    return cells
+
+
+def fits_report(scale=1, seconds=median_seconds):
+    lines = ["| fit | cgpu on the GPU | cgpu on the CPU | cuML |", "|---" * 4 + "|"]
+    return "\n".join(lines + [f"| {name} | {' | '.join(_fit_row(*job, seconds))} |" for name, *job in _fits(scale)])
 
 
 def report(scale=1, measure=median_milliseconds):
@@ -89,4 +133,6 @@ def report(scale=1, measure=median_milliseconds):
 
 
 if __name__ == "__main__":
-    print(report())
+    print(report(), flush=True)
+    if not why_unavailable("cuda"):
+        print(f"\n{fits_report()}")

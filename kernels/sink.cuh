@@ -2,7 +2,7 @@
 #pragma once
 #include "values.cuh"
 
-constexpr int NOT_FINITE = 0x7FF;
+enum { NOT_FINITE = 0x7FF };
 
 // Floating-point atomics round differently in each order. An EXACT kernel therefore runs twice: `measuring`, it
 // finds the largest exponent among each cell's terms; then it adds the terms as fixed-point integers on that

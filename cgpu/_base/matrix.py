@@ -172,7 +172,7 @@ def on_host(X: Matrix) -> bool:
 
 
 def to_host(array: Array) -> np.ndarray:
-    return array if isinstance(array, np.ndarray) else array.get()
+    return array if isinstance(array, np.ndarray) else array.get(order="A")
 
 
 def scaled(X: Matrix, factor: float) -> Matrix:

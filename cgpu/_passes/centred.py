@@ -53,7 +53,7 @@ class _Shifted(Home):
         own = X.T if transposed else X
         super().__init__(own.matrix, own.setting)
         self.has_whole_rows, self.passes_are_costly = own.has_whole_rows, own.passes_are_costly
-        self._own = own
+        self._own, self.workspace_bytes = own, own.workspace_bytes
 
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
         transposed, count, sparse = self._transposed, len(by_rows), self.sparse

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
@@ -33,6 +34,23 @@ class Setting:
     """X is on a device only for the length of the call."""
 
 
+class Uploads:
+    """The device's copies of host arrays during one pass, so that what every part needs goes up once."""
+
+    def __init__(self) -> None:
+        self._earlier: dict[int, tuple[Array, Array]] = {}
+        self._used: dict[int, tuple[Array, Array]] = {}
+
+    def copy_of(self, array: Array, upload: Callable[[Array], Array]) -> Array:
+        if id(array) not in self._used:  # the array is held too, so that no other can take its id
+            self._used[id(array)] = self._earlier.get(id(array)) or (array, upload(array))
+        return self._used[id(array)][1]
+
+    def drop_unused(self) -> None:
+        """Keep only what was asked for since the last call."""
+        self._earlier, self._used = self._used, {}
+
+
 @dataclass(frozen=True)
 class Part:
     """A rectangle of X in one memory, from its row `top` and its column `left` on."""
@@ -42,10 +60,13 @@ class Part:
     left: int
     backend: Backend
     where: Location
+    uploads: Uploads | None = None
 
     def put(self, array: Array) -> Array:
         """An array in the memory that this part is in."""
-        return to_host(array) if on_host(self.matrix) else self.backend.xp.asarray(array)
+        if on_host(self.matrix):
+            return to_host(array)
+        return self.uploads.copy_of(array, self.backend.xp.asarray) if self.uploads else self.backend.xp.asarray(array)
 
     def product(self, function: Callable[[Matrix], Array], axis: int, height: int, check: bool = True) -> Array:
         """A linear map along an axis, with a row for each place on the other axis."""
@@ -90,17 +111,20 @@ class Pass:
     step: Callable[..., Any]
     """It takes a `Part`, and that part's rows of each array that is passed along. Dask may pickle it."""
     output: Rows | None = None
-    """Given, the results add up along the other axis. Otherwise they must be small, and on the host."""
+    """Given, the results add up along the other axis. Otherwise they must be small."""
     combine: Callable[..., Any] = add
     """Joins such small results, in the order of their parts."""
     needs: Literal["sums", "cells", "rows"] = "sums"
     """Whether a linear step will do with any terms of X, or parts must not overlap, or must be whole rows."""
 
-    def on(self, matrix: Matrix, top: int, left: int, setting: Setting, operands: Sequence[Array]) -> Any:
+    def on(
+        self, matrix: Matrix, top: int, left: int, setting: Setting, operands: Sequence[Array],
+        uploads: Uploads | None = None,
+    ) -> Any:  # fmt: skip
         backend = choose_backend(setting.backend, matrix, setting.deterministic)
         with backend.running(matrix):
             matrix = matrix if setting.unit == 1 else scaled(matrix, 1 / setting.unit)
-            part = Part(matrix, top, left, backend, setting.where.shifted(top, left))
+            part = Part(matrix, top, left, backend, setting.where.shifted(top, left), uploads)
             return self.step(part, *map(part.put, operands))
 
 
@@ -116,6 +140,8 @@ class Home:
     """Whether a pass that needs whole rows costs no more than any other."""
     passes_are_costly = True
     """Whether a pass costs far more than its arithmetic."""
+    workspace_bytes = math.inf
+    """The most that a pass can hold beside its part of X, if the home knows."""
 
     def __init_subclass__(cls, houses: tuple[type, ...] = ()) -> None:
         Home._by_kind.update(dict.fromkeys(houses, cls))

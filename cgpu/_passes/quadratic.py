@@ -60,14 +60,13 @@ def normal_product(X: Home, table: Array, weights: Array | None = None) -> Array
             total = part.matrix.shape[0] if weights is None else weights.sum(axis=0)
             result = part.backend.xp.zeros(table.shape, dtype)
             result[-1] = total * part.put(table[-1])
-        return to_host(result) if on_host else result
+        return result
 
     def weighed(part: Part, weights: Array = 1) -> Array:
         return ((part.matrix.values + part.put(last)) * weights).astype(dtype, copy=False)
 
     if X.has_whole_rows:
-        on_host = isinstance(table, np.ndarray)
-        return X.run(Pass(fused, needs="rows"), operands)
+        return X.collect(X.run(Pass(fused, needs="rows"), operands))
     last, fitted = table[-1], derived(X, times(X, table[:-1], "lazy"))
     weighted = fitted.run(Pass(weighed, Rows(0, table.shape[1], dtype, "home"), needs="rows"), operands)
     return np.concatenate([inner(X, weighted), X.collect(weighted.sum(axis=0, keepdims=True))])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -19,6 +19,7 @@ from . import _composed, _lawson_hanson
 from ._routes import SCATTER_FIRST, cheaper_order
 
 _PIECE_ENTRIES = 2**20
+_MOMENTS: tuple[Callable[..., Any], ...] = (np.abs, np.square, lambda x: np.square(np.minimum(x, 0)), np.asarray)
 _SPARSE_PIECE_ENTRIES = 2**17  # each entry brings several index temporaries
 
 
@@ -52,10 +53,6 @@ def without_repeats(X: Sparse) -> Sparse:
         return Sparse("coo", X.shape, merged.data, merged.row, merged.col)
     structure = (merged.indptr, merged.indices) if merged.format == "csr" else (merged.indices, merged.indptr)
     return Sparse(merged.format, X.shape, merged.data, *structure)
-
-
-def _square_if_negative(values: np.ndarray) -> np.ndarray:
-    return np.square(np.minimum(values, 0))
 
 
 class NumpyBackend:
@@ -143,7 +140,7 @@ class NumpyBackend:
         out = np.zeros((4, X.shape[1]))
         for _, left, piece in X.pieces(_PIECE_ENTRIES) if isinstance(X, Dense) else [(0, 0, without_repeats(X))]:
             values, ones = piece.values.astype(np.float64, copy=False), np.ones((piece.shape[0], 1))
-            for sums, term in zip(out, (np.abs, np.square, _square_if_negative, np.asarray), strict=True):
+            for sums, term in zip(out, _MOMENTS, strict=True):
                 sums[left : left + piece.shape[1]] += self.multiply(replace(piece, values=term(values)), ones)[:, 0]
         return out
 

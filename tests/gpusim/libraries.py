@@ -50,6 +50,7 @@ def _cublas(machine):
         machine.log("gemm", m, n, k, cells * np.dtype(dtype).itemsize)
 
         def product():
+            machine.settings.bytes_read += (m * k + k * n * (a != b)) * np.dtype(dtype).itemsize
             machine.check_allocated(a, b, c)
             return _matrix(a, m, k, lda, dtype, transpose_a) @ _matrix(b, k, n, ldb, dtype, transpose_b)
 

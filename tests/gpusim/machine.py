@@ -29,6 +29,7 @@ class Settings(ctypes.Structure):
         *_words("base size byte_state page_owner writers launch device reverse"),
         ("shape", ctypes.c_uint64 * 6),
         *_words("dynamic_shared trace trace_capacity traced trace_from trace_to global_atomics counting instructions"),
+        *_words("readers bytes_read"),
         ("error", ctypes.c_char * 256),
     )
 
@@ -57,6 +58,7 @@ class Machine:
             self._reserve(_ADDRESS_SPACE // PAGE),
             self._reserve(4 * _ADDRESS_SPACE),
         )
+        settings.readers = self._reserve(_ADDRESS_SPACE // 8)
         self._top = settings.base + PAGE
         self._freed = collections.defaultdict(collections.deque)
         self._sizes = {}

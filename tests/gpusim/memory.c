@@ -82,6 +82,10 @@ void *global_access(Thread *thread, U address, U size, int access, int generic, 
     if (access != READ && size >= 4) record_write(thread, offset, access == ATOMIC);
     if (access == READ && settings.trace_from <= address && address < settings.trace_to)
         record_load(thread, address, size, site);
+    if (access == READ && settings.readers[offset / 32] != settings.launch) {
+        settings.readers[offset / 32] = settings.launch;
+        settings.bytes_read += 32;
+    }
     settings.global_atomics += access == ATOMIC;
     return (void *)address;
 }

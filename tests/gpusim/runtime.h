@@ -34,6 +34,8 @@ typedef struct {
     U launch, device, reverse, shape[6], dynamic_shared;
     TracedLoad *trace;
     U trace_capacity, traced, trace_from, trace_to, global_atomics, counting, instructions;
+    uint32_t *readers;  // for each sector of 32 bytes, the last launch that read it
+    U bytes_read;
     char error[256];
 } Settings;
 

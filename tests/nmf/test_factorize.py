@@ -61,8 +61,9 @@ def test_moments_add_duplicates_first(place, layout, dtype):
         np.abs(plain).sum(axis=0),
         np.square(plain).sum(axis=0),
         np.square(plain.clip(max=0)).sum(axis=0),
+        plain.sum(axis=0),
     ]
-    np.testing.assert_allclose(moments(home_of(place.put(X), place.backend)), expected, rtol=1e-6)
+    np.testing.assert_allclose(moments(home_of(place.put(X), place.backend)), expected, rtol=1e-6, atol=1e-5)
 
 
 @pytest.mark.parametrize("k", [10, 20, 40])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 from cgpu._base.matrix import Dense, Matrix, Sparse, on_host, scaled, to_host
 from cgpu._base.types import Array, HomeArray

@@ -59,6 +59,7 @@ class PartlyResidentHome(Home):
         """Without `transposed`, the base is seen the way round in which the room keeps its pieces."""
         super().__init__(base.matrix, base.setting)
         self._base, self._room, self._transposed, self._open = base, room, transposed, base._open
+        self.workspace_bytes = room.whole_bytes
         is_file = isinstance(base, StreamHome)
         n, d = self.shape[::-1] if transposed else self.shape
         # Cuts go across the long side, so that the arrays that every piece needs whole are the short ones.
@@ -71,24 +72,34 @@ class PartlyResidentHome(Home):
         for top, left, matrix, _ in sources:
             yield from ((top + i, left + j, piece) for i, j, piece in _cut(matrix, by_rows, self._room.piece_bytes))
 
-    def _parts(self, needs: str, keep: bool) -> Generator[Placed]:
+    def _parts(self, needs: str) -> Generator[Placed]:
         def turned(pieces: Iterable[Placed]) -> Iterator[Placed]:
             return ((left, top, X.T) if self._transposed else (top, left, X) for top, left, X in pieces)
 
         if not (needs == "sums" or (self._are_cells if needs == "cells" else self.has_whole_rows)):
             yield from self._room.sent(self._pieces(needs, by_rows=True), keep=False)
             return
-        yield from turned(self._room.kept)
-        rest = itertools.islice(self._pieces("stored", self._is_cut_by_rows), len(self._room.kept), None)
-        with contextlib.closing(self._room.sent(turned(rest), keep)) as sent:
+        done, kept = 0, self._room.kept
+        while done < len(kept):  # a pass that needs room takes it from the end of these
+            yield from turned(kept[done : done + 1])
+            done += 1
+        rest = itertools.islice(self._pieces("stored", self._is_cut_by_rows), done, None)
+        with contextlib.closing(self._room.sent(turned(rest), keep=done == len(kept))) as sent:
             yield from turned(sent)
 
+    def _with_room(self, compute: Callable[..., Result], *arguments: Any) -> Result:
+        while True:
+            try:
+                return compute(*arguments)
+            except MemoryError:
+                if not self._room.give_way():
+                    raise
+
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
-        for keep in (True, False):
-            with contextlib.suppress(MemoryError), contextlib.closing(self._parts(work.needs, keep)) as parts:
-                return traverse_pieces(self, parts, work, by_rows, by_columns)
-            LOGGER.debug("a pass ran out of memory on the device, and starts again with more room")
-            self._room.give_way()
+        with contextlib.suppress(MemoryError), contextlib.closing(self._parts(work.needs)) as parts:
+            return traverse_pieces(self, parts, work, by_rows, by_columns, self._with_room)
+        LOGGER.debug("a pass ran out of memory on the device, and starts again in the smallest pieces")
+        self._room.kept.clear()
         return self._base.traverse(work, by_rows, by_columns)
 
     def _sibling(self, matrix: Any, setting: Setting) -> Self:
@@ -107,7 +118,8 @@ def _joined(home: StreamHome, most_bytes: int) -> Sparse | None:
         entries.append((values, rows.astype(np.int64) + top, columns.astype(np.int64) + left))
     if not size or home.shape[0] > size:  # pointers would outweigh it
         return None
-    X = as_csr(Sparse("coo", home.shape, *map(np.concatenate, zip(*entries, strict=True))))
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    X = as_csr(Sparse("coo", home.shape, values, rows, columns))
     index = np.int32 if max(*X.shape, len(X.values)) < 2**31 else np.int64
     return replace(X, rows=X.rows.astype(index), columns=X.columns.astype(index))
 

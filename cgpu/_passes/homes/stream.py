@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from cgpu._base.matrix import Matrix, to_host, trimmed
 from cgpu._base.memory import require_memory
 from cgpu._base.progress import progress
 from cgpu._base.types import HomeArray
-from cgpu._passes.home import Home, Pass, Setting
+from cgpu._passes.home import Home, Pass, Setting, Uploads, add
 from cgpu.backends import resolve_backend
 
 from .spool import Spool
@@ -26,24 +28,36 @@ _SUFFICIENT = {
 
 def traverse_pieces(
     home: Home, pieces: Iterable[tuple[int, int, Matrix]], work: Pass, by_rows: Sequence[HomeArray],
-    by_columns: Sequence[HomeArray],
+    by_columns: Sequence[HomeArray], call: Callable[..., Any] = operator.call,
 ) -> Any:  # fmt: skip
-    """One piece after another, with the result on the host."""
-    total = None
-    if output := work.output:
-        shape = home.shape[output.axis], output.width
-        require_memory(shape, output.dtype, mend="ask for fewer components, or use 'cgpu sketch'")
-        total = np.zeros(shape, output.dtype)
-    for top, left, matrix in pieces:
-        window = slice(top, top + matrix.shape[0]), slice(left, left + matrix.shape[1])
-        operands = [array[window[axis]] for axis, arrays in enumerate((by_rows, by_columns)) for array in arrays]
-        result = work.on(matrix, top, left, home.setting, operands)
-        if output and total is not None:
+    """One piece after another. All that needs a device's memory goes through `call`."""
+    uploads, combine = Uploads(), operator.iadd if work.combine is add else work.combine
+
+    def combined(run: Iterable[tuple[int, int, Matrix]]) -> Any:
+        """Where the pieces are."""
+        total = None
+        for top, left, matrix in run:
+            operands = [
+                array if length == len(array) else array[start : start + length]
+                for arrays, start, length in zip((by_rows, by_columns), (top, left), matrix.shape, strict=True)
+                for array in arrays
+            ]
+            result = call(work.on, matrix, top, left, home.setting, operands, uploads)
             with np.errstate(over="ignore", invalid="ignore"):
-                total[window[output.axis]] += to_host(result)
-        else:
-            total = result if total is None else work.combine(total, result)
-    return total
+                total = result if total is None else call(combine, total, result)
+            del matrix, result
+            uploads.drop_unused()
+        return total
+
+    if not (output := work.output):
+        return combined(pieces)
+    axis, shape = output.axis, (home.shape[output.axis], output.width)
+    require_memory(shape, output.dtype, mend="ask for fewer components, or use 'cgpu sketch'")
+    out = np.zeros(shape, output.dtype)
+    for (start, length), run in itertools.groupby(pieces, lambda each: (each[:2][axis], each[2].shape[axis])):
+        with np.errstate(over="ignore", invalid="ignore"):
+            out[start : start + length] += to_host(combined(run))
+    return out
 
 
 class StreamHome(Home, houses=(Stream,)):

@@ -22,7 +22,7 @@ class Room:
         self.whole_bytes = int(tuning.WHOLE_FRACTION * free)
         """The largest X that is tried as one array."""
         self.piece_bytes = max(256, min(free // tuning.PIECES_IN_FREE_MEMORY, 4 * tuning.LARGEST_UPLOAD))
-        self._allowance = self._left = int(tuning.KEPT_FRACTION * free)
+        self._kept_bytes = int(tuning.KEPT_FRACTION * free)
         self.kept: list[Placed] = []
         """The first so many pieces."""
 
@@ -51,18 +51,19 @@ class Room:
 
     def sent(self, pieces: Iterable[Placed], keep: bool) -> Generator[Placed]:
         """Those pieces on the device. With `keep` they must follow the kept ones, and join them while there is room."""
+        left_bytes = self._kept_bytes - sum(self.size_of(piece) for *_, piece in self.kept)
         with contextlib.closing(uploaded(pieces)) as arriving:
             for top, left, piece in arriving:
-                size = self.size_of(piece)
-                if keep := keep and size <= self._left:
-                    self._left -= size
-                    self.kept.append((top, left, piece.map_arrays(lambda array: array.copy("K"))))
+                count, left_bytes = len(self.kept), left_bytes - self.size_of(piece)
                 yield top, left, piece
+                if keep and left_bytes >= 0 and len(self.kept) == count:
+                    with contextlib.suppress(MemoryError):
+                        self.kept.append((top, left, piece.map_arrays(lambda array: array.copy("K"))))
+                keep = keep and len(self.kept) > count
 
-    def give_way(self) -> None:
-        """After running out of memory: drop what is kept, and keep less from now on."""
-        self.kept.clear()
-        self._allowance = self._left = 3 * self._allowance // 4
+    def give_way(self) -> bool:
+        """Drop the last kept piece, if there is one."""
+        return bool(self.kept and self.kept.pop())
 
 
 @contextlib.contextmanager

@@ -70,7 +70,7 @@ DETERMINISTIC_UPLOAD = 2**22
 WHOLE_FRACTION = 0.85
 """Of the free memory, up to which X goes up whole. If the algorithm then runs out, it starts again on pieces."""
 
-KEPT_FRACTION = 0.75
-PIECES_IN_FREE_MEMORY = 48
-"""Of an X that does not fit, this much of the free memory stays filled. The rest holds a dozen pieces: two that are
-on their way up, and the temporaries of a pass."""
+KEPT_FRACTION = 0.8
+PIECES_IN_FREE_MEMORY = 24
+"""Of an X that does not fit, this much of the free memory stays filled. The rest holds two pieces that are on
+their way up, and the temporaries of a pass. A pass that needs more pushes kept pieces out."""

@@ -48,10 +48,10 @@ class LeastSquares(Exported, Generic[Result]):
 def _solve(A: Home, b: MatrixLike, ridge: float, approximate: bool, seed: int) -> LeastSquares[Array]:
     with np.errstate(all="ignore"):  # whatever overflows fails the test of convergence
         problem = Problem(A, b, ridge)
-        if A.shape[0] < A.shape[1]:
-            solution, iterations, method = solve_wide(problem), 0, "direct"
-        else:
+        if A.shape[0] >= A.shape[1]:
             solution, iterations, method = solve_tall(problem, approximate, seed)
+        else:
+            solution, iterations, method = solve_wide(problem), 0, "direct"
     x, norms = as_result(A, solution.x * problem.sizes), solution.residual_norms * problem.sizes
     if problem.is_vector:
         x, norms = x[:, 0], float(norms[0])

@@ -26,6 +26,7 @@ from .lanczos import Eigenpairs, Goal, largest_eigenpairs, orthogonal_to
 
 _BLOCK = 16
 _LARGEST_GRAM = 4096
+_GRAM_BYTES_PER_CELL = 24  # with its temporaries
 _SMALL_GRAM = 512  # up to this, or to a few times k, LAPACK is as quick as Lanczos
 _WIDEST_STAGE = 1e-3  # however tight the tolerance, a stage takes the eigenvalues down to this fraction of its first
 _SINGLE_PRECISION_TOL = 1e-5
@@ -39,6 +40,8 @@ def _gram_pays(A: Centred, k: int) -> bool:
     (n, m), X = A.shape, A.home
     if m <= max(4 * k, 128):
         return True
+    if _GRAM_BYTES_PER_CELL * m * m > X.workspace_bytes:
+        return False
     if m > _LARGEST_GRAM or X.passes_are_costly:
         return m <= _LARGEST_GRAM and (m <= _SMALL_GRAM or X.has_whole_rows)
     stored, vectors = stored_entries(X), 4 * k + 100

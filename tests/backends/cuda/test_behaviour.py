@@ -1,13 +1,16 @@
 """What the cuda backend promises beyond the right numbers."""
 
 import itertools
+import sys
+import types
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from sklearn.decomposition import PCA
 
 import cgpu
-from bench.gpu import report
+from bench.gpu import fits_report, report
 from cgpu.backends import _cuda
 from tests.helpers import assert_close, dense, random_sparse, run_python
 from tests.places import PLACES
@@ -255,3 +258,12 @@ def test_the_report_for_a_ticket(machine):
     rows = [line.split(" | ") for line in lines[-6:]]
     assert [row[0][-1] for row in rows] == list("ABCDEF") and rows[0][1:3] == ["1.000 ms", "2.000 ms, 2.00x"]
     assert all(row[4].startswith("failed") and float(row[5][:-2]) < 1e-5 for row in rows)
+
+
+def test_the_report_of_whole_fits(machine, monkeypatch):
+    """With a count of calls in place of a clock, and a stand-in for cuML. Only the first row's fits are run."""
+    calls, peer = itertools.count(1), types.SimpleNamespace(PCA=PCA, __spec__="cuml")
+    monkeypatch.setitem(sys.modules, "cuml", peer)
+    lines = fits_report(1e-4, lambda fit: (call := next(calls), call > 3 or fit())[0]).splitlines()
+    assert lines[2] == "| PCA, dense | 1.000 s | 2.000 s, 2.00x | 3.000 s, 3.00x |"
+    assert len(lines) == 8 and "has none" in lines[3] and "failed: AttributeError" in lines[4]

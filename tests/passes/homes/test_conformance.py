@@ -1,6 +1,7 @@
 """Every algorithm in every home gives the answer that it gives in memory."""
 
 import functools
+import itertools
 
 import dask.array as da
 import h5py
@@ -146,7 +147,29 @@ def on_a_device(form):
     return home
 
 
+def sent_to_a_device(base, in_pieces=False):
+    """A host matrix or a file under CGPU_BACKEND=cuda. `in_pieces`, the device seems to have room for a part of it."""
+
+    def home(folder, request):
+        request.getfixturevalue("cupy")
+        patch = request.getfixturevalue("monkeypatch")
+        patch.setenv("CGPU_BACKEND", "cuda")
+        if in_pieces:
+            patch.setattr("cgpu.backends._cuda.residency.free_bytes", lambda: X.nbytes * 3 // 4)
+            patch.setattr("cgpu.backends._cuda.tuning.PIECES_IN_FREE_MEMORY", 2)
+        return base(folder, request)
+
+    return home
+
+
 HOMES = {
+    "uploaded": sent_to_a_device(lambda *_: X),
+    "uploaded, mtx": sent_to_a_device(scanned("mtx")),
+    "uploaded, h5py in tiles": sent_to_a_device(in_tiles),
+    "uploaded in part": sent_to_a_device(lambda *_: X, in_pieces=True),
+    "uploaded in part, CSC": sent_to_a_device(lambda *_: sp.csc_array(X), in_pieces=True),
+    "uploaded in part, npy, Fortran": sent_to_a_device(scanned("npy, Fortran"), in_pieces=True),
+    "uploaded in part, mtx": sent_to_a_device(scanned("mtx"), in_pieces=True),
     "sparse": lambda *_: sp.csc_array(X),
     "device": on_a_device(np.asarray),
     "device, sparse": on_a_device(sp.csr_array),
@@ -175,8 +198,16 @@ def case(home, algorithm):
     return pytest.param(home, algorithm, marks=[pytest.mark.slow] * is_slow)
 
 
-@pytest.mark.parametrize(("home", "algorithm"), [case(home, each) for home in HOMES for each in ALGORITHMS])
+CASES = [case(home, each) for home in HOMES for each in ALGORITHMS if not home.startswith("uploaded")]
+# Each algorithm takes one of the sources that go up whole, and one of those that go up in part.
+for in_part in (False, True):
+    sources = [home for home in HOMES if home.startswith("uploaded") and ("in part" in home) == in_part]
+    CASES += list(zip(itertools.cycle(sources), ALGORITHMS))
+
+
+@pytest.mark.parametrize(("home", "algorithm"), CASES)
 def test_the_answer_is_that_in_memory(home, algorithm, tmp_path, request):
+    in_memory(algorithm)  # before the home can choose another backend
     results = ALGORITHMS[algorithm](HOMES[home](tmp_path, request))
     for place, (result, expected) in enumerate(zip(results, in_memory(algorithm), strict=True)):
         is_lazy = home.startswith("Dask") and algorithm == "products" and place < 2

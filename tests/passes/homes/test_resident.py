@@ -1,0 +1,109 @@
+"""What whole algorithms ask of a device: uploads, launches, waits, atomics and memory."""
+
+import gc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import cgpu
+from bench.algorithms import ALGORITHMS, count, on_a_small_device, size_of
+from bench.cases import random_csr, random_text
+from bench.homes import mixtures
+from cgpu.estimators import SeparableNMF, SketchedPCA
+from cgpu.linalg import leverage_scores, lstsq, svd
+from cgpu.linalg._svd import front
+from cgpu.nmf import _refine, factorize
+
+X = mixtures(3000, 24, 8, noise=0.3).astype(np.float32)
+
+
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_a_host_matrix_goes_up_once_and_is_freed(machine, name):
+    before = machine.used
+    counts = count(machine, lambda: ALGORITHMS[name](X) is None)[1]
+    assert X.nbytes <= counts.up < 1.25 * X.nbytes and machine.used <= before
+
+
+@pytest.mark.parametrize("suffix", ["npy", "npz"])
+def test_so_does_a_file(machine, tmp_path, suffix):
+    stored = X if suffix == "npy" else sp.csr_array(X)
+    (np.save if suffix == "npy" else sp.save_npz)(path := tmp_path / f"X.{suffix}", stored)
+    (_, values, _), counts = count(machine, lambda: svd(cgpu.scan(path), 3, 0, backend="cuda"))
+    np.testing.assert_allclose(values, np.linalg.svdvals(X)[:3], rtol=1e-4)
+    assert counts.up < 1.1 * size_of(stored)
+
+
+def test_all_is_freed_while_an_error_is_still_held(machine):
+    spoilt = np.where(np.arange(len(X))[:, None] == 2999, np.nan, X)
+    gc.collect()
+    before = machine.used
+    with pytest.raises(ValueError, match="NaN at row 2999") as held:
+        SketchedPCA(2, backend="cuda").fit(spoilt)
+    assert held.value and machine.used <= before
+
+
+def test_running_out_of_memory_midway_falls_back_to_pieces(machine, cupy, monkeypatch):
+    homes, triplets = [], front.triplets
+
+    def greedy(home, *rest):
+        homes.append(type(home).__name__)
+        return cupy.empty(2 * machine.capacity, bool) if len(homes) == 1 else triplets(home, *rest)
+
+    monkeypatch.setattr(front, "triplets", greedy)
+    U, values, Vt = svd(X, 24, 0, backend="cuda")
+    np.testing.assert_allclose(U * values @ Vt, X, atol=1e-4)
+    assert homes == ["MemoryHome", "PartlyResidentHome"]
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.transpose, sp.csc_array])
+def test_a_device_of_half_the_size_keeps_a_part(machine, form):
+    given = form(mixtures(6000, 24, 3, noise=0.3))
+    (_, values, _), sent = on_a_small_device(
+        machine, size_of(given) // 2, lambda: svd(given, 2, 0, iterations=1, oversampling=2, tol=0.5, backend="cuda")
+    )
+    np.testing.assert_allclose(values, svd(given, 2, 0, iterations=1, oversampling=2, tol=0.5, backend="numpy")[1])
+    assert len(sent) == 4 and 0 < max(sent[1:]) < 0.75 * size_of(given)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("k", [3, 12])
+def test_a_sweep_takes_few_launches_and_one_wait(machine, monkeypatch, k, sparse):
+    def after(sweeps):
+        monkeypatch.setattr(_refine, "MOST_SWEEPS", sweeps)
+        result, counts = count(machine, lambda: factorize(given, k, "spa", seed=0, backend="cuda", refine=True))
+        assert result.sweeps == sweeps
+        return np.array([counts.launches, counts.waits])
+
+    given = random_text(90, 60, 12, np.float32)
+    given = given if sparse else given.toarray()
+    launches, waits = (after(4) - after(2)) / 2
+    assert launches <= 25 and waits == 1
+
+
+@pytest.mark.parametrize(
+    "solve", [lambda A: lstsq(A, np.ones(A.shape[0]), 0), leverage_scores], ids=["lstsq", "leverage"]
+)
+def test_sparse_least_squares_needs_few_atomics(machine, monkeypatch, solve):
+    monkeypatch.setenv("CGPU_BACKEND", "cuda")
+    A = random_csr(np.full(1500, 6), 128, np.float32)
+    assert count(machine, lambda: solve(A))[1].global_atomics < 8 * A.nnz
+
+
+def test_a_sparse_svd_gathers_both_ways(machine):
+    text = random_text(300, 260, 25, np.float32)
+    (_, values, _), counts = count(machine, lambda: svd(text, 4, 0, iterations=2, tol=0.5, backend="cuda"))
+    assert values[0] == pytest.approx(np.linalg.norm(text.toarray(), 2), rel=1e-4)
+    assert counts.global_atomics < text.nnz
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"selection": "xray", "sum_to_one": True}, {"selection": "votes"}, {"refine": True}], ids=str
+)
+def test_the_samples_of_an_nmf_stay_on_the_device(machine, cupy, options):
+    def moved(samples):
+        given = cupy.asarray(mixtures(16, samples, 3).T)
+        counts = count(machine, lambda: SeparableNMF(3, projections=8, random_state=0, **options).fit(given))[1]
+        return counts.up + counts.down
+
+    assert moved(4000) - moved(2000) < 0.05 * 2000 * 16 * 8
