@@ -99,7 +99,7 @@ def minimise(X: Home, signs: Array, costs: Array, tol: float, max_iter: int, ran
             pull *= 2 * signs
             gradient = w - np.concatenate([inner(X, pull, check=not iteration), pull.sum(axis=0, keepdims=True)])
             objectives, steepness, solved = downloaded(objective, column_dots(gradient, gradient), is_solved)
-            if not np.isfinite(steepness).all():
+            if iteration and not np.isfinite(steepness).all():
                 raise Overflow(overflow_message(X.name, X.dtype))
             is_open, is_unsolved = steepness > 2 * tol * objectives, solved == 0
             is_stuck = is_open & (last - objectives <= _STALLED * objectives)

@@ -10,7 +10,7 @@ from cgpu._base.types import DeviceArray
 from . import tuning
 from .launch import BLOCK, Struct, blocks_for, dense_struct, launch, multiprocessors, power_of_two
 from .layouts import as_csr
-from .row_sums import Rows
+from .row_sums import RowWalk
 from .sink import accumulate
 
 _CELLS_PER_THREAD = (1, 4, 16)
@@ -41,7 +41,7 @@ def _of_sparse(X: Sparse, table: DeviceArray, normal: Struct) -> DeviceArray | N
     blocks = len(X.values) // (tuning.ENTRIES_PER_RESULT_CELL * cells)
     if cells * dtype.itemsize > tuning.TILE_BYTES or blocks < multiprocessors() or not (csr := as_csr(X)):
         return None
-    rows = Rows(csr, dtype)
+    rows = RowWalk(csr, dtype)
 
     def run(sink: Struct) -> None:
         arguments = rows.struct, normal, rows.team(2), sink

@@ -16,7 +16,7 @@ _FLOAT64 = np.dtype(np.float64)
 _LONGEST_ROW = 256  # as in gather_rows.cu
 
 
-class Rows:
+class RowWalk:
     """A CSR as rows.cuh takes it."""
 
     def __init__(self, X: Sparse, dtype: np.dtype) -> None:
@@ -35,7 +35,7 @@ class Rows:
 
 def gather(X: Sparse, table: DeviceArray, exact: bool) -> DeviceArray:
     """`X @ table` for a CSR that has been checked, and has no values past its last pointer."""
-    table, width, rows = cupy.ascontiguousarray(table), table.shape[1], Rows(X, table.dtype)
+    table, width, rows = cupy.ascontiguousarray(table), table.shape[1], RowWalk(X, table.dtype)
     across = power_of_two(width, 32)
     team = across * rows.team(tuning.ENTRIES_PER_THREAD, 32 // across)
     blocks = rows.blocks(team, len(X.values) // _LONGEST_ROW)
@@ -52,7 +52,7 @@ def has_few_pairs(X: Sparse) -> bool:
 
 
 def gram(X: Sparse, appended: DeviceArray, exact: bool) -> DeviceArray:
-    d, rows, appended = X.shape[1], Rows(X, _FLOAT64), appended.astype(np.float64, copy=False)
+    d, rows, appended = X.shape[1], RowWalk(X, _FLOAT64), appended.astype(np.float64, copy=False)
     team = rows.team(1)
 
     def run(sink: Struct) -> None:
@@ -66,7 +66,7 @@ def gram(X: Sparse, appended: DeviceArray, exact: bool) -> DeviceArray:
 
 
 def quadratic_forms(X: Sparse, factor: DeviceArray, may_square: bool) -> DeviceArray:
-    rows, out = Rows(X, _FLOAT64), cupy.empty(X.shape[0])
+    rows, out = RowWalk(X, _FLOAT64), cupy.empty(X.shape[0])
     by_pairs = may_square and len(X.values) < 2 * X.shape[0] * factor.shape[1]
     table = cupy.ascontiguousarray(factor @ factor.T if by_pairs else factor, np.float64)
     team = rows.team(1) if by_pairs else power_of_two(table.shape[1], 32)

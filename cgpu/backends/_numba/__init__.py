@@ -35,8 +35,11 @@ def _check_pointers(X: Matrix) -> None:
     """The kernels check indices as they go, but rely on the pointers to divide the work."""
     if isinstance(X, Sparse) and X.layout != "coo":
         pointers = readonly(X.pointers)
-        parts = split(len(pointers), task_count(0.3 * len(pointers), deterministic=False))
-        rising = run(lambda part: ascending(pointers[part[0] : part[1] + 1]), parts)
+        if len(pointers) < tuning.LEAST_COMPILED_CHECK:
+            rising = [not np.count_nonzero(pointers[1:] < pointers[:-1])]
+        else:
+            parts = split(len(pointers), task_count(0.3 * len(pointers), deterministic=False))
+            rising = run(lambda part: ascending(pointers[part[0] : part[1] + 1]), parts)
         if pointers[0] != 0 or pointers[-1] != len(X.values) or not all(rising):
             raise MalformedSparse
 
@@ -70,6 +73,8 @@ class NumbaBackend(NumpyBackend):
         return self._run("multiply", X, table)
 
     def columns(self, T: Projection, count: int, dtype: np.dtype) -> np.ndarray:
+        if count * T.rows <= tuning.RANDOM_START and not T.hashing:
+            return super().columns(T, count, dtype)
         return draw_table(T, range(count), dtype)
 
     def moments(self, X: Matrix) -> np.ndarray:

@@ -13,6 +13,7 @@ SPARE_FRACTION, SPARE_BYTES = 16, 2**22  # private accumulators take this fracti
 LARGEST_REUSED = 2**25  # bytes; the allocator reuses smaller blocks, and the system clears larger ones on use
 CONVERTED_ENTRIES = 2**16  # values of another dtype are widened this many at a time, in cache
 LEAST_COMPILED_CHECK = 2**18  # entries; NumPy looks for NaN in fewer before a kernel has started
+RANDOM_START = 2**17  # normals; NumPy draws this many, with the same bits, in a thousandth of the time of compiling
 
 # Sizes of what should stay near the processor, in bytes.
 TILE_BYTES = 2**18  # a tile of a table, or the sums of the stripes that share a hash, stay in L2
@@ -47,7 +48,9 @@ SHORT_CHUNK, USUAL_CHUNK, LONG_CHUNK = 2**12, 2**17, 2**20  # entries that are s
 FEWEST_TO_STAGE = 2**12  # entries; fewer do not repay being sorted by column
 SHORTEST_GROUPS = 3  # entries to a column or a row; fewer are quicker one by one
 LONGEST_SUM = 2**17  # entries; a longer column is summed in pieces, to round less
-SHORT_BATCH = 2**11  # entries that are hashed at once, which stay in L1
+SHORT_BATCH = 2**11  # entries that go over all strips of a small table together, and stay in L1
+HASHED_AT_ONCE = 2**16  # entries; enough to hide the Python between two kernels
+NEAR_BYTES = 2**21  # of a strip of a table; the rows of a taller one are fetched ahead
 READS_OF_A_STRIP, READS_TO_COPY = 128, 32  # of each row, to repay fetching a strip of a table, or copying it
 MOST_TERMS = 2**17  # columns of G that are held at once, where S has several layers
 DRAWN_AT_ONCE = 2**16  # entries of a padded table, which pass through a buffer in cache

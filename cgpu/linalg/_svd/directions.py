@@ -14,11 +14,10 @@ import numpy as np
 from cgpu._base.faults import Overflow
 from cgpu._base.generator import word
 from cgpu._base.types import Array
-from cgpu._operators import Gaussian
 from cgpu._passes import derived
-from cgpu._passes.blocks import like, no_columns, overlaps, times_small
+from cgpu._passes.blocks import like, no_columns, overlaps, random_columns, times_small
 from cgpu._passes.centred import Centred
-from cgpu._passes.products import sketch
+from cgpu._passes.products import inner
 from cgpu._passes.statistics import stored_entries
 from cgpu._passes.units import is_safe
 
@@ -69,7 +68,7 @@ def _from_gram(A: Centred, goal: Goal, none: Array, seed: int) -> tuple[Eigenpai
 def _scale(A: Centred, seed: int) -> float:
     """About 1/‖A‖. This pass also checks the entries, and that their squares are safe, as centring has."""
     X = A.home
-    largest = float(np.abs(sketch(X, Gaussian(1, X.shape[0], seed))).max())
+    largest = float(np.abs(inner(X, random_columns(X, (X.shape[0], 1), X.dtype, seed))).max())
     if largest and not (A.is_centred or is_safe(np.array(largest * largest), X.dtype)):
         raise Overflow
     return 1 / (largest or 1)

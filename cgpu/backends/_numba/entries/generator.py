@@ -7,26 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from cgpu._base.faults import MalformedSparse
 from cgpu._base.generator import (
-    ANGLE_STEP,
-    COSINE_SERIES,
     FIRST_MULTIPLIER,
     GAMMA,
-    LOG_SERIES,
-    MINUS_TWO_LN2,
     SECOND_MULTIPLIER,
-    SINE_SERIES,
-    SQRT_HALF_BITS,
     Hashing,
     Projection,
 )
 from cgpu.backends._numba.runtime.jit import helper, kernel, readonly, u64
-from cgpu.backends._numba.simd.lanes import bits_float, float_bits
-
-f32: Any = np.float32
-i32: Any = np.int32
+from cgpu.backends._numba.simd import box_muller
+from cgpu.backends._numba.simd.box_muller import LANES
 
 BATCH_WORDS = 512
+_NO_SINGLES, _NO_DOUBLES = np.empty(0, np.float32), np.empty(0, np.float64)
 
 
 def advanced(key: int, steps: int) -> np.uint64:
@@ -99,97 +93,86 @@ def signed(bits: Any, value: Any) -> Any:
     return -value if bits & u64(1) else value
 
 
-@helper
-def _series(c: Any, x: Any) -> Any:
-    return (((c[0] * x + c[1]) * x + c[2]) * x + c[3]) * x + c[4]
-
-
-@helper
-def _box_muller(bits: Any, count: int, scale: Any, work: Any, out: Any, start: int) -> None:
-    """Finish `count` half-mixed words, and write two normals for each."""
-    size = BATCH_WORDS
-    highs, lows = work[:size], work[size : 2 * size]
-    exponents, radii = work[2 * size : 3 * size], work[3 * size :]
-    for k in range(count):
-        z = _second_round(bits[u64(k)])
-        highs[u64(k)], lows[u64(k)] = i32(z >> u64(32)), i32(z)
-    for k in range(count):
-        high, low = highs[u64(k)], lows[u64(k)]
-        coarse, fine = f32(i32(high >> 8 & 0xFFFFFF)), f32(i32((high & 0xFF) << 8 | low >> 24 & 0xFF))
-        uniform = float_bits(coarse * f32(2.0**-24) + (fine + f32(0.5)) * f32(2.0**-40))
-        exponent = i32(i32(uniform - SQRT_HALF_BITS) >> 23)
-        mantissa = bits_float(i32(uniform - (exponent << 23)))
-        exponents[u64(k)], radii[u64(k)] = exponent, float_bits((mantissa - f32(1)) / (mantissa + f32(1)))
-    for k in range(count):
-        t = bits_float(radii[u64(k)])
-        radii[u64(k)] = float_bits(f32(exponents[u64(k)]) * MINUS_TWO_LN2 + t * _series(LOG_SERIES, t * t))
-    firsts, seconds = highs, exponents
-    for k in range(count):
-        low = lows[u64(k)]
-        angle = (f32(i32(low & 0x3FFFFF)) - f32(2.0**21 - 0.5)) * ANGLE_STEP
-        firsts[u64(k)] = float_bits(_series(COSINE_SERIES, angle * angle))
-        seconds[u64(k)] = float_bits(angle * _series(SINE_SERIES, angle * angle))
-    for k in range(count):
-        low, cosine, sine = lows[u64(k)], bits_float(firsts[u64(k)]), bits_float(seconds[u64(k)])
-        radius = np.sqrt(bits_float(radii[u64(k)]))
-        radius = -radius if i32(low & 0x800000) else radius
-        swap = i32(low & 0x400000) != 0
-        out[u64(start + 2 * k)] = radius * (sine if swap else cosine) * scale
-        out[u64(start + 2 * k + 1)] = radius * (cosine if swap else sine) * scale
-
-
 @kernel
 def _fill_normals(
-    key: Any, columns: Any, first_pair: int, pairs: int, scale: Any, bits: Any, work: Any, out: Any
-) -> None:
-    """Row r of `out` becomes `pairs` pairs of G's column `columns[r]`. Batches span rows, however short."""
-    held = written = int(np.intp(0))  # for a literal, numba would compile `_box_muller` a second time
-    for row in range(len(columns)):
-        state = word(key, columns[u64(row)]) + u64(first_pair) * GAMMA
-        left = pairs
-        while left:
-            count = min(left, BATCH_WORDS - held)
+    key: Any, columns: Any, first_pair: int, pairs: int, scale: float, states: Any, halves: Any, floats: Any,
+    singles: Any, doubles: Any,
+) -> None:  # fmt: skip
+    """Row r of the output becomes `pairs` pairs of G's column `columns[r]`. Batches span rows, however short.
+
+    The output is whichever of `singles` and `doubles` is not empty, so that one compilation serves both.
+    """
+    (_, lows), (firsts, seconds) = halves, floats
+    row, left, state = 0, 0, key
+    for written in range(0, len(columns) * pairs, BATCH_WORDS):
+        held = 0
+        while held < BATCH_WORDS and (left or row < len(columns)):
+            if not left:
+                row, left, state = row + 1, pairs, word(key, columns[u64(row)]) + u64(first_pair) * GAMMA
+            count = left if left < BATCH_WORDS - held else BATCH_WORDS - held
             for k in range(held, held + count):
-                state += GAMMA
-                bits[u64(k)] = _first_round(state)
-            held += count
-            left -= count
-            if held == BATCH_WORDS or (row == len(columns) - 1 and not left):
-                _box_muller(bits, held, scale, work, out, written)
-                written += 2 * held
-                held = 0
+                states[u64(k)] = state = state + GAMMA
+            held, left = held + count, left - count
+        for k in range(0, held, LANES):
+            box_muller.first_round((states,), k, (states,))
+        for k in range(0, held, LANES):
+            box_muller.second_round((states,), k, halves)
+        for k in range(0, held, LANES):
+            box_muller.logarithm_terms(halves, k, floats)
+        for k in range(0, held, LANES):
+            box_muller.radii(floats, k, (firsts,))
+        for k in range(0, held, LANES):
+            box_muller.normal_pairs((lows, firsts), k, floats)
+        whole = held - held % LANES
+        for k in range(0, whole, LANES):
+            if len(singles):
+                box_muller.store_pairs(firsts, seconds, k, scale, singles, 2 * (written + k))
+            else:
+                box_muller.store_pairs(firsts, seconds, k, scale, doubles, 2 * (written + k))
+        for k in range(2 * whole, 2 * held):
+            normal = seconds[u64(k >> 1)] if k & 1 else firsts[u64(k >> 1)]
+            if len(singles):
+                singles[u64(2 * written + k)] = normal * np.float32(scale)
+            else:
+                doubles[u64(2 * written + k)] = normal * scale
 
 
 @kernel
-def hash_entries(
-    key: Any, size: Any, rows: Any, values: Any, scale: Any, words: Any, buckets: Any, weights: Any
-) -> None:
+def _hash_entries(
+    key: Any, size: Any, rows: Any, extent: Any, values: Any, scale: Any, words: Any, buckets: Any, weights: Any
+) -> bool:
+    """Whether all the rows are below `extent`."""
+    outside = False
     for start in range(0, len(rows), BATCH_WORDS):
-        stop = min(start + BATCH_WORDS, len(rows))
-        index_words(key, rows[start:stop], words)
-        for k in range(start, stop):
-            bits = words[u64(k - start)]
-            buckets[u64(k)], weights[u64(k)] = bucket_of(bits, size), signed(bits, values[u64(k)] * scale)
+        count = BATCH_WORDS if start + BATCH_WORDS < len(rows) else len(rows) - start
+        for k in range(count):
+            row = u64(rows[u64(start + k)] + 0)
+            outside |= row >= extent
+            words[u64(k)] = _first_round(key + GAMMA + row * GAMMA)
+        for k in range(count):
+            words[u64(k)] = _second_round(words[u64(k)])
+        for k in range(count):
+            bits, entry = words[u64(k)], u64(start + k)
+            buckets[entry], weights[entry] = bucket_of(bits, size), signed(bits, values[entry] * scale)
+    return not outside
 
 
 def hashed(
-    S: Hashing, rows: np.ndarray, values: np.ndarray, layer: int = 0, scale: float = 1
+    S: Hashing, rows: np.ndarray, values: np.ndarray, layer: int = 0, scale: float = 1, extent: int = 2**63
 ) -> tuple[np.ndarray, np.ndarray]:
     """The bucket of each row within one layer of S, and each value, scaled, with its row's sign."""
-    key, size = layer_key(S, layer)
-    buckets, weights = (
-        np.empty(len(rows), np.int32 if S.buckets <= 2**31 else np.int64),
-        np.empty_like(values),
-    )
-    words = np.empty(BATCH_WORDS, np.uint64)
-    entries = readonly(rows), readonly(values), values.dtype.type(scale)
-    hash_entries(key, size, *entries, words, buckets, weights)
+    buckets, weights = np.empty(len(rows), np.int32 if S.buckets <= 2**31 else np.int64), np.empty_like(values)
+    entries = readonly(rows), u64(extent), readonly(values), values.dtype.type(scale)
+    if not _hash_entries(*layer_key(S, layer), *entries, np.empty(BATCH_WORDS, np.uint64), buckets, weights):
+        raise MalformedSparse
     return buckets, weights
 
 
 def normal_tile(T: Projection, columns: np.ndarray, top: int, bottom: int, buffer: np.ndarray) -> np.ndarray:
     """`G[top:bottom, columns].T` in the flat `buffer`, padded to an even width. `top` must be even."""
     pairs = (bottom - top + 1) // 2
-    scratch = np.empty(BATCH_WORDS, np.uint64), np.empty(4 * BATCH_WORDS, np.int32)
-    _fill_normals(advanced(T.key, T.offset), columns, top // 2, pairs, buffer.dtype.type(T.scale), *scratch, buffer)
+    halves, floats = (tuple(np.zeros((2, BATCH_WORDS), dtype)) for dtype in (np.int32, np.float32))
+    scratch = np.zeros(BATCH_WORDS, np.uint64), halves, floats
+    outputs = (buffer, _NO_DOUBLES) if buffer.itemsize == 4 else (_NO_SINGLES, buffer)
+    _fill_normals(advanced(T.key, T.offset), readonly(columns), top // 2, pairs, float(T.scale), *scratch, *outputs)
     return buffer[: len(columns) * 2 * pairs].reshape(len(columns), 2 * pairs)

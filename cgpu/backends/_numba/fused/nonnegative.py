@@ -9,11 +9,12 @@ import numpy as np
 from cgpu.backends._lawson_hanson import may_square
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.runtime.buffers import aligned_zeros
-from cgpu.backends._numba.runtime.jit import helper, readonly, subroutine, summing_kernel, u64
+from cgpu.backends._numba.runtime.jit import helper, never_inline, readonly, subroutine, summing_kernel, u64
 from cgpu.backends._numba.runtime.threads import Span, run, split, task_count
 from cgpu.backends._numba.simd.lanes import WIDE_BYTES, load, multiply_add, store, wide_zeros
 
 _ROWS_AT_ONCE = 64
+_GUESSING, _ADMITTING, _RETREATING, _REFINING = range(4)  # the stages of the active-set method
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -60,150 +61,135 @@ def descend(factor: np.ndarray, products: np.ndarray, gram: np.ndarray, sweeps: 
 
 
 @subroutine
-def _factorise(gram: Any, members: Any, known: int, count: int, L: Any) -> None:
+def _factorise(gram: Any, k: int, members: Any, known: int, count: int, L: Any) -> None:
     """Rows `known` to `count` of the members' Cholesky factor. Its diagonal is stored inverted."""
+    never_inline()
     for i in range(known, count):
         for j in range(i + 1):
-            total = gram[u64(members[i]), u64(members[j])]
-            for m in range(j):
-                total -= L[u64(i), u64(m)] * L[u64(j), u64(m)]
-            L[u64(i), u64(j)] = total * L[u64(j), u64(j)] if j < i else 1 / np.sqrt(total)
+            total = gram[u64(members[u64(i)] * k + members[u64(j)])] - _dot(L, i * k, L, j * k, j)
+            L[u64(i * k + j)] = total * L[u64(j * k + j)] if j < i else 1 / np.sqrt(total)
+
+
+@helper
+def _dot(first: Any, start: int, second: Any, other_start: int, count: int) -> float:
+    total = 0.0
+    for m in range(count):
+        total += first[u64(start + m)] * second[u64(other_start + m)]
+    return total
 
 
 @subroutine
-def _substitute(L: Any, members: Any, count: int, right: Any, out: Any) -> None:
+def _substitute(L: Any, k: int, members: Any, count: int, right: Any, start: int, out: Any) -> None:
+    never_inline()
     for i in range(count):
-        total = right[u64(members[i])]
-        for m in range(i):
-            total -= L[u64(i), u64(m)] * out[u64(m)]
-        out[u64(i)] = total * L[u64(i), u64(i)]
+        out[u64(i)] = (right[u64(start + members[u64(i)])] - _dot(L, i * k, out, 0, i)) * L[u64(i * k + i)]
     for i in range(count - 1, -1, -1):
-        value = out[u64(i)] = out[u64(i)] * L[u64(i), u64(i)]
+        value = out[u64(i)] = out[u64(i)] * L[u64(i * k + i)]
         for m in range(i):
-            out[u64(m)] -= L[u64(i), u64(m)] * value
+            out[u64(m)] -= L[u64(i * k + m)] * value
 
 
-@subroutine
-def _solve(L: Any, members: Any, count: int, right: Any, constraint: Any, total: float, out: Any, spare: Any) -> float:
-    """The members' least squares, with `constraint @ out == total` if there is one. Gives its multiplier."""
-    _substitute(L, members, count, right, out)
-    if len(constraint) == 0:
-        return 0.0
-    _substitute(L, members, count, constraint, spare)
-    excess, reach = -total, 0.0
+@helper
+def _move(trial: Any, members: Any, count: int, h: Any, start: int, clips: bool) -> tuple[int, int]:
+    """Take h to the trial: all the way with its negative entries clipped, or only until one entry reaches zero.
+
+    The members that are then zero leave. It gives how many stay in their places, and how many remain.
+    """
+    step, blocker, known, remaining = 1.0, -1, 0, 0
+    for i in range(0 if clips else count):
+        here = h[u64(start + members[u64(i)])]
+        if trial[u64(i)] <= 0 and here <= step * (here - trial[u64(i)]):
+            step, blocker = here / (here - trial[u64(i)] + 1e-300), i
     for i in range(count):
-        excess += constraint[members[i]] * out[i]
-        reach += constraint[members[i]] * spare[i]
-    for i in range(count):
-        out[i] -= excess / reach * spare[i]
-    return excess / reach
-
-
-@subroutine
-def _drop_zeros(members: Any, count: int, h: Any) -> tuple[int, int]:
-    """How many members stay in their places, and how many remain."""
-    known = remaining = 0
-    for i in range(count):
-        if h[members[i]] > 0:
-            members[remaining] = members[i]
-            remaining += 1
-            known += remaining == i + 1
+        cell = u64(start + members[u64(i)])
+        moved = trial[u64(i)] if blocker < 0 else h[cell] + step * (trial[u64(i)] - h[cell])
+        stays = i != blocker and moved > 0
+        h[cell], members[u64(remaining)] = moved if stays else 0.0, members[u64(i)]
+        remaining += stays
+        known += remaining == i + 1
     return known, remaining
-
-
-@subroutine
-def _move_towards(trial: Any, members: Any, count: int, h: Any) -> bool:
-    """As far as h stays nonnegative. Whether it arrived."""
-    step, blocker = 1.0, -1
-    for i in range(count):
-        reach = h[members[i]] / max(h[members[i]] - trial[i], 1e-300)
-        if trial[i] <= 0 and reach <= step:
-            step, blocker = reach, i
-    for i in range(count):
-        h[members[i]] = 0 if i == blocker else max(h[members[i]] + step * (trial[i] - h[members[i]]), 0.0)
-    return blocker < 0
 
 
 @summing_kernel
 def _active_set(
-    columns: Any, gram: Any, targets: Any, products: Any, free: Any, constraint: Any, H: Any, members: Any, L: Any,
-    work: Any,
+    A: Any, gram: Any, k: int, targets: Any, products: Any, free: Any, constraint: Any, H: Any, members: Any, L: Any,
+    trial: Any, spare: Any, slopes: Any,
 ) -> bool:  # fmt: skip
-    """Lawson and Hanson's method. `columns` is A transposed, and H comes in as zeros."""
-    k, trial, spare, slopes, residual = len(gram), work[0], work[1], work[2], work[3]
-    for row in range(len(H)):
-        h, right, known, count, multiplier = H[row], products[row], 0, 0, 0.0
+    """Lawson and Hanson's method, as in active_set.cu. All arrays are flat, A is square, and H comes in as zeros."""
+    for start in range(0, len(H), k):
+        known, count, size, stage, total = 0, 0, 1.0, _GUESSING, 1.0
         for j in range(k):
-            members[count] = j
-            count += free[row, j]
-        while count > known:  # drop from the guess until its solution is positive
-            _factorise(gram, members, known, count, L)
-            multiplier = _solve(L, members, count, right, constraint, 1.0, trial, spare)
-            for i in range(count):
-                h[members[i]] = max(trial[i], 0.0)
-            before = count
-            known, count = _drop_zeros(members, count, h)
-            if count < before and known == count:
-                known = max(count - 1, 0)
-        for attempt in range(10 * k + 1):
-            size = 1.0
-            for j in range(k):
-                slopes[j] = right[j] - (multiplier * constraint[j] if len(constraint) else 0.0)
-                size += abs(right[j]) / k
-            for i in range(count):
-                size += h[members[i]]
-                for j in range(k):
-                    slopes[j] -= gram[u64(members[i]), j] * h[u64(members[i])]
-            entering, steepest = -1, 8 * _EPSILON * size
-            for j in range(k):
-                if h[j] == 0 and slopes[j] > steepest:
-                    entering, steepest = j, slopes[j]
-            if entering < 0:
-                break
-            if attempt == 10 * k:
+            members[u64(count)] = j
+            count += free[u64(start + j)] or (len(constraint) > 0 and j == k - 1 and count == 0)
+            size += abs(products[u64(start + j)]) / k
+        right, origin = products, start
+        for steps_left in range(30 * k + 100, -1, -1):
+            if steps_left == 0:
                 return False
-            members[count] = entering
-            _factorise(gram, members, count, count + 1, L)
-            multiplier = _solve(L, members, count + 1, right, constraint, 1.0, trial, spare)
-            if not trial[count] > 0:  # its slope was rounding
+            _factorise(gram, k, members, known, count, L)
+            _substitute(L, k, members, count, right, origin, trial)
+            known, multiplier = count, 0.0
+            if len(constraint):  # move along the direction that costs least, until it holds
+                _substitute(L, k, members, count, constraint, 0, spare)
+                excess, reach = -total, 0.0
+                for i in range(count):
+                    excess += constraint[u64(members[u64(i)])] * trial[u64(i)]
+                    reach += constraint[u64(members[u64(i)])] * spare[u64(i)]
+                multiplier = excess / reach
+                for i in range(count):
+                    trial[u64(i)] -= multiplier * spare[u64(i)]
+            if stage == _REFINING:
                 break
-            count += 1
-            while not _move_towards(trial, members, count, h):
-                known, count = _drop_zeros(members, count, h)
-                _factorise(gram, members, known, count, L)
-                multiplier = _solve(L, members, count, right, constraint, 1.0, trial, spare)
-        for m in range(columns.shape[1]):
-            residual[m] = targets[row, m]
+            if stage == _ADMITTING and not trial[u64(count - 1)] > 0:  # the newcomer's slope was rounding
+                known = count = count - 1
+            else:
+                before = count
+                known, count = _move(trial, members, count, H, start, stage == _GUESSING)
+                if count < before:
+                    stage = _GUESSING if stage == _GUESSING else _RETREATING
+                    continue
+                steepest = size
+                for j in range(k):
+                    slopes[u64(j)] = products[u64(start + j)] - (multiplier * constraint[u64(j)] if multiplier else 0.0)
+                for i in range(count):
+                    weight, line = H[u64(start + members[u64(i)])], members[u64(i)] * k
+                    steepest += weight
+                    for j in range(k):
+                        slopes[u64(j)] -= gram[u64(line + j)] * weight
+                entering, steepest = -1, 8 * _EPSILON * steepest
+                for j in range(k):
+                    if slopes[u64(j)] > steepest and H[u64(start + j)] == 0:
+                        entering, steepest = j, slopes[u64(j)]
+                if entering >= 0:
+                    members[u64(count)], count, stage = entering, count + 1, _ADMITTING
+                    continue
+            # One more solve, for a residual from A itself, undoes the squaring of the condition number.
+            for m in range(k):
+                spare[u64(m)] = targets[u64(start + m)] - _dot(A, m * k, H, start, k)
+                slopes[u64(m)] = 0
+            for m in range(k):
+                for j in range(k):
+                    slopes[u64(j)] += A[u64(m * k + j)] * spare[u64(m)]
+            right, origin, stage = slopes, 0, _REFINING
+            total -= _dot(constraint, 0, H, start, len(constraint))
         for i in range(count):
-            for m in range(columns.shape[1]):
-                residual[m] -= columns[u64(members[i]), m] * h[u64(members[i])]
-        lack = 1.0
-        for i in range(count):
-            total = 0.0
-            for m in range(columns.shape[1]):
-                total += columns[u64(members[i]), m] * residual[m]
-            slopes[members[i]] = total
-            lack -= constraint[members[i]] * h[members[i]] if len(constraint) else 0.0
-        _solve(L, members, count, slopes, constraint, lack, trial, spare)
-        for i in range(count):
-            h[members[i]] = max(h[members[i]] + trial[i], 0.0)
+            refined = H[u64(start + members[u64(i)])] + trial[u64(i)]
+            H[u64(start + members[u64(i)])] = refined if refined > 0 else 0.0
     return True
 
 
 def active_set(
     A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None
 ) -> np.ndarray | None:
-    (d, k), gram = free.shape, A.T @ A
+    d, k = free.shape
     if d * k * k < tuning.WORTH_COMPILING or not may_square(A):
         return None
-    H, shared = np.zeros((d, k)), (readonly(A.T), readonly(gram))
-    by_rows, constraint = (
-        [readonly(each) for each in (targets, targets @ A, free)],
-        readonly(np.empty(0) if constraint is None else constraint),
-    )
+    H, shared = np.zeros((d, k)), (A.flatten(), (A.T @ A).ravel(), k)
+    by_rows = [np.require(each, requirements="CW") for each in (targets, targets @ A, free)]
+    constraint = np.empty(0) if constraint is None else constraint.copy()
 
     def work(part: Span) -> bool:
-        rows, room = slice(*part), (np.empty(k + 1, np.intp), np.empty((k, k)), np.empty((4, max(A.shape))))
-        return _active_set(*shared, *(each[rows] for each in by_rows), constraint, H[rows], *room)
+        rows, room = slice(*part), (np.empty(k + 1, np.intp), np.empty(k * k), *np.empty((3, k)))
+        return _active_set(*shared, *(each[rows].ravel() for each in by_rows), constraint, H[rows].ravel(), *room)
 
     return H if all(run(work, split(d, task_count(3 * d * k * k, deterministic=False)))) else None

@@ -5,6 +5,7 @@ A row is used twice while it is in cache, and a sparse row whose weights are all
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -49,37 +50,43 @@ def _one_lane(pointers: Any, columns: Any, values: Any, table: Any, weights: Any
     return True
 
 
-@helper
-def _add_strip(
-    pointers: Any, columns: Any, values: Any, d: int, table: Any, weights: Any, out: Any, spill: Any, width: Any
-) -> bool:  # fmt: skip
-    """One or two vectors of lanes. `table` and `out` are flat."""
-    like, both = narrow_zeros(out), width > NARROW_LANES
-    for row in range(len(pointers) - 1):
-        is_active = len(weights) == 0
-        for lane in range(weights.shape[1]):
-            is_active |= weights[u64(row), lane] != 0
-        if not is_active:
-            continue
-        start, stop = pointers[u64(row)], pointers[u64(row + 1)]
-        low, high = load(table, d * width, like), load(table, (d + 1) * width - NARROW_LANES, like)
-        for k in range(start, stop):
-            column = columns[u64(k)] + 0
-            if u64(column) >= u64(d):
-                return False
-            low = multiply_add(values[u64(k)], load(table, column * width, like), low)
-            if both:
-                high = multiply_add(values[u64(k)], load(table, column * width + NARROW_LANES, like), high)
-        if len(weights):
-            store(spill, 0, low)
-            store(spill, NARROW_LANES, high)
-            for lane in range(weights.shape[1]):
-                spill[lane] *= weights[u64(row), lane]
-            low, high = load(spill, 0, like), load(spill, NARROW_LANES, like)
-        for k in range(start, stop):
-            _add_to(out, columns[u64(k)] * width, values[u64(k)], low, high, both)
-        _add_to(out, d * width, out.dtype.type(1), low, high, both)
-    return True
+@functools.cache
+def _strip_kernel(width: int) -> Any:
+    """For one or two vectors of lanes."""
+    both = width > NARROW_LANES
+
+    def add_strip(
+        pointers: Any, columns: Any, values: Any, d: int, table: Any, weights: Any, out: Any, spill: Any
+    ) -> bool:
+        """`table` and `out` are flat."""
+        like, (has_weights, lanes) = narrow_zeros(out), weights.shape
+        for row in range(len(pointers) - 1):
+            is_active = not has_weights
+            for lane in range(lanes):
+                is_active |= weights[u64(row), u64(lane)] != 0
+            if not is_active:
+                continue
+            start, stop = pointers[u64(row)], pointers[u64(row + 1)]
+            low, high = load(table, d * width, like), load(table, (d + 1) * width - NARROW_LANES, like)
+            for k in range(start, stop):
+                column = columns[u64(k)] + 0
+                if u64(column) >= u64(d):
+                    return False
+                low = multiply_add(values[u64(k)], load(table, column * width, like), low)
+                if both:
+                    high = multiply_add(values[u64(k)], load(table, column * width + NARROW_LANES, like), high)
+            if has_weights:
+                store(spill, 0, low)
+                store(spill, NARROW_LANES, high)
+                for lane in range(lanes):
+                    spill[u64(lane)] *= weights[u64(row), u64(lane)]
+                low, high = load(spill, 0, like), load(spill, NARROW_LANES, like)
+            for k in range(start, stop):
+                _add_to(out, columns[u64(k)] * width, values[u64(k)], low, high, both)
+            _add_to(out, d * width, out.dtype.type(1), low, high, both)
+        return True
+
+    return kernel(add_strip, variant=(width,))
 
 
 @helper
@@ -87,15 +94,6 @@ def _add_to(out: Any, target: int, value: Any, low: Any, high: Any, both: bool) 
     store(out, target, multiply_add(value, low, load(out, target, low)))
     if both:
         store(out, target + NARROW_LANES, multiply_add(value, high, load(out, target + NARROW_LANES, high)))
-
-
-@kernel
-def _lanes(
-    pointers: Any, columns: Any, values: Any, d: int, table: Any, weights: Any, out: Any, spill: Any, width: int
-) -> bool:  # fmt: skip
-    if width == NARROW_LANES:
-        return _add_strip(pointers, columns, values, d, table, weights, out, spill, np.intp(NARROW_LANES))
-    return _add_strip(pointers, columns, values, d, table, weights, out, spill, np.intp(_STRIP))
 
 
 def _sparse_strip(X: Sparse, table: np.ndarray, weights: np.ndarray | None, deterministic: bool) -> np.ndarray:
@@ -115,7 +113,7 @@ def _sparse_strip(X: Sparse, table: np.ndarray, weights: np.ndarray | None, dete
         if width == 1:
             is_sound = _one_lane(rows, *entries, flat, own_weights.ravel(), out.ravel())
         else:
-            is_sound = _lanes(rows, *entries, d, flat, own_weights, out.ravel(), np.zeros(_STRIP, dtype), width)
+            is_sound = _strip_kernel(width)(rows, *entries, d, flat, own_weights, out.ravel(), np.zeros(_STRIP, dtype))
         if not is_sound:
             raise MalformedSparse
         return out

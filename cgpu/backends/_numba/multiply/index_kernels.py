@@ -4,18 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from cgpu.backends._numba.runtime.jit import helper, kernel, u64
+from cgpu.backends._numba.runtime.jit import kernel, u64
 
 _LONG_RUN = 24  # entries to a row; on shorter ones, a loop for each row loses more to its branches
-
-
-@helper
-def count_below(pointers: Any, entry: int) -> int:
-    low, high = 0, len(pointers)
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if pointers[u64(middle)] < entry else (low, middle)
-    return low
 
 
 @kernel

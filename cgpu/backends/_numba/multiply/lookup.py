@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cgpu._base.faults import MalformedSparse
 from cgpu._base.generator import Hashing
-from cgpu._base.matrix import Sparse
+from cgpu._base.matrix import Sparse, spans
 from cgpu.backends._numba import tuning
-from cgpu.backends._numba.entries.generator import BATCH_WORDS, layer_key
+from cgpu.backends._numba.entries.generator import hashed, layer_key
 from cgpu.backends._numba.runtime.buffers import aligned_empty
 from cgpu.backends._numba.runtime.jit import flat_lines, readonly, u64
-from cgpu.backends._numba.runtime.threads import Span
-from cgpu.backends._numba.simd.lanes import WIDE_BYTES
+from cgpu.backends._numba.runtime.processor import L2_BYTES, VECTOR_BYTES
+from cgpu.backends._numba.runtime.threads import Span, split
 
-from .gather_kernels import csc_kernel, gather_coo, gather_csr
+from .gather_kernels import coo_kernel, csc_kernel, csr_kernel
 
 _NO_HASHING = u64(0), u64(0)
 
 
-def _vector_lanes(width: int) -> int:
-    """The least power of two, of which two vectors cover `width` lanes."""
-    return 1 << max(width - 1, 1).bit_length() - 1
+def _kernel_for(width: int, is_far: bool) -> Any:
+    """Its lanes are the least power of two, of which two vectors cover the width."""
+    lanes = 1 << max(width - 1, 1).bit_length() - 1
+    return csc_kernel(lanes, width == 2 * lanes >= 16, is_far)
+
+
+def _strip_width(height: int, table_itemsize: int, sums_itemsize: int, width: int) -> int:
+    """Eight vectors of sums hide the latency of a multiply-add. Four nearly do, and may keep the strip in L2."""
+    eight = 8 * VECTOR_BYTES // sums_itemsize
+    size = height * min(eight, width) * table_itemsize
+    return min(width, eight // 2 if L2_BYTES // 3 < size <= L2_BYTES else eight)
 
 
 class Lookup(NamedTuple):
@@ -43,38 +51,64 @@ class Lookup(NamedTuple):
 
         A CSC may `overwrite` the rows of `out` whose columns begin among the entries, which need not be cleared.
         """
-        (start, stop), width, (n, d), dtype = entries, lanes[1] - lanes[0], X.shape, out.dtype
-        values = readonly(X.values[start:stop], dtype)
-        key, size = layer_key(self.hashing, 0) if self.hashing else _NO_HASHING
-        target = out.ravel()[lanes[0] :], out.shape[1]
-        sums = key, size, dtype.type(self.scale), self.flat, self.pitch, width, *target
+        (start, stop), width, d, dtype = entries, lanes[1] - lanes[0], X.shape[1], out.dtype
+        sums, known_width = out.ravel()[lanes[0] :], width if width in (8, 16) else 0
+        table = self.flat, self.pitch, width, sums, out.shape[1]
         if X.layout == "csr":
-            is_sound = gather_csr(readonly(X.rows), start, readonly(X.columns[start:stop]), values, d, *sums)
+            key, size = layer_key(self.hashing, 0) if self.hashing else _NO_HASHING
+            terms = readonly(X.columns[start:stop]), readonly(X.values[start:stop], dtype), d
+            origin = readonly(X.rows), X.owners(start, stop)[0] if start else 0, start
+            is_sound = csr_kernel(known_width)(*origin, *terms, key, size, dtype.type(self.scale), *table)
         elif X.layout == "coo":
-            columns, rows = readonly(X.columns[start:stop]), readonly(X.rows[start:stop])
-            is_sound = gather_coo(columns, d, rows, values, n, *sums, *self._room(tuning.SHORT_BATCH, rows, dtype))
+            is_sound = all(
+                coo_kernel(known_width)(readonly(X.columns[low:high]), d, *self._terms(X, low, high, dtype), *table)
+                for low, high in spans(stop, tuning.HASHED_AT_ONCE, start)
+            )
         else:
-            rows, strip = readonly(X.rows[start:stop]), WIDE_BYTES // dtype.itemsize
-            batch, spare = self._by_strips(len(rows), width, strip)
-            gather = csc_kernel(_vector_lanes(min(width, strip)), _vector_lanes(width % strip or strip))
-            room = *self._room(batch, rows, dtype), spare
-            is_sound = gather(readonly(X.columns), start, rows, values, n, *sums, overwrite, *room)
+            is_sound = self._add_columns(X, entries, width, sums, out.shape[1], overwrite)
         if not is_sound:
             raise MalformedSparse
 
-    def _room(self, batch: int, rows: np.ndarray, dtype: np.dtype) -> tuple[int, tuple[np.ndarray, ...]]:
-        """The length of a batch, and scratch for its hashes, slots and weights."""
-        count = min(batch, len(rows)) if self.hashing or self.scale != 1 else 0
-        return batch, (np.empty(BATCH_WORDS, np.uint64), np.empty(count, rows.dtype), np.empty(count, dtype))
+    def _terms(self, X: Sparse, start: int, stop: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, int]:
+        """The slots and the weights of those entries, and the bound on the slots."""
+        rows, values = readonly(X.rows[start:stop]), readonly(X.values[start:stop], dtype)
+        if self.hashing:
+            slots, weights = hashed(self.hashing, rows, values, scale=self.scale, extent=X.shape[0])
+            return readonly(slots), readonly(weights), self.hashing.buckets
+        return rows, values if self.scale == 1 else readonly(values * dtype.type(self.scale)), X.shape[0]
 
-    def _by_strips(self, entries: int, width: int, strip: int) -> tuple[int, np.ndarray]:
-        """A batch that repays bringing each strip into the cache, and room for a copy of one, on fewer pages."""
-        if width <= strip or self.flat.nbytes <= tuning.BLOCK_BYTES:
-            return tuning.SHORT_BATCH, np.empty(0, self.flat.dtype)
-        height = -(-len(self.flat) // self.pitch)
-        batches = max(1, entries // max(tuning.SHORT_BATCH, tuning.READS_OF_A_STRIP * height, len(self.flat) // 4))
-        copies = entries >= tuning.READS_TO_COPY * height
-        return -(-entries // batches), aligned_empty((height * strip * copies,), self.flat.dtype)
+    def _add_columns(self, X: Sparse, entries: Span, width: int, sums: np.ndarray, pitch: int, overwrite: bool) -> bool:
+        count, height = entries[1] - entries[0], -(-len(self.flat) // self.pitch)
+        strip = _strip_width(height, self.flat.itemsize, sums.itemsize, width)
+        strips, rest = divmod(width, strip)
+        is_far = height * strip * self.flat.itemsize > tuning.NEAR_BYTES
+        table, batch = (self.flat, self.pitch, strips, strip), tuning.SHORT_BATCH
+        if width > strip and height * width * self.flat.itemsize > L2_BYTES // 2:
+            batch = max(batch, tuning.READS_OF_A_STRIP * height, len(self.flat) // 4)
+            if count >= tuning.READS_TO_COPY * height:
+                table = self._in_strips(height, strips, strip), strip, strips, height * strip
+        at_once = max(batch, tuning.HASHED_AT_ONCE) if self.hashing or self.scale != 1 else count
+        for low, high in split(count, count // at_once):
+            start, stop = entries[0] + low, entries[0] + high
+            left, right = X.columns.searchsorted(np.array([start, stop], X.columns.dtype)).tolist()
+            left, right = left - int(X.columns[left] > start), X.shape[1] if stop == len(X.values) else right
+            terms = readonly(X.columns[left : right + 1]), start, *self._terms(X, start, stop, sums.dtype)
+            target, options = (
+                sums[left * pitch :],
+                (pitch, overwrite, -(-(right - left) // max(1, (high - low) // batch))),
+            )
+            if not _kernel_for(strip, is_far)(*terms, *table, strip, target, *options):
+                return False
+            if rest:
+                tail = self.flat[width - rest :], self.pitch, 1, 0, rest, target[width - rest :]
+                _kernel_for(rest, is_far)(*terms, *tail, *options)
+        return True
+
+    def _in_strips(self, height: int, strips: int, strip: int) -> np.ndarray:
+        """A copy in which each strip is one run of memory, on few pages."""
+        size, copy = self.flat.itemsize, aligned_empty((strips, height, strip), self.flat.dtype)
+        copy[...] = np.lib.stride_tricks.as_strided(self.flat, copy.shape, (strip * size, self.pitch * size, size))
+        return readonly(copy.ravel())
 
     def from_lane(self, lane: int) -> Lookup:
         return self._replace(flat=self.flat[lane:]) if lane else self

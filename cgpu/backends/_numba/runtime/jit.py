@@ -15,6 +15,7 @@ from numba.extending import intrinsic
 from cgpu._version import __version__
 
 from .disk_cache import keep_on_disk
+from .pipeline import Pipeline, for_kernels
 
 # An unsigned index spares numba's test for a negative one, which blocks vectorisation.
 u64: Any = np.uint64
@@ -38,10 +39,10 @@ _FINGERPRINT = zlib.crc32(repr((__version__, _INLINED)).encode())
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
-def kernel(function: Callable[..., Any], fastmath: Any = False) -> Any:
+def kernel(function: Callable[..., Any], fastmath: Any = False, variant: tuple[int, ...] = ()) -> Any:
     """Compile on first use, release the GIL, and cache on disk wherever a cache can be written."""
-    function.__qualname__ += f"_{_FINGERPRINT:08x}"
-    dispatcher = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
+    function.__qualname__ = "_".join([function.__name__, *map(str, variant), f"{_FINGERPRINT:08x}"])
+    dispatcher = numba.njit(nogil=True, fastmath=fastmath, pipeline_class=Pipeline, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         keep_on_disk(dispatcher)
     return dispatcher
@@ -54,12 +55,12 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function for kernels alone. Its arithmetic stays exact whatever its caller allows."""
-    return numba.njit(fastmath=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return for_kernels(function, True)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """A function for kernels alone, which `never_inline` can keep apart from them."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return for_kernels(function, False)
 
 
 @intrinsic

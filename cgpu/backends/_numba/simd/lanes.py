@@ -50,11 +50,8 @@ line_zeros = _zeros(lambda dtype: 8 * CACHE_LINE // dtype.bitwidth)
 stripe_zeros = _zeros(lambda dtype: 8 * STRIPE_BYTES // dtype.bitwidth)
 
 
-@intrinsic(prefer_literal=True)
-def zeros(typing: Any, array: Any, count: Any) -> Any:
-    """Of a `count` that is a constant."""
-    lanes = Lanes(array.dtype, count.literal_value)
-    return lanes(array, count), lambda context, *_: context.get_value_type(lanes)(None)
+def zeros_of(count: int) -> Any:
+    return _zeros(lambda dtype: count)
 
 
 @intrinsic
@@ -138,13 +135,12 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def float_bits(typing: Any, value: Any) -> Any:
-    return types.int32(types.float32), lambda _, builder, __, arguments: builder.bitcast(arguments[0], INT32)
+def prefetch_vectors(typing: Any, array: Any, index: Any, like: Any) -> Any:
+    """`prefetch` for twice as many entries as `like` has lanes."""
 
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        first = address(context, builder, array, arguments[0], arguments[1])
+        for offset in range(0, 2 * like.count, 8 * CACHE_LINE // array.dtype.bitwidth):
+            start_loading(builder, builder.gep(first, [INT32(offset)]))
 
-@intrinsic
-def bits_float(typing: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], ir.FloatType())
-
-    return types.float32(types.int32), generate
+    return types.void(array, types.intp, like), generate
