@@ -9,6 +9,7 @@ from sklearn.decomposition import NMF
 from sklearn.model_selection import train_test_split
 from sklearn.svm import LinearSVC
 
+from bench import on_the_kernels
 from bench.cases import corpus, decaying
 from bench.timing import compare, run_chosen
 from cgpu.estimators import SeparableNMF, SketchedSVC
@@ -66,5 +67,6 @@ def svm_accuracy():
 
 
 if __name__ == "__main__":
+    on_the_kernels()
     warnings.simplefilter("ignore")
     run_chosen([topics, search, svm_speed, svm_accuracy])

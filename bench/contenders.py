@@ -25,8 +25,8 @@ _SEEDS = itertools.count(2)
 def with_cgpu(case):
     """Unless the case reuses its operator, no seed comes twice, so the cache cannot help."""
     if case.reused:
-        return partial(cgpu.CountGauss(case.m, case.n, case.buckets, seed=1).apply, case.X, case.axis)
-    return lambda: cgpu.sketch(case.X, case.m, case.axis, buckets=case.buckets, seed=next(_SEEDS))
+        return partial(cgpu.CountGauss(case.m, case.n, case.buckets, seed=1).apply, case.X, case.axis, "numba")
+    return lambda: cgpu.sketch(case.X, case.m, case.axis, buckets=case.buckets, seed=next(_SEEDS), backend="numba")
 
 
 def _normals(shape, dtype):

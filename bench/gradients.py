@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 import cgpu
+from bench import on_the_kernels
 from bench.timing import median_seconds, timed
 from cgpu.torch import TrakProjector, project_gradients
 
@@ -130,6 +131,7 @@ def language_model(count, m, seeds):
 
 
 if __name__ == "__main__":
+    on_the_kernels()
     quick = "--quick" in sys.argv
     agreement(range(2 if quick else 6))
     against_trak(*((20_000, 128) if quick else (2_000_000, 2048)))

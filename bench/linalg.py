@@ -10,6 +10,7 @@ from scipy.sparse.linalg import lsmr, svds
 from sklearn.decomposition import PCA
 from sklearn.utils.extmath import randomized_svd
 
+from bench import on_the_kernels
 from bench.cases import corpus, decaying, random_csr
 from bench.timing import compare, run_chosen
 from cgpu.estimators import SketchedPCA
@@ -162,4 +163,5 @@ def columns():
 
 
 if __name__ == "__main__":
+    on_the_kernels()
     run_chosen([accuracy, singular_values, sparse_pca, dense_pca, dense_lstsq, sparse_lstsq, leverage, columns])

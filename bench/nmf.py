@@ -12,6 +12,7 @@ import scipy.io
 from scipy.optimize import linear_sum_assignment
 
 import cgpu
+from bench import on_the_kernels
 from bench.synthetic import separable
 from bench.timing import median_seconds, timed
 from cgpu.nmf import factorize, find_anchors
@@ -97,5 +98,6 @@ def large():
 
 
 if __name__ == "__main__":
+    on_the_kernels()
     warnings.simplefilter("ignore")
     large() if "--large" in sys.argv else real_data(Path(os.environ["CGPU_DATA"]))

@@ -6,6 +6,7 @@ from statistics import median
 
 import threadpoolctl
 
+from bench import on_the_kernels
 from bench.cases import SYNTHETIC, buffers
 from bench.contenders import with_cgpu
 from bench.steal import undisturbed
@@ -38,4 +39,5 @@ def main():
 
 
 if __name__ == "__main__":
+    on_the_kernels()
     main()

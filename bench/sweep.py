@@ -7,7 +7,7 @@ import time
 from collections import defaultdict
 from dataclasses import replace
 
-from bench import contenders
+from bench import contenders, on_the_kernels
 from bench.shapes import MOST_CELLS, grid, scattered
 from bench.steal import undisturbed
 from bench.timing import median_seconds
@@ -71,4 +71,5 @@ def main(cases):
 
 
 if __name__ == "__main__":
+    on_the_kernels()
     main(scattered(12) if "--quick" in sys.argv else itertools.chain(grid(), scattered(150)))

@@ -15,15 +15,7 @@ gather_rows(SparseRows<Value, Stored, Index> X, const Value* table, i64 across_s
     const i64 jobs = X.n + (X.stored - 1) / LONGEST_ROW;
     for (i64 first = blockIdx.x * (i64)teams; first < jobs; first += gridDim.x * (i64)teams) {
         const i64 job = first + threadIdx.x / team, cut = (job - X.n + 1) * LONGEST_ROW;
-        i64 i = job;
-        if (X.n <= job && job < jobs) {
-            i = 0;
-            for (i64 high = X.n - 1; i < high;) {
-                const i64 middle = high - (high - i) / 2;
-                if (load(X.pointers + middle) <= cut) i = middle;
-                else high = middle - 1;
-            }
-        }
+        const i64 i = X.n <= job && job < jobs ? last_at_most(X.pointers, X.n, cut) : job;
         Row row = X.row(i);
         const bool is_whole = row.end - row.begin <= LONGEST_ROW;
         if (job >= X.n) row.begin = is_whole || row.begin == cut ? row.end : cut;

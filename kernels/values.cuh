@@ -129,3 +129,15 @@ __device__ inline Value team_sum(Value value, int team, int apart = 1) {
     for (int step = apart; step < team; step *= 2) value += __shfl_xor_sync(WHOLE_WARP, value, step);
     return value;
 }
+
+// Which of `count` rows holds that entry: the last whose pointer is at most it.
+template <typename Index>
+__device__ inline i64 last_at_most(const Index* pointers, i64 count, i64 entry) {
+    i64 low = 0, high = count - 1;
+    while (low < high) {
+        const i64 middle = high - (high - low) / 2;
+        if (load(pointers + middle) <= entry) low = middle;
+        else high = middle - 1;
+    }
+    return low;
+}

@@ -1,3 +1,4 @@
+import math
 import os
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import threadpoolctl
 from hypothesis import HealthCheck, settings
 
 from cgpu._cli import main
-from cgpu.backends import why_unavailable
+from cgpu.backends import _small_jobs, why_unavailable
 from tests import gpusim
 from tests.places import PLACES
 
@@ -21,6 +22,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ.pop("CGPU_BACKEND", None)
+_small_jobs._COMPILING_SECONDS = math.inf  # its note would land in whichever test came last
 # Spinning BLAS threads make parallel test workers crawl. cgpu's own threads stay on.
 threadpoolctl.threadpool_limits(1, "blas")
 os.environ.setdefault("NUMBA_NUM_THREADS", "2")

@@ -22,6 +22,9 @@ class Chunked:
     dtype: np.dtype
     """In which it is summed."""
     sparse: bool
+    stored: int | None = None
+    """About how many entries a sparse one has, if that is known without a pass."""
+    on_host: bool = True
     transposed: bool = False
     """Whether this is the transpose of what is stored. `shape` has been swapped already, and nothing else."""
 

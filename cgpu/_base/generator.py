@@ -26,9 +26,12 @@ Words = NDArray[np.uint64]
 def words(key: int | Words, counters: Words) -> Words:
     """Outputs number `counters` (from 0) of SplitMix64 started at `key`."""
     z = (counters + np.uint64(1)) * GAMMA + np.asarray(key, np.uint64)
-    z = (z ^ (z >> np.uint64(30))) * FIRST_MULTIPLIER
-    z = (z ^ (z >> np.uint64(27))) * SECOND_MULTIPLIER
-    return z ^ (z >> np.uint64(31))
+    z ^= z >> np.uint64(30)
+    z *= FIRST_MULTIPLIER
+    z ^= z >> np.uint64(27)
+    z *= SECOND_MULTIPLIER
+    z ^= z >> np.uint64(31)
+    return z
 
 
 def word(key: int, counter: int) -> int:
@@ -45,12 +48,14 @@ def multiply_high(values: Words, factor: int) -> Words:
     low, high = values & mask, values >> half
     factor_low, factor_high = np.uint64(factor) & mask, np.uint64(factor) >> half
     middle = high * factor_low + (low * factor_low >> half)
+    if not factor_high:
+        return middle >> half
     return high * factor_high + (middle >> half) + ((low * factor_high + (middle & mask)) >> half)
 
 
 def _series(coefficients: tuple[np.float32, ...], x: NDArray[np.float32]) -> NDArray[np.float32]:
-    total = np.full_like(x, coefficients[0])
-    for coefficient in coefficients[1:]:
+    total = x * coefficients[0] + coefficients[1]
+    for coefficient in coefficients[2:]:
         total *= x
         total += coefficient
     return total
@@ -61,18 +66,24 @@ def normal_pairs(bits: Words) -> NDArray[np.float32]:
     f32 = np.float32
     high, low = (bits >> np.uint64(32)).astype(np.uint32), bits.astype(np.uint32)
 
-    coarse, fine = (high >> 8).astype(f32), ((high & 0xFF) << 8 | low >> 24).astype(f32)
+    # NumPy converts signed integers faster.
+    coarse, fine = (high >> 8).view(np.int32).astype(f32), ((high & 0xFF) << 8 | low >> 24).view(np.int32).astype(f32)
     uniform = coarse * f32(2**-24) + (fine + f32(0.5)) * f32(2**-40)
     exponent = (uniform.view(np.int32) - SQRT_HALF_BITS) >> 23
     mantissa = (uniform.view(np.int32) - (exponent << 23)).view(f32)
     t = (mantissa - f32(1)) / (mantissa + f32(1))
     radius = np.sqrt(exponent.astype(f32) * MINUS_TWO_LN2 + t * _series(LOG_SERIES, t * t))
 
-    angle = ((low & 0x3FFFFF).astype(f32) - f32(2**21 - 0.5)) * ANGLE_STEP
-    sine, cosine = angle * _series(SINE_SERIES, angle * angle), _series(COSINE_SERIES, angle * angle)
-    swap = low & 0x400000 != 0
-    radius = np.where(low & 0x800000 != 0, -radius, radius)
-    return np.stack([radius * np.where(swap, sine, cosine), radius * np.where(swap, cosine, sine)], axis=-1)
+    angle = ((low & 0x3FFFFF).view(np.int32).astype(f32) - f32(2**21 - 0.5)) * ANGLE_STEP
+    square = angle * angle
+    sine, cosine = (angle * _series(SINE_SERIES, square)).view(np.int32), _series(COSINE_SERIES, square).view(np.int32)
+    # Bit 23 negates the radius, and bit 22 swaps the pair. Masks do both several times faster than `where`.
+    radius = (radius.view(np.uint32) ^ (low & 0x800000) << 8).view(f32)
+    swap = (sine ^ cosine) & (low << 9).view(np.int32) >> 31
+    pairs = np.empty((*bits.shape, 2), f32)
+    np.multiply(radius, (cosine ^ swap).view(f32), out=pairs[..., 0])
+    np.multiply(radius, (sine ^ swap).view(f32), out=pairs[..., 1])
+    return pairs
 
 
 @dataclass(frozen=True)
@@ -105,7 +116,7 @@ class Hashing:
         key, first, size = self.layer(layer)
         bits = words(key, columns.astype(np.uint64) + np.uint64(self.offset))
         rows = multiply_high(bits, size).astype(np.int64) + first
-        return rows, np.where(bits & np.uint64(1), -self.weight, self.weight)
+        return rows, self.weight - (bits & np.uint64(1)).view(np.int64) * (2 * self.weight)
 
 
 @dataclass(frozen=True)

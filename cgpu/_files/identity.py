@@ -8,14 +8,21 @@ from pathlib import Path
 from .formats.envi import envi_files
 
 
+def _files_of(path: Path) -> list[Path]:
+    return sorted(path.rglob("*")) if path.is_dir() else list(envi_files(path) or [path])
+
+
+def size_on_disk(path: Path) -> int:
+    return sum(file.stat().st_size for file in _files_of(path))
+
+
 def fingerprint(path: Path) -> str:
     """Changes when the file, or any file of a folder or of an ENVI pair, is written, replaced or touched.
 
     The inode's change time cannot be set back, as the modification time can. Hashing the content would cost a
     whole pass at every start.
     """
-    files = sorted(path.rglob("*")) if path.is_dir() else envi_files(path) or [path]
-    stats = [(file.name if file != path else "", file.stat()) for file in files]
+    stats = [(file.name if file != path else "", file.stat()) for file in _files_of(path)]
     return hashlib.sha256(
         repr([(name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in stats]).encode()
     ).hexdigest()

@@ -57,10 +57,11 @@ class Scan:
 
     def _surveyed(self) -> Stream:
         """Text that does not state its shape is read to its end; anything else, to the end of its first part."""
-        source, n, d = self._source, 0, 0
+        source, n, d, entries = self._source, 0, 0, 0
         with progress(f"measuring {self._path.name}") as report, contextlib.closing(self._pieces()) as pieces:  # type: ignore[type-var]
             for top, _, matrix, done in pieces:
                 n, d = top + matrix.shape[0], max(d, matrix.shape[1])
+                entries += matrix.values.size
                 if None not in source.shape:
                     break
                 report(done)
@@ -80,6 +81,7 @@ class Scan:
             shape=shape,
             dtype=dtype,
             sparse=source.sparse,
+            stored=round(entries / done) if source.sparse and entries and done else None,
             stored_order=order,
             stored_pieces=pieces_of_full_width,
         )

@@ -10,7 +10,7 @@ import numpy as np
 from cgpu._base.exports import Exported
 from cgpu._base.types import MatrixLike
 from cgpu._operators import CountGauss, Gaussian, Sketch
-from cgpu._passes import Home, home_of, run_algorithm
+from cgpu._passes import Effort, Home, home_of, run_algorithm
 from cgpu._passes.products import sketch
 from cgpu._passes.triangular import triangular_factor
 
@@ -82,7 +82,7 @@ def certify(T: Sketch, X: MatrixLike) -> Certificate:
         raise TypeError(
             f"T must be a CountGauss, CountSketch or Gaussian, not {type(T).__name__}; for X @ T.T, certify(T, X.T)"
         )
-    if (home := home_of(X)).shape[0] != T.shape[1]:
+    if (home := home_of(X, effort=lambda n, d: Effort(T.shape[0] + 3 * d))).shape[0] != T.shape[1]:
         raise ValueError(f"T needs {T.shape[1]} rows, but X has shape {home.shape}; for X @ T.T, certify(T, X.T)")
     return run_algorithm(lambda X: _certificate(T, X), home)
 

@@ -47,4 +47,5 @@ def convert(X: Any, name: str) -> Adapted:
     if np.isnan(X.shape).any():
         raise ValueError(f"the sizes of {name}'s chunks are unknown; call {name}.compute_chunk_sizes() first")
     X = X[:, None] if X.ndim == 1 else X
-    return Adapted(Graph(shape=X.shape, dtype=working_dtype(X.dtype), sparse=hasattr(X._meta, "nnz"), array=X), vector)
+    sparse, on_host = hasattr(X._meta, "nnz"), not type(X._meta).__module__.startswith("cupy")
+    return Adapted(Graph(shape=X.shape, dtype=working_dtype(X.dtype), sparse=sparse, on_host=on_host, array=X), vector)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import time
 from typing import Any, NoReturn, cast, overload
 
 import numpy as np
@@ -17,6 +18,7 @@ from cgpu._base.types import Array, BackendName, DaskArray, HostMatrix, MatrixLi
 from cgpu._inputs import as_matrix
 from cgpu.backends import choose_backend
 from cgpu.backends._protocol import Backend
+from cgpu.backends._small_jobs import count_time
 
 from .products import cannot_overflow, checked_product
 
@@ -38,7 +40,7 @@ def _vetted(X: Any) -> Any:
 
 
 class LinearMap(LinearOperator, Exported):
-    """A subclass supplies `_product` and `_transpose`."""
+    """A subclass supplies `_product`, `_default_backend` and `_transpose`."""
 
     __array_ufunc__ = None  # makes NumPy, CuPy and Dask leave `X @ T.T` to __rmatmul__
 
@@ -50,6 +52,9 @@ class LinearMap(LinearOperator, Exported):
         return self._transpose()
 
     def _product(self, backend: Backend, X: Matrix) -> Array:
+        raise NotImplementedError
+
+    def _default_backend(self, X: Matrix | Chunked, axis: int) -> BackendName | None:
         raise NotImplementedError
 
     @overload
@@ -80,7 +85,7 @@ class LinearMap(LinearOperator, Exported):
         axis : {0, 1}
             0 gives ``T @ X``, and 1 gives ``X @ T.T``.
         backend : {"numpy", "numba", "cuda"}, optional
-            By default ``CGPU_BACKEND``, or else the fastest one where X lives.
+            By default ``CGPU_BACKEND``; or else "cuda" for X on a GPU, "numpy" for a small job, and "numba" for others.
         deterministic : bool
             Give the same bits whatever the number of threads and the order in which they run.
         check_finite : bool
@@ -96,6 +101,8 @@ class LinearMap(LinearOperator, Exported):
         axis, shape = 0 if vector else axis, matrix.shape
         if shape[axis] != self.shape[1]:
             self._refuse_shape(shape[:1] if vector else shape, axis)
+        named, start = backend, time.perf_counter()
+        backend = self._default_backend(matrix, axis) if named is None else named
         if isinstance(matrix, Chunked):
             out = multiply_chunked(matrix, self, axis, backend, deterministic, check_finite)
         else:
@@ -103,6 +110,8 @@ class LinearMap(LinearOperator, Exported):
             check_finite = check_finite and not cannot_overflow(matrix, m * shape[1 - axis])
             product = functools.partial(self._product, chosen)
             out = checked_product(chosen, product, matrix, axis, m, check_finite, _AS_GIVEN)
+        if backend is not named:
+            count_time(time.perf_counter() - start)
         return out[:, 0] if vector else out
 
     def _refuse_shape(self, shape: tuple[int, ...], axis: int) -> NoReturn:

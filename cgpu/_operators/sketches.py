@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copyreg
 import json
+import math
 from typing import Any, Self, overload
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from cgpu._base.arguments import LARGEST_SIZE, check_axis, check_choice, check_count, resolve_seed
+from cgpu._base.chunked import Chunked
 from cgpu._base.generator import Hashing, Projection
 from cgpu._base.matrix import Dense, Matrix
 from cgpu._base.memory import require_memory
@@ -20,9 +22,12 @@ from cgpu._inputs import as_matrix
 from cgpu.backends import choose_backend
 from cgpu.backends._numpy import explicit_countsketch
 from cgpu.backends._protocol import Backend
+from cgpu.backends._small_jobs import backend_for_product
 
 from .linear_map import LinearMap
 from .products import Recipe, adjoint, forward
+
+_SMALL_TABLE = 2**23  # entries, which NumPy copies from G sooner than a kernel is compiled
 
 
 class Sketch(LinearMap):
@@ -62,6 +67,9 @@ class Sketch(LinearMap):
     def _product(self, backend: Backend, X: Matrix) -> Array:
         return forward(backend, self._recipe, X)
 
+    def _default_backend(self, X: Matrix | Chunked, axis: int) -> BackendName | None:
+        return backend_for_product(None, self._recipe, X, axis)
+
     def _transpose(self) -> Transposed:
         return Transposed(self)
 
@@ -97,7 +105,9 @@ class Sketch(LinearMap):
     def _columns(self, dtype: np.dtype) -> np.ndarray:
         """The transpose of an operator that has a G, on the host."""
         assert isinstance(self._recipe, Projection)
-        return choose_backend(None, Dense(np.empty((0, 0)))).columns(self._recipe, self.shape[1], dtype)
+        vector = Dense(np.broadcast_to(0.0, (self.shape[1], 1)))
+        name = backend_for_product(None, self._recipe, vector) if math.prod(self.shape) <= _SMALL_TABLE else None
+        return choose_backend(name, vector).columns(self._recipe, self.shape[1], dtype)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sketch) and self._description() == other._description()
@@ -125,6 +135,9 @@ class Transposed(LinearMap):
 
     def _product(self, backend: Backend, X: Matrix) -> Array:
         return adjoint(backend, self._original._recipe, X, self.shape[0])
+
+    def _default_backend(self, X: Matrix | Chunked, axis: int) -> BackendName | None:
+        return backend_for_product(None, self._original._recipe, X, axis, adjoint_rows=self.shape[0])
 
     def _transpose(self) -> Sketch:
         return self._original

@@ -4,7 +4,7 @@ Algorithms see X only through passes, so each of them runs in every home.
 """
 
 from . import homes, products  # noqa: F401  (importing a home registers it)
-from .home import Home, Part, Pass, Rows, as_result, derived, home_of
+from .home import Effort, Home, Part, Pass, Rows, as_result, derived, home_of
 from .homes.resident import run_algorithm
 
-__all__ = ["Home", "Part", "Pass", "Rows", "as_result", "derived", "home_of", "run_algorithm"]
+__all__ = ["Effort", "Home", "Part", "Pass", "Rows", "as_result", "derived", "home_of", "run_algorithm"]

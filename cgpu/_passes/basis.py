@@ -10,7 +10,7 @@ from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, HomeArray
 from cgpu._operators import Gaussian
 
-from .blocks import like, overlaps, times_small
+from .blocks import downloaded, like, overlaps, times_small
 from .home import Home, Part, Pass, Rows, derived
 from .products import inner, sketch, times
 from .whitening import ROUNDS_TO_ROUNDING, Whitening, exact_scales
@@ -85,7 +85,8 @@ def thin_svd(X: Home, Y: HomeArray, k: int) -> tuple[HomeArray, np.ndarray, np.n
 
 def signs_of_columns(V: HomeArray) -> np.ndarray:
     """What makes the largest entry of each one positive."""
-    return np.where(to_host(V.max(axis=0) < -V.min(axis=0)), -1, 1)
+    highs, lows = downloaded(V.max(axis=0), V.min(axis=0))
+    return np.where(highs < -lows, -1, 1)
 
 
 def find_range(X: Home, size: int, iterations: int, seed: int) -> HomeArray:

@@ -180,7 +180,7 @@ class Centred:
         """`inner(times(V))`, in one pass where the home allows. V and the result are blocks of vectors."""
         X = self.home
         if self._means is None or self._transposed:
-            table = np.concatenate([self._less_mean(V), 0 * V[:1]])
+            table = np.concatenate([self._less_mean(V), np.zeros_like(V[:1])])
             return self._less_mean(normal_product(X, table)[:-1])
         means = like(V, self._means[:, None])
         product = normal_product(X, np.concatenate([V, -(means.T @ V)]))

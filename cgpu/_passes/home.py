@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
@@ -19,6 +20,7 @@ from cgpu._inputs import as_matrix
 from cgpu._operators.products import checked_product
 from cgpu.backends import backend_for_host_work, choose_backend, host_backend
 from cgpu.backends._protocol import Backend, HostBackend
+from cgpu.backends._small_jobs import backend_for_fit, count_time
 
 
 @dataclass(frozen=True)
@@ -218,14 +220,38 @@ def new_home(matrix: Matrix | Chunked, setting: Setting) -> Home:
     return Home._by_kind[type(matrix)](matrix, setting)
 
 
-def home_of(X: Any, backend: BackendName | None = None, name: str = "X", transposed: bool = False) -> Home:
-    """The home of a user's matrix, or of its transpose. It must be real and not empty."""
+def as_real_matrix(X: Any, name: str) -> Any:
     matrix = as_matrix(X, name).matrix
     if matrix.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {matrix.dtype}; take its real part or its absolute value")
     if 0 in matrix.shape:
         raise ValueError(f"{name} has shape {matrix.shape}; it needs at least one row and one column")
-    home = new_home(matrix, Setting(backend, Location(name)))
+    return matrix
+
+
+class Effort(NamedTuple):
+    """Roughly what an algorithm does, by which a small job is told from a large one."""
+
+    vectors: float
+    """By how many it multiplies X or its transpose, over all its passes."""
+    other_nanoseconds: float = 0
+    """Of work that numba would speed up, and that does not grow with X's entries."""
+
+
+def home_of(
+    X: Any, backend: BackendName | None = None, name: str = "X", transposed: bool = False,
+    effort: Callable[[int, int], Effort] = lambda n, d: Effort(1),
+) -> Home:  # fmt: skip
+    """The home of a user's matrix, or of its transpose. It must be real and not empty.
+
+    With no backend named, the `effort` for the home's shape chooses one for the whole job.
+    """
+    matrix = as_real_matrix(X, name)
+    chosen = backend or backend_for_fit(backend, matrix, *effort(*matrix.shape[:: -1 if transposed else 1]))
+    home = new_home(matrix, Setting(chosen, Location(name)))
+    if chosen is not backend:
+        start = time.perf_counter()
+        home._open.callback(lambda: count_time(time.perf_counter() - start))
     return home.T if transposed else home
 
 
@@ -234,7 +260,7 @@ def derived(X: Home, array: Any, name: str | None = None) -> Home:
     matrix, backend = as_matrix(array).matrix, X.setting.backend
     if not isinstance(matrix, Chunked):
         backend = host_backend(backend) if on_host(matrix) else "cuda"
-    return home_of(matrix, backend, name or X.name)
+    return home_of(matrix, backend, name or X.name, effort=lambda n, d: Effort(math.inf))  # X's choice stands
 
 
 def as_result(X: Home, array: HomeArray) -> Array:

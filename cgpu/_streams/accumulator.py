@@ -20,6 +20,7 @@ from cgpu._inputs import as_matrix
 from cgpu._operators import CountGauss, Sketch, from_description
 from cgpu._passes.home import Setting, new_home
 from cgpu._passes.products import sketch
+from cgpu.backends._small_jobs import backend_for_product
 
 from .record import load_record, save_record
 
@@ -130,7 +131,7 @@ class Accumulator(Exported):
         ):
             self._add_entries(stage._recipe, block, left, where)
             return
-        with new_home(block, Setting(self._backend, where)) as home:
+        with new_home(block, Setting(backend_for_product(self._backend, stage._recipe, block), where)) as home:
             product = sketch(home, stage)
             self._admit(block.dtype)
             if isinstance(product, np.ndarray):

@@ -12,13 +12,14 @@ import shutil
 import tempfile
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from cgpu._base.arguments import LARGEST_SIZE
+from cgpu._base.chunked import Chunked
 from cgpu._base.faults import Location
 from cgpu._base.matrix import Dense, Matrix, spans, trimmed
 from cgpu._base.notes import note
@@ -26,7 +27,7 @@ from cgpu._base.types import BackendName
 from cgpu._files import open_source, reading
 from cgpu._files.account import Account
 from cgpu._files.axes import Axis
-from cgpu._files.identity import check_unchanged, fingerprint
+from cgpu._files.identity import check_unchanged, fingerprint, size_on_disk
 from cgpu._files.output.atomic import atomic_write, sync, writing
 from cgpu._files.output.csv import is_csv, write_csv
 from cgpu._files.source import Options, UnreadPiece
@@ -35,6 +36,7 @@ from cgpu._operators import make_operator
 from cgpu._passes.home import Setting, new_home
 from cgpu._passes.products import sketch
 from cgpu.backends import resolve_backend
+from cgpu.backends._small_jobs import backend_for_product
 
 from .accumulator import Accumulator
 from .checkpoint import Checkpoint, Position
@@ -70,10 +72,12 @@ class FileSketch:
     """Making one checks the request, and restores the checkpoint if there is one. `run` does the work."""
 
     def __init__(self, request: Request) -> None:
-        self.request = request
         operator = make_operator(request.kind, request.m, LARGEST_SIZE, request.buckets, request.seed, request.nonzeros)
-        resolve_backend(request.backend)
-        self.identity = fingerprint(request.file)
+        self.identity, size = fingerprint(request.file), size_on_disk(request.file)
+        # Text does not tell its shape before its end, so the job is taken to have an entry for each byte.
+        whole = Chunked(shape=(size, 1), dtype=np.dtype(float), sparse=True, stored=size)
+        backend = resolve_backend(backend_for_product(request.backend, operator._recipe, whole))
+        self.request = request = replace(request, backend=backend)
         self.checkpoint, restored = None, None
         if request.checkpoint:
             settings = {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from cgpu._base.types import BackendName
 from cgpu._operators.safe import operator_for
 from cgpu._passes import Home, home_of, run_algorithm
 
-from .linear import MOST_NEWTON_STEPS, Hyperplanes, train, train_exactly, winners
+from .linear import MOST_NEWTON_STEPS, Hyperplanes, effort_for, train, train_exactly, winners
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def cross_validate(
             planes = train_exactly(home, every_label, costs, costs, 1e-3, MOST_NEWTON_STEPS, m, seed)
             return planes, planes.scores(home)[places[unseen]]
 
-        return run_algorithm(train_and_score, home_of(X, backend))
+        return run_algorithm(train_and_score, home_of(X, backend, effort=partial(effort_for, int(labels.max()) + 1)))
 
     def run_fold(fold: int, seen: np.ndarray, unseen: np.ndarray) -> tuple[float, ...]:
         start = time.perf_counter()

@@ -12,7 +12,7 @@ from sklearn.svm import SVC, LinearSVC
 
 from cgpu._base.arguments import check_choice, check_positive
 from cgpu._base.faults import warn
-from cgpu._passes import Home
+from cgpu._passes import Effort, Home
 from cgpu._passes.products import times
 from cgpu.linalg._accuracy import norms
 
@@ -89,6 +89,10 @@ def train(
         intercepts.append(model.intercept_[0] - normals[-1] @ centre)
         iterations = max(iterations, int(np.max(model.n_iter_)))
     return Hyperplanes(np.array(normals), np.array(intercepts), solver, iterations)
+
+
+def effort_for(classes: int, n: int, d: int) -> Effort:
+    return Effort(250 * (1 if classes == 2 else classes))
 
 
 def train_exactly(

@@ -63,10 +63,13 @@ def _solve_free(A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint
 
 def _feasible_start(A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: Constraint) -> np.ndarray:
     """Drop variables from each guess until its least-squares solution is positive."""
-    H, rows = np.zeros(free.shape), np.arange(len(free))
+    H, rows, is_first = np.zeros(free.shape), np.arange(len(free)), True
     while len(rows):
         H[rows] = _solve_free(A, targets[rows], free, constraint)
         kept = H[rows] > 0
+        if is_first:  # a dependent guess is often a sound one with a last column added
+            kept[:, :-1] |= free[:, :-1] & np.isnan(H[:, -1:])
+        is_first = False
         again = (kept != free).any(axis=1)
         rows, free = rows[again], kept[again]
     if constraint is not None:  # where the guess was dependent, start from the first corner

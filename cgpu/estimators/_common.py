@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from cgpu._base.types import Array, BackendName
 from cgpu._inputs import as_matrix, feature_table
 from cgpu._inputs.common import contents
 from cgpu._operators import Sketch
-from cgpu._passes import as_result, home_of
+from cgpu._passes import Effort, as_result, home_of
 from cgpu._passes.products import times
 
 
@@ -53,9 +54,14 @@ def validated(estimator: Any, X: Any, reset: bool) -> Matrix | Chunked:
     return matrix
 
 
+def in_one_product(vectors: int) -> Callable[[int, int], Effort]:
+    """A product counts as small for a tenth as long as a fit does."""
+    return lambda n, d: Effort(10 * vectors)
+
+
 def weights_times(X: Any, matrix: np.ndarray, backend: BackendName | None, offset: np.ndarray | None = None) -> Array:
     """`X @ matrix + offset` where X lives, for `inverse_transform`."""
-    with home_of(samples(X), backend) as home:
+    with home_of(samples(X), backend, effort=in_one_product(matrix.shape[1])) as home:
         if home.shape[1] != len(matrix):
             raise ValueError(
                 f"X has {home.shape[1]} columns, but there are {len(matrix)} components; pass transformed data"

@@ -101,7 +101,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         def fit(data: Data) -> tuple[Factorization[Array], float]:
             return fitted(data, settings, seed, self.refine, self.sum_to_one), math.sqrt(data.total) * data.unit
 
-        result, norm = run_on_data(fit, X, self.backend, by_core=False, transposed=True)
+        result, norm = run_on_data(fit, X, self.backend, settings.k, self.refine, transposed=True)
         self.anchors_, self.votes_, self.relative_error_ = result.anchors, result.votes, result.relative_error
         self.components_ = np.ascontiguousarray(to_host(result.W).T)
         self.n_components_ = self._n_features_out = len(result.anchors)
@@ -151,7 +151,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
             W = data.X.collect(self.components_.T.astype(np.float64) / data.unit)
             return as_result(data.X, fit_weights(data, W, self.sum_to_one)[0].T)
 
-        return run_on_data(weigh, validated(self, X, reset=False), self.backend, by_core=False, transposed=True)
+        return run_on_data(weigh, validated(self, X, reset=False), self.backend, self.n_components_, transposed=True)
 
     @overload
     def inverse_transform(self, X: HostMatrix) -> Floats: ...

@@ -2,6 +2,8 @@ from __future__ import annotations
 
 import math
 import numbers
+import sys
+from functools import partial
 from typing import Self, overload
 
 import numpy as np
@@ -17,9 +19,9 @@ from cgpu._passes.blocks import like
 from cgpu._passes.centred import Centre, Centred, centre_of
 from cgpu._passes.units import in_own_unit
 from cgpu.linalg._accuracy import norms
-from cgpu.linalg._svd.front import check_rank, to_tolerance
+from cgpu.linalg._svd.front import check_rank, effort_for, to_tolerance
 
-from ._common import Estimator, seed_from, validated, weights_times
+from ._common import Estimator, in_one_product, seed_from, validated, weights_times
 
 _FIRST_GUESS = 32  # of the number of components that explain a given fraction
 _RESOLVED = 32  # roundoffs of the largest singular value, below which the SVD resolves nothing
@@ -83,6 +85,11 @@ class SketchedPCA(Estimator, PCA):
         check_rank(X, count := min(X.shape) if k is None else check_count("n_components", k), "n_components")
         return count
 
+    def _home_of(self, X: MatrixLike) -> Home:
+        wanted = self.n_components
+        k = int(wanted) if isinstance(wanted, numbers.Integral) else sys.maxsize if wanted is None else 3 * _FIRST_GUESS
+        return home_of(validated(self, X, reset=True), self.backend, effort=partial(effort_for, k))
+
     def _decompose(self, X: Home, seed: int) -> HomeArray:
         """Fit, and give the left singular vectors."""
         if X.shape[0] < 2:
@@ -144,7 +151,7 @@ class SketchedPCA(Estimator, PCA):
         self
             The fitted estimator.
         """
-        home, seed = home_of(validated(self, X, reset=True), self.backend), seed_from(self.random_state)
+        home, seed = self._home_of(X), seed_from(self.random_state)
         run_algorithm(lambda X: self._decompose(X, seed).shape, home)
         return self
 
@@ -176,7 +183,7 @@ class SketchedPCA(Estimator, PCA):
             U = as_result(home, U)
             return U * like(U, self.singular_values_ / self._divisors())
 
-        return run_algorithm(fit_and_score, home_of(validated(self, X, reset=True), self.backend))
+        return run_algorithm(fit_and_score, self._home_of(X))
 
     @overload
     def transform(self, X: HostMatrix) -> Floats: ...
@@ -196,7 +203,8 @@ class SketchedPCA(Estimator, PCA):
             The scores, dense and where X lives.
         """
         check_is_fitted(self)
-        with home_of(validated(self, X, reset=False), self.backend) as home:
+        effort = in_one_product(self.n_components_)
+        with home_of(validated(self, X, reset=False), self.backend, effort=effort) as home:
             return self._scores(home)
 
     @overload

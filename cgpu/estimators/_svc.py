@@ -1,6 +1,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
@@ -17,9 +19,9 @@ from cgpu._base.types import BackendName, Floats, HostArray, Kind, MatrixLike, S
 from cgpu._inputs import as_host_vector, as_labels
 from cgpu._operators.safe import operator_for
 from cgpu._passes import home_of, run_algorithm
-from cgpu._svm.linear import MOST_NEWTON_STEPS, Hyperplanes, SolverName, train, train_exactly, winners
+from cgpu._svm.linear import MOST_NEWTON_STEPS, Hyperplanes, SolverName, effort_for, train, train_exactly, winners
 
-from ._common import Estimator, projected, seed_from, validated
+from ._common import Estimator, in_one_product, projected, seed_from, validated
 
 Label = TypeVar("Label")
 
@@ -155,10 +157,15 @@ class SketchedSVC(ClassifierMixin, Estimator):
             every_label = np.full(len(y), -1)
             every_label[used] = labels
             options = C * weights, C * plain * used, tol, check_count("max_iter", self.max_iter), size, seed
-            planes = run_algorithm(lambda home: train_exactly(home, every_label, *options), home_of(X, self.backend))
+            home = home_of(X, self.backend, effort=partial(effort_for, len(classes)))
+            planes = run_algorithm(lambda home: train_exactly(home, every_label, *options), home)
         else:
             Z = to_host(projected(self.operator_, X, self.backend))
-            planes = train(Z[used], labels, weights[used], self.C, self.solver, self.tol)
+            # An operator that enlarges X maps it into a subspace, in which the same problem is solved sooner.
+            basis = np.linalg.qr(self.operator_.toarray())[0] if 2 * X.shape[1] <= size < len(Z) // 4 else None
+            Z = Z[used] if basis is None else Z[used] @ basis
+            planes = train(Z, labels, weights[used], self.C, self.solver, self.tol)
+            planes = planes if basis is None else replace(planes, normals=planes.normals @ basis.T)
         self.classes_, self.solver_, self.n_iter_ = classes, planes.solver, planes.iterations
         self._normals, self.intercept_ = planes.normals, planes.intercepts
         self.margin_ = float(planes.margins[0]) if len(classes) == 2 else planes.margins
@@ -194,7 +201,7 @@ class SketchedSVC(ClassifierMixin, Estimator):
         planes, X = self._planes, validated(self, X, reset=False)
         if planes.solver != "newton":
             return planes.scores(to_host(projected(self.operator_, X, self.backend)))
-        with home_of(X, self.backend) as home:
+        with home_of(X, self.backend, effort=in_one_product(len(planes.normals))) as home:
             return planes.scores(home)
 
     def predict(self, X: MatrixLike) -> HostArray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cgpu._base.arguments import check_count, resolve_seed
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Seed
-from cgpu._passes import Home, as_result, derived, home_of, run_algorithm
+from cgpu._passes import Effort, Home, as_result, derived, home_of, run_algorithm
 from cgpu._passes.basis import find_range, orthonormal
 from cgpu._passes.blocks import like, times_small
 from cgpu._passes.products import columns, inner
@@ -105,4 +105,4 @@ def interpolative(
         weights[chosen] = like(weights, np.eye(k))
         return chosen, as_result(X, weights).T
 
-    return run_algorithm(decompose, home_of(A, backend, "A"))
+    return run_algorithm(decompose, home_of(A, backend, "A", effort=lambda n, d: Effort(10 * k + 40)))

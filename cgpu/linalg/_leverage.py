@@ -9,7 +9,7 @@ import numpy as np
 
 from cgpu._base.arguments import resolve_seed
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Seed
-from cgpu._passes import Home, as_result, home_of, run_algorithm
+from cgpu._passes import Effort, Home, as_result, home_of, run_algorithm
 from cgpu._passes.blocks import overlaps
 from cgpu._passes.quadratic import normal_product, squared_row_norms
 from cgpu._passes.whitening import Whitening
@@ -98,7 +98,8 @@ def leverage_scores(A: MatrixLike, seed: Seed = None, *, backend: BackendName | 
         scores, is_in_doubt = _of_wide(X) if X.shape[0] < X.shape[1] else _of_tall(X, seed)
         return as_result(X, np.minimum(scores, 1)), is_in_doubt
 
-    scores, is_in_doubt = run_algorithm(score, home := home_of(A, backend, "A"))
+    home = home_of(A, backend, "A", effort=lambda n, d: Effort(2 * min(n, d)))
+    scores, is_in_doubt = run_algorithm(score, home)
     if is_in_doubt:
         warnings.warn(
             f"A has directions too weak to tell from the rounding of {home.dtype}, and the scores leave them "

@@ -11,7 +11,7 @@ import numpy as np
 
 from cgpu._base.faults import warn
 from cgpu._base.types import Array, BackendName
-from cgpu._passes import Home, home_of, run_algorithm
+from cgpu._passes import Effort, Home, home_of, run_algorithm
 from cgpu._passes.homes.kronecker import Kronecker, core_of
 from cgpu._passes.statistics import moments
 from cgpu._passes.units import in_safe_unit
@@ -19,6 +19,7 @@ from cgpu._passes.units import in_safe_unit
 # The norm of the negative part over that of X. No nonnegative product can have a smaller relative error.
 _NEGATIVE_WARNING, _NEGATIVE_ERROR = 0.1, 0.2
 _NOISE_FRACTION = 0.3  # of a column's energy that is negative; pure noise has a half
+_GUESSED_K, _USUAL_SWEEPS, _SEARCHED_PROBLEMS, _PROBLEM_NANOSECONDS = 10, 30, 15_000, 50
 
 Result = TypeVar("Result")
 
@@ -66,11 +67,18 @@ class Data:
             warn(message)
 
 
+def effort_for(k: int | None, sweeps: int, n: int, d: int) -> Effort:
+    """The sketch and the passes around it, the sweeps, and one nonnegative least-squares problem for each column."""
+    k = min(k or _GUESSED_K, n, d)
+    return Effort(150 + 2 * k * sweeps, (d + _SEARCHED_PROBLEMS) * _PROBLEM_NANOSECONDS * (k + 2) ** 2)
+
+
 def run_on_data(
-    algorithm: Callable[[Data], Result], X: Any, backend: BackendName | None, by_core: bool = True,
-    transposed: bool = False,
+    algorithm: Callable[[Data], Result], X: Any, backend: BackendName | None, k: int | None, refine: bool = False,
+    by_core: bool = False, transposed: bool = False,
 ) -> Result:  # fmt: skip
-    """`by_core` replaces a Kronecker product by its core."""
+    """`by_core` replaces a Kronecker product by its core. `k` and `refine` only help to choose a backend."""
     if by_core and isinstance(X, Kronecker):
         return algorithm(Data(*core_of(X, backend)))
-    return run_algorithm(lambda home: algorithm(Data.in_safe_unit(home)), home_of(X, backend, transposed=transposed))
+    home = home_of(X, backend, "X", transposed, functools.partial(effort_for, k, _USUAL_SWEEPS * bool(refine)))
+    return run_algorithm(lambda home: algorithm(Data.in_safe_unit(home)), home)

@@ -102,7 +102,9 @@ def find_anchors(
     """
     settings = _settings_for(X, Settings(k, selection, compression, projections, nonzeros))
     seed = resolve_seed(seed)
-    return run_on_data(lambda data: select(data, settings, seed, want_votes=False).anchors, X, backend)
+    return run_on_data(
+        lambda data: select(data, settings, seed, want_votes=False).anchors, X, backend, settings.k, by_core=True
+    )
 
 
 @overload
@@ -162,5 +164,7 @@ def factorize(
     """
     settings = Settings(k, selection, compression, projections, nonzeros)
     settings, seed = settings if refine else _settings_for(X, settings), resolve_seed(seed)
-    result = run_on_data(lambda data: fitted(data, settings, seed, refine, sum_to_one), X, backend, by_core=not refine)
+    result = run_on_data(
+        lambda data: fitted(data, settings, seed, refine, sum_to_one), X, backend, settings.k, refine, not refine
+    )
     return replace(result, W=cast(Any, X)[:, result.anchors]) if isinstance(X, Kronecker) and not refine else result

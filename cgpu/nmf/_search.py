@@ -37,16 +37,26 @@ class Search:
         residual = self.targets - self.points[:, anchors] @ H
         return Fit(anchors, H, residual, float(np.linalg.norm(residual)))
 
+    def _refitted(self, anchors: list[int], H: np.ndarray, fit: Fit, changed: np.ndarray, guess: np.ndarray) -> Fit:
+        """Only the `changed` columns are solved again. The weights of the others are still the best."""
+        residual, targets = fit.residual.copy(), self.targets[:, changed]
+        H[:, changed] = weights = nnls(self.home, self.points[:, anchors], targets, guess[:, changed])
+        residual[:, changed] = targets - self.points[:, anchors] @ weights
+        return Fit(anchors, H, residual, float(np.linalg.norm(residual)))
+
     def outside(self, fit: Fit) -> np.ndarray:
         """Which points are eligible and not yet in the cone."""
         misfit = np.square(fit.residual).sum(axis=0) / np.square(self.weights)
         return self.eligible & (misfit > self.tolerance**2 * self.squared_norms)
 
     def without(self, fit: Fit, place: int) -> Fit:
-        return self.fit(fit.anchors[:place] + fit.anchors[place + 1 :], np.delete(fit.H, place, axis=0) > 0)
+        H = np.delete(fit.H, place, axis=0)
+        return self._refitted(fit.anchors[:place] + fit.anchors[place + 1 :], H, fit, fit.H[place] > 0, H > 0)
 
     def extended(self, fit: Fit, column: int) -> Fit:
-        return self.fit([*fit.anchors, column], np.vstack([fit.H > 0, self.points[:, column] @ fit.residual > 0]))
+        gains = self.points[:, column] @ fit.residual > 0
+        H = np.vstack([fit.H, np.zeros(len(gains))])
+        return self._refitted([*fit.anchors, column], H, fit, gains, np.vstack([fit.H > 0, gains]))
 
     def promising(self, fit: Fit, count: int) -> list[int]:
         """The points that should lower the error most, to first order, if they joined."""

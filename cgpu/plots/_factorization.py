@@ -34,7 +34,7 @@ def _draw_errors(axes: Any, X: Any, result: Factorization) -> None:
         W = columns(data.X, result.anchors) if isinstance(result.W, Kronecker) else result.W
         return errors_by_prefix(data, data.X.collect(W))
 
-    errors = run_on_data(measure, X, None, by_core=isinstance(result.W, Kronecker))
+    errors = run_on_data(measure, X, None, len(result.anchors), by_core=isinstance(result.W, Kronecker))
     axes.plot(range(1, len(errors) + 1), errors, "o-", clip_on=False)
     axes.set(title="Error with the first k anchors", xlabel="k", ylabel="‖X − WH‖ / ‖X‖", ylim=(0, None))
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from cgpu._operators import CountGauss, Sketch
+from cgpu.backends._small_jobs import as_one_job, product_cost
 
 from ._apply import apply, sparse_matrix
 
@@ -74,15 +75,23 @@ def _explain(named: dict[Any, Tensor]) -> str:
     return "the gradients are finite, but their sums overflow; scale them down"
 
 
+def one_job(S: Sketch, batch: int) -> contextlib.AbstractContextManager[None]:
+    """The products with blocks of S all take the backend that suits the whole."""
+    if torch.compiler.is_compiling():
+        return contextlib.nullcontext()
+    return as_one_job(product_cost(S._recipe, S.shape[1], batch, batch * S.shape[1], sparse=False))
+
+
 def projected(S: Sketch, grads: Gradients, finish: Callable[[Tensor], Tensor]) -> Tensor:
     """`finish` of the sum of each parameter times its own columns of S."""
     named = _by_name(grads, S.shape[1])
     batch = len(next(iter(named.values())))
     most_copied, start, total = max(_LEAST_COPY, batch * S.shape[1] // _COPIED_FRACTION), 0, 0
-    for gradient in named.values():
-        for run in _flat_runs(gradient, most_copied):
-            total = total + apply(S[:, start : start + run.shape[1]], run)
-            start += run.shape[1]
+    with one_job(S, batch):
+        for gradient in named.values():
+            for run in _flat_runs(gradient, most_copied):
+                total = total + apply(S[:, start : start + run.shape[1]], run)
+                start += run.shape[1]
     result = finish(total)
     if not result.isfinite().all():
         raise ValueError(_explain(named))

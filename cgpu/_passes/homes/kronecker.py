@@ -14,7 +14,7 @@ from cgpu._base.matrix import Dense, Matrix, Sparse, spans, to_host
 from cgpu._base.memory import require_memory
 from cgpu._base.types import BackendName, Floats, HostArray, Indices, MatrixLike
 from cgpu._inputs import as_memory
-from cgpu._passes.home import Home, home_of
+from cgpu._passes.home import Effort, Home, as_real_matrix, home_of
 from cgpu._passes.rows import block_height
 from cgpu._passes.statistics import moments
 from cgpu._passes.triangular import triangular_factor
@@ -58,7 +58,7 @@ class Kronecker(Exported):
 
     def __init__(self, A: MatrixLike, B: MatrixLike) -> None:
         self._factors = A, B = tuple(
-            home_of(as_memory(factor, name), None, name).matrix for factor, name in ((A, "A"), (B, "B"))
+            as_real_matrix(as_memory(factor, name), name) for factor, name in ((A, "A"), (B, "B"))
         )
         self._columns = np.arange(A.shape[1] * B.shape[1])
 
@@ -139,11 +139,16 @@ def core_of(K: Kronecker, backend: BackendName | None) -> tuple[Home, np.ndarray
 
     Both are in a unit of their own.
     """
-    homes = (home_of(factor, backend, name) for factor, name in zip(K._factors, "AB", strict=True))
+    homes = (
+        home_of(factor, backend, name, effort=lambda n, d: Effort(d))
+        for factor, name in zip(K._factors, "AB", strict=True)
+    )
     (A, _, of_A), (B, _, of_B) = (in_safe_unit(home, moments) for home in homes)
     size = min(A.shape) * min(B.shape)
     require_memory((size, 4 * K.shape[1]), np.dtype(float), "the product's core", "use factors with fewer columns")
     core = K._combine(triangular_factor(A)[:, None], triangular_factor(B)[None]).reshape(size, -1)
     sizes, squared_norms, both_negative = K._combine(of_A[:3], of_B[:3])
     one_negative = K._combine(of_A[[1, 2]], of_B[[2, 1]]).sum(axis=0) - 2 * both_negative
-    return home_of(core, backend), np.array([sizes, squared_norms, np.maximum(one_negative, 0)])
+    return home_of(core, backend, effort=lambda n, d: Effort(200)), np.array(
+        [sizes, squared_norms, np.maximum(one_negative, 0)]
+    )

@@ -21,8 +21,9 @@ Struct = tuple[Any, ...]
 
 @functools.cache
 def load_kernel(device: int, kernel: str, instance: str) -> Any:
-    module = cupy.RawModule(code=sources.source_of(kernel), options=sources.OPTIONS, name_expressions=[instance])
-    return module.get_function(instance)
+    function = cupy.RawKernel(sources.source_of_instance(instance), kernel, sources.OPTIONS)
+    function.compile()
+    return function
 
 
 @functools.cache
@@ -104,12 +105,17 @@ def widened(array: DeviceArray, dtype: np.dtype) -> DeviceArray:
     return out
 
 
+def index_buffers(X: Sparse) -> tuple[DeviceArray, DeviceArray]:
+    """Its pointers (or a COO's rows) and its other indices, in one type that holds all its sizes."""
+    major, minor = (X.columns, X.rows) if X.layout == "csc" else (X.rows, X.columns)
+    if major.dtype != minor.dtype or max(*X.shape, len(X.values)) >= 2**31:
+        major, minor = (indices.astype(np.int64, copy=False) for indices in (major, minor))
+    return major, minor
+
+
 def sparse_buffers(X: Sparse, dtype: np.dtype) -> tuple[DeviceArray, DeviceArray, DeviceArray]:
-    """Its values, its pointers (or a COO's rows) and its other indices, in types that the kernels read."""
+    """Its values, in a type that the kernels read, and its `index_buffers`."""
     values = X.values
     if values.dtype.kind in "biu" or not values.flags.c_contiguous:
-        values = widened(values[:, None], dtype)
-    major, minor = (X.columns, X.rows) if X.layout == "csc" else (X.rows, X.columns)
-    if major.dtype != minor.dtype or max(X.shape) >= 2**31:
-        major, minor = (indices.astype(np.int64, copy=False) for indices in (major, minor))
-    return values, major, minor
+        values = widened(values[:, None], dtype)[:, 0]
+    return values, *index_buffers(X)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import cupy
 import numpy as np
 
@@ -11,33 +9,47 @@ from cgpu._base.faults import check_structure
 from cgpu._base.matrix import Sparse
 from cgpu._base.notes import LOGGER
 
-from .launch import widened
+from .launch import blocks_for, index_buffers, launch, sparse_buffers
+
+_VERDICT = np.dtype([("used", np.int64), ("is_broken", bool), ("may_repeat", bool)], align=True)
+
+
+def checked(X: Sparse) -> tuple[int, bool]:
+    """How many of its values X uses, and whether entries may repeat. It raises as `check_structure` does."""
+    if X.layout == "coo":
+        check_structure(X)
+        return len(X.values), True
+    (major, minor), verdict = index_buffers(X), cupy.zeros(_VERDICT.itemsize, np.uint8)
+    sizes = *(X.shape if X.layout == "csr" else X.T.shape), len(X.values)
+    launch("check_indices", (major.dtype,), blocks_for(max(len(major), sizes[2])), major, minor, *sizes, verdict)
+    used, is_broken, may_repeat = verdict.get().view(_VERDICT)[0].tolist()
+    if is_broken:
+        check_structure(X)
+    return used, may_repeat
 
 
 def sorted_by_rows(X: Sparse) -> Sparse:
     """A checked CSC or COO as a CSR. The sort is stable, so a CSC's rows come out with their columns in order."""
-    index = np.result_type(X.rows.dtype, X.columns.dtype, np.int32 if len(X.values) < 2**31 else np.int64)
-    index = np.dtype(np.int64) if max(X.shape) >= 2**31 else index
-    order = cupy.argsort(X.rows[: X.used])
-    pointers = cupy.searchsorted(X.rows[order], cupy.arange(X.shape[0] + 1, dtype=index)).astype(index)
-    columns = X.columns[order] if X.layout == "coo" else cupy.searchsorted(X.columns[1:], order, "right")
-    return Sparse("csr", X.shape, X.values[order], pointers, columns.astype(index, copy=False), X.precise)
+    used, is_coo = len(X.values) if X.other_layout is not None else X.used, X.layout == "coo"
+    (rows, others), values = index_buffers(X)[:: 1 if is_coo else -1], cupy.ascontiguousarray(X.values)
+    order = cupy.argsort(rows[:used])
+    outputs = cupy.empty(used, values.dtype), cupy.empty(X.shape[0] + 1, rows.dtype), cupy.empty(used, rows.dtype)
+    types, blocks = (np.dtype(f"u{values.itemsize}"), rows.dtype), blocks_for(max(used, X.shape[0] + 1))
+    launch("reorder", types, blocks, order, values, rows, others, is_coo, *X.shape, used, *outputs)
+    return Sparse("csr", X.shape, *outputs, X.precise)
 
 
 def for_many_passes(X: Sparse) -> Sparse:
     """X checked, compressed, with values that kernels read as they are, and with leave to keep its other layout."""
-    check_structure(X)
-    used = X.used
+    used = checked(X)[0]
     if not used or max(X.shape) > 4 * used:  # pointers would outweigh it
         return X
     try:
         ready = sorted_by_rows(X) if X.layout == "coo" else X if X.layout == "csr" else X.T
-        values = ready.values[:used]
-        if values.dtype.kind in "biu" or not values.flags.c_contiguous:
-            values = widened(values[:, None], X.dtype)[:, 0]
+        values, pointers, columns = sparse_buffers(ready, X.dtype)
     except cupy.cuda.memory.OutOfMemoryError:
         return X
-    ready = replace(ready, values=values, columns=ready.columns[:used])
+    ready = Sparse("csr", ready.shape, values[:used], pointers, columns[:used], X.precise)
     ready.other_layout = []
     return ready.T if X.layout == "csc" else ready
 

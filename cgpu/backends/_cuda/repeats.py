@@ -5,11 +5,11 @@ from __future__ import annotations
 import cupy
 import numpy as np
 
-from cgpu._base.faults import check_structure
 from cgpu._base.matrix import Sparse
 
 from . import sparse_sums
 from .launch import device_of
+from .layouts import checked
 
 
 def without_repeats(X: Sparse) -> Sparse:
@@ -17,11 +17,14 @@ def without_repeats(X: Sparse) -> Sparse:
     if X.layout == "csc":
         return without_repeats(X.T).T
     with device_of(X):
-        check_structure(X)
+        if not checked(X)[1]:
+            return X
         rows, columns = X.coordinates()
         values = X.values[: len(rows)]
-        same_row = rows[1:] == rows[:-1]
-        if cupy.where(same_row, columns[1:] > columns[:-1], rows[1:] > rows[:-1]).all():
+        if (
+            X.layout == "coo"
+            and cupy.where(rows[1:] == rows[:-1], columns[1:] > columns[:-1], rows[1:] > rows[:-1]).all()
+        ):
             return X
         order = cupy.lexsort(cupy.stack([columns, rows]).astype(np.int64))
         rows, columns, values = rows[order], columns[order], values[order]

@@ -26,6 +26,7 @@ C_TYPES = {
 }
 
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
+_KERNEL_HEADER = re.compile(r"^template <([^<>]+)>\s+__global__", re.MULTILINE)
 
 Parameter = np.dtype | bool | int | str
 
@@ -47,10 +48,31 @@ def source_of(kernel: str) -> str:
     return expand(f"{kernel}.cu")
 
 
-def instance_name(kernel: str, parameters: tuple[Parameter, ...]) -> str:
+def _spelt(parameters: tuple[Parameter, ...]) -> list[str]:
     """A dtype stands for its C type, and text for the name of a constant."""
-    words = (
+    return [
         C_TYPES[each.name] if isinstance(each, np.dtype) else each if isinstance(each, str) else str(each).lower()
         for each in parameters
-    )
-    return f"{kernel}<{', '.join(words)}>"
+    ]
+
+
+def instance_name(kernel: str, parameters: tuple[Parameter, ...]) -> str:
+    return f"{kernel}<{', '.join(_spelt(parameters))}>"
+
+
+def source_of_instance(instance: str) -> str:
+    """The source, with the kernel's template parameters defined as those arguments and its name unmangled.
+
+    CuPy can instantiate a template itself, but 14.0 then skips its disk cache and compiles in every process.
+    """
+    kernel, _, arguments = instance.removesuffix(">").partition("<")
+
+    def defined(header: re.Match[str]) -> str:
+        pairs = zip((each.split() for each in header[1].split(",")), arguments.split(", "), strict=True)
+        lines = (
+            f"using {name} = {value};" if kind == "typename" else f"constexpr {kind} {name} = {value};"
+            for (kind, name), value in pairs
+        )
+        return "\n".join([*lines, 'extern "C" __global__'])
+
+    return _KERNEL_HEADER.sub(defined, source_of(kernel))

@@ -11,6 +11,7 @@ from cgpu._base.faults import MalformedSparse
 from cgpu._base.generator import Hashing, Projection
 from cgpu._base.matrix import Matrix, Sparse
 from cgpu._base.types import BackendName
+from cgpu.backends._blas import serial_blas
 from cgpu.backends._numpy import NumpyBackend
 from cgpu.backends._routes import SCATTER_FIRST
 
@@ -20,7 +21,7 @@ from .fused import nonnegative
 from .multiply.index_kernels import ascending
 from .routes import choose
 from .runtime.jit import kernel, readonly
-from .runtime.threads import run, serial_blas, split, task_count
+from .runtime.threads import run, split, task_count
 
 
 @kernel

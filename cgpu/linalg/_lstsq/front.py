@@ -13,7 +13,7 @@ import numpy as np
 from cgpu._base.arguments import resolve_seed
 from cgpu._base.exports import Exported
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Result, Seed
-from cgpu._passes import Home, as_result, home_of, run_algorithm
+from cgpu._passes import Effort, Home, as_result, home_of, run_algorithm
 
 from .problem import Problem
 from .tall import solve_tall
@@ -104,7 +104,8 @@ def lstsq(
     if isinstance(ridge, bool) or not isinstance(ridge, numbers.Real) or not 0 <= float(ridge) < math.inf:
         raise ValueError(f"ridge must be a finite number, not negative, but is {ridge!r}")
     seed = resolve_seed(seed)
-    result = run_algorithm(lambda X: _solve(X, b, float(ridge), approximate, seed), home := home_of(A, backend, "A"))
+    home = home_of(A, backend, "A", effort=lambda n, d: Effort(min(n, d) + 20))
+    result = run_algorithm(lambda X: _solve(X, b, float(ridge), approximate, seed), home)
     if not (result.converged or (approximate and result.method == "sketch")):
         mend = "convert A to float64" if home.dtype == np.float32 else "rescale b"
         warnings.warn(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import overload
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from cgpu._base.arguments import check_count, check_flag, check_fraction, resolve_seed
 from cgpu._base.faults import Overflow
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Seed
-from cgpu._passes import Home, as_result, home_of, run_algorithm
+from cgpu._passes import Effort, Home, as_result, home_of, run_algorithm
 from cgpu._passes.centred import Centre, Centred, centre_of
 from cgpu._passes.units import in_own_unit, unit_of
 
@@ -21,6 +22,11 @@ from .triplets import Triplets, triplets, warn_if_short
 def check_rank(X: Home, k: int, name: str = "k") -> None:
     if k > min(X.shape):
         raise ValueError(f"{name} = {k} is more than a matrix of shape {X.shape} has singular values; lower it")
+
+
+def effort_for(k: int, n: int, d: int) -> Effort:
+    """A small Gram matrix, or Lanczos with its usual number of vectors."""
+    return Effort(min(n, d) + k if min(n, d) <= 128 else 8 * min(k, n, d) + 200)
 
 
 def to_tolerance(
@@ -104,4 +110,4 @@ def svd(
             U, values, V = by_subspace_iteration(X, centre, k, tol, seed, size or -(-(k + 10) // 8) * 8, iterations)
         return as_result(X, U), in_own_unit(as_result(X, values[:k]), unit, "A"), as_result(X, V).T
 
-    return run_algorithm(decompose, home_of(A, backend, "A"))
+    return run_algorithm(decompose, home_of(A, backend, "A", effort=partial(effort_for, k)))

@@ -8,7 +8,9 @@ from tests.gpusim import ptxas
 # Of each kernel, the instances with the least room: float32 ones may get only 64 registers.
 FLOAT32 = [
     "check_finite<float>",
+    "check_indices<int>",
     "columns<float>",
+    "reorder<unsigned, int>",
     "descend<float, true>",
     "descend<float, false>",
     "expand<float, float, int, CSR, false>",
@@ -77,3 +79,18 @@ def test_bytes_in_flight_stop_at_a_use_or_a_branch():
     between = {"add.s64 %rd2, %rd1, 4;": 24, "mul.f32 %f5, %f2, %f2;": 16, "@%p1 bra $L1;": 16}
     for line, expected in between.items():
         assert ptxas.bytes_in_flight("\n".join([first, line, second])) == expected
+
+
+def test_a_kernel_that_was_compiled_once_comes_from_the_disk(cupy, monkeypatch):
+    from cgpu.backends._cuda import launch
+
+    launch.load_kernel.__wrapped__(0, "columns", "columns<float>")
+    cupy.clear_memo()
+    compile_ = cupy.cuda.compiler._NVRTCProgram.compile
+
+    def only_the_version_probe(program, *arguments, **options):
+        assert "__global__" not in program.src
+        return compile_(program, *arguments, **options)
+
+    monkeypatch.setattr(cupy.cuda.compiler._NVRTCProgram, "compile", only_the_version_probe)
+    assert launch.load_kernel.__wrapped__(0, "columns", "columns<float>").name == "columns"

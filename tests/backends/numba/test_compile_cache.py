@@ -114,3 +114,13 @@ def test_from_a_zip(tmp_path):
     code = JOB + "from cgpu.backends._cuda import sources; assert 'template' in sources.source_of('widen')"
     output, said = finish(start(tmp_path, code, PYTHONPATH=archive))
     assert output.startswith(archive) and not said
+
+
+def test_an_untested_numba_takes_its_usual_pipeline(tmp_path):
+    code = """
+import sys, numba, numpy as np, scipy.sparse as sp, cgpu
+numba.version_info = numba.version_info._replace(short=(9, 0))
+T, X = cgpu.CountSketch(4, 50, seed=0), sp.eye_array(50, format="csr")
+print(np.array_equal(T @ X, T.toarray()), any("pipeline" in name for name in sys.modules if "cgpu" in name))
+"""
+    assert run_python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "True False"

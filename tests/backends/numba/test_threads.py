@@ -135,7 +135,7 @@ def test_a_short_dense_matrix_is_left_to_blas_only_within_the_limits(
 ):
     held = []
     monkeypatch.setattr(threads, "thread_limit", lambda: limit)
-    monkeypatch.setattr(threads, "_blas_threads", lambda: [2])
+    monkeypatch.setattr(threads, "blas_threads", lambda: [2])
     monkeypatch.setattr(dense, "serial_blas", lambda: contextlib.nullcontext(held.append(True)))
     X, T = rng.standard_normal((50, 300)), cgpu.CountGauss(33, 50, seed=1)
     assert_close(T.apply(X, backend="numba", deterministic=deterministic), T.toarray() @ X)

@@ -8,10 +8,11 @@ import numpy as np
 
 from cgpu._base.faults import MalformedSparse, check_structure
 from cgpu._base.matrix import Dense, Matrix, Sparse, spans
+from cgpu.backends._blas import serial_blas
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.runtime.buffers import add_up, affordable_copies
 from cgpu.backends._numba.runtime.jit import kernel, readonly, suits_blas, u64, within
-from cgpu.backends._numba.runtime.threads import Span, run, serial_blas, split, task_count
+from cgpu.backends._numba.runtime.threads import Span, run, split, task_count
 
 
 @kernel

@@ -185,7 +185,7 @@ def active_set(
     if d * k * k < tuning.WORTH_COMPILING or not may_square(A):
         return None
     H, shared = np.zeros((d, k)), (A.flatten(), (A.T @ A).ravel(), k)
-    by_rows = [np.require(each, requirements="CW") for each in (targets, targets @ A, free)]
+    by_rows = [np.require(each, requirements=("C", "W")) for each in (targets, targets @ A, free)]
     constraint = np.empty(0) if constraint is None else constraint.copy()
 
     def work(part: Span) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 
 from cgpu._base.faults import MalformedSparse
 from cgpu._base.matrix import Dense, Sparse, spans
+from cgpu.backends._blas import serial_blas
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.runtime.buffers import add_up, affordable_copies, aligned_zeros
 from cgpu.backends._numba.runtime.jit import (
@@ -24,7 +25,7 @@ from cgpu.backends._numba.runtime.jit import (
     summing_kernel,
     u64,
 )
-from cgpu.backends._numba.runtime.threads import Span, run, serial_blas, split, split_by_entries, task_count
+from cgpu.backends._numba.runtime.threads import Span, run, split, split_by_entries, task_count
 from cgpu.backends._numba.simd.lanes import NARROW_LANES, load, multiply_add, narrow_zeros, store
 
 Finish = Callable[[Any, np.ndarray], np.ndarray]

@@ -6,12 +6,13 @@ import numpy as np
 
 from cgpu._base.generator import Projection
 from cgpu._base.matrix import Dense, spans
+from cgpu.backends._blas import serial_blas
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.entries.tables import cached_table, draw_table
 from cgpu.backends._numba.entries.tiles import operator_tile
 from cgpu.backends._numba.runtime.buffers import add_up, affordable_copies
 from cgpu.backends._numba.runtime.jit import suits_blas
-from cgpu.backends._numba.runtime.threads import Span, run, serial_blas, split, task_count
+from cgpu.backends._numba.runtime.threads import Span, run, split, task_count
 
 from . import few_columns
 

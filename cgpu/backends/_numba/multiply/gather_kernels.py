@@ -119,10 +119,8 @@ def csr_kernel(known_width: int) -> Any:
                 is_far = row + _EMPTY_ROWS < len(pointers) and pointers[u64(row + _EMPTY_ROWS)] == base + start
                 row += _EMPTY_ROWS if is_far else 1
                 continue
-            source, factor = row * pitch, scale
-            if size:
-                bits = word(key, row)
-                source, factor = np.intp(bucket_of(bits, size)) * pitch, signed(bits, scale)
+            bits = word(key, row) if size else u64(0)
+            source, factor = (np.intp(bucket_of(bits, size)) if size else row) * pitch, signed(bits, scale)
             for k in range(start, stop if stop < count else count):
                 if width > NARROW_LANES and k + _AHEAD < count:
                     prefetch(out, columns[u64(k + _AHEAD)] * out_pitch)

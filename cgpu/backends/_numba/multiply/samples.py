@@ -12,12 +12,13 @@ import numpy as np
 from cgpu._base.cache import ENTRIES
 from cgpu._base.generator import Hashing, Projection
 from cgpu._base.matrix import Dense, spans
+from cgpu.backends._blas import serial_blas
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.entries.generator import hashed
 from cgpu.backends._numba.entries.tables import draw_table
 from cgpu.backends._numba.runtime.buffers import aligned_empty, aligned_zeros
 from cgpu.backends._numba.runtime.jit import flat_lines, readable_in_place, readonly
-from cgpu.backends._numba.runtime.threads import Span, run, serial_blas, split, task_count
+from cgpu.backends._numba.runtime.threads import Span, run, split, task_count
 from cgpu.backends._numba.scatter.dense_kernels import scatter_samples
 from cgpu.backends._numba.simd.lanes import NARROW_LANES
 

@@ -15,7 +15,6 @@ from numba.extending import intrinsic
 from cgpu._version import __version__
 
 from .disk_cache import keep_on_disk
-from .pipeline import Pipeline, for_kernels
 
 # An unsigned index spares numba's test for a negative one, which blocks vectorisation.
 u64: Any = np.uint64
@@ -36,13 +35,20 @@ _INLINED = _checksum(_ROOT / "backends" / "_numba"), _checksum(_ROOT / "_base" /
 _FINGERPRINT = zlib.crc32(repr((__version__, _INLINED)).encode())
 
 # Kernels allocate nothing, so they can do without numba's atomic reference counts.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+NEWEST_TESTED = (0, 68)  # the version of numba up to which the short pipeline is used
+_IS_SHORT = not numba.config.DISABLE_JIT and numba.version_info.short <= NEWEST_TESTED
+if _IS_SHORT:
+    from . import pipeline
 
 
 def kernel(function: Callable[..., Any], fastmath: Any = False, variant: tuple[int, ...] = ()) -> Any:
     """Compile on first use, release the GIL, and cache on disk wherever a cache can be written."""
     function.__qualname__ = "_".join([function.__name__, *map(str, variant), f"{_FINGERPRINT:08x}"])
-    dispatcher = numba.njit(nogil=True, fastmath=fastmath, pipeline_class=Pipeline, **_OPTIONS)(function)
+    options = _OPTIONS | ({"pipeline_class": pipeline.Pipeline} if _IS_SHORT else {})
+    dispatcher = numba.njit(nogil=True, fastmath=fastmath, **options)(function)
     if not numba.config.DISABLE_JIT:
         keep_on_disk(dispatcher)
     return dispatcher
@@ -53,14 +59,20 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
     return kernel(function, {"reassoc", "contract"})
 
 
+def _for_kernels(function: Callable[..., Any], inline: bool) -> Any:
+    if _IS_SHORT:
+        return pipeline.for_kernels(function, inline)
+    return numba.njit(fastmath=False, forceinline=inline, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
 def helper(function: Callable[..., Any]) -> Any:
     """A function for kernels alone. Its arithmetic stays exact whatever its caller allows."""
-    return for_kernels(function, True)
+    return _for_kernels(function, inline=True)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """A function for kernels alone, which `never_inline` can keep apart from them."""
-    return for_kernels(function, False)
+    return _for_kernels(function, inline=False)
 
 
 @intrinsic

@@ -12,7 +12,8 @@ import gc
 from collections.abc import Callable
 from typing import Any
 
-from numba.core import codegen, compiler, compiler_machinery, cpu, typed_passes, types, untyped_passes
+from numba import types
+from numba.core import codegen, compiler, compiler_machinery, cpu, typed_passes, untyped_passes
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin

@@ -8,17 +8,16 @@ import itertools
 import math
 import os
 import sys
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
-from threadpoolctl import ThreadpoolController
 
 from cgpu._base.matrix import Sparse
 from cgpu._base.optional import imported_name
+from cgpu.backends._blas import blas_threads
 from cgpu.backends._numba import tuning
 
 Span = tuple[int, int]
@@ -26,63 +25,13 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 
-class _Shared:
-    """The process-wide state. A forked child starts with a new one, as threads and locks do not carry over."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.pool = ThreadPoolExecutor(max(1, numba.config.NUMBA_NUM_THREADS), "cgpu")
-        self.blas_holders = 0
-        self.blas_limits: list[int] = []
-
-
-_shared = _Shared()
-
-
-def _reset_in_child() -> None:
-    global _shared
-    if _shared.blas_holders:
-        _set_blas_threads(_shared.blas_limits)
-    _shared = _Shared()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_reset_in_child)
-
-
 @functools.cache
-def _blas_libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(1, numba.config.NUMBA_NUM_THREADS), "cgpu")
 
 
-def _set_blas_threads(counts: list[int]) -> None:
-    for library, count in zip(_blas_libraries(), counts, strict=True):
-        library.set_num_threads(count)
-
-
-def _blas_threads() -> list[int]:
-    """The user's setting, even while `serial_blas` overrides it. Call with the lock held."""
-    if _shared.blas_holders:
-        return _shared.blas_limits
-    return [library.get_num_threads() or 1 for library in _blas_libraries()]
-
-
-@contextlib.contextmanager
-def serial_blas() -> Iterator[None]:
-    """Keep BLAS's own threads asleep: once woken they spin, and halve the speed of the next kernel."""
-    shared = _shared
-    with shared.lock:
-        if not shared.blas_holders:
-            shared.blas_limits = _blas_threads()
-            _set_blas_threads([1] * len(shared.blas_limits))
-        shared.blas_holders += 1
-    try:
-        yield
-    finally:
-        with shared.lock:
-            shared.blas_holders -= 1
-            if not shared.blas_holders:
-                _set_blas_threads(shared.blas_limits)
+if hasattr(os, "register_at_fork"):  # threads do not carry over
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 @functools.cache
@@ -106,16 +55,13 @@ def thread_limit() -> int:
             limits.append(len(os.sched_getaffinity(0)))
         if (openmp := os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()).isdigit():
             limits.append(int(openmp))
-        with _shared.lock:
-            limits.extend(_blas_threads())
+        limits.extend(blas_threads())
     return max(1, min(limits))
 
 
 def blas_is_within_limit() -> bool:
     """Whether BLAS, left to itself, would use no more threads than cgpu may."""
-    limit = thread_limit()
-    with _shared.lock:
-        return max(_blas_threads(), default=sys.maxsize) <= limit
+    return max(blas_threads(), default=sys.maxsize) <= thread_limit()
 
 
 def task_count(work: float, deterministic: bool) -> int:
@@ -162,7 +108,7 @@ def run(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Resul
     helpers = []
     with contextlib.suppress(RuntimeError):  # no new threads at interpreter exit, or at the system's limit
         for _ in range(min(thread_limit(), len(tasks)) - 1):
-            helpers.append(_shared.pool.submit(drain))
+            helpers.append(_pool().submit(drain))
     try:
         drain()
     finally:
