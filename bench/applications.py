@@ -4,15 +4,20 @@ import warnings
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 import scipy.sparse.linalg
-from sklearn.decomposition import NMF
+from sklearn.decomposition import NMF, PCA
 from sklearn.model_selection import train_test_split
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
+import cgpu
 from bench import on_the_kernels
-from bench.cases import corpus, decaying
+from bench.cases import corpus, data_folder, decaying
+from bench.text import peak_megabytes
 from bench.timing import compare, run_chosen
-from cgpu.estimators import SeparableNMF, SketchedSVC
+from cgpu.estimators import SeparableNMF, SketchedPCA, SketchedSVC
 
 
 def objective(model, X, y, C=1.0, weights=1.0):
@@ -45,14 +50,35 @@ def dense_problem():
 
 
 def svm_speed():
-    for name, (X, y) in (
-        ("synthetic text", corpus("synthetic")),
-        ("k1b", corpus("k1b")),
-        ("dense", dense_problem()),
-    ):
-        models = {"cgpu": SketchedSVC(refine=True, random_state=0), "LinearSVC": LinearSVC(random_state=0)}
-        calls = {label: partial(model.fit, X, y) for label, model in models.items()}
-        compare(f"SVM, {name}, {X.size} entries", calls, partial(objective, X=X, y=y))
+    problems = {name: partial(corpus, name) for name in ("k1b", "tr11", "classic3", "reuters", "synthetic")}
+    for name, make in (problems | {"dense": dense_problem}).items():
+        X, y = make()
+        for C in (1.0,) if name == "dense" else (1.0, 100.0):
+            models = {
+                "cgpu": SketchedSVC(C=C, refine=True, random_state=0),
+                "LinearSVC": LinearSVC(C=C, random_state=0),
+            }
+            calls = {label: partial(model.fit, X, y) for label, model in models.items()}
+            compare(f"SVM, {name}, {X.size} entries, C = {C:g}", calls, partial(objective, X=X, y=y, C=C), turns=3)
+
+
+def scaled_pca():
+    """On log-normalised counts. The error is the largest of a singular value, relative to the dense answer's."""
+    counts = sp.csr_array(cgpu.load(data_folder() / "pbmc_facs.npz"), dtype=float)
+    X = (counts * (1e4 / counts.sum(axis=1))[:, None]).tocsr().log1p()
+    dense = StandardScaler().fit_transform(X.toarray())
+    exact = np.sqrt(np.linalg.eigvalsh(dense @ dense.T)[::-1][:50])
+    del dense
+    calls = {
+        "cgpu": lambda: SketchedPCA(50, scale=True, random_state=0).fit(X),
+        "StandardScaler and PCA": lambda: make_pipeline(StandardScaler(), PCA(50, random_state=0)).fit(X.toarray())[-1],
+        "the same on sparse X": lambda: make_pipeline(StandardScaler(with_mean=False), PCA(50, random_state=0)).fit(X)[
+            -1
+        ],
+    }
+    compare(f"scaled PCA, {X.shape}", calls, lambda model: np.abs(model.singular_values_ / exact - 1).max(), turns=3)
+    size = sum(each.nbytes for each in (X.data, X.indices, X.indptr))
+    print(f"extra memory: {peak_megabytes(calls['cgpu']) * 1e6 / size:.2f} times the sparse X")
 
 
 def svm_accuracy():
@@ -69,4 +95,4 @@ def svm_accuracy():
 if __name__ == "__main__":
     on_the_kernels()
     warnings.simplefilter("ignore")
-    run_chosen([topics, search, svm_speed, svm_accuracy])
+    run_chosen([topics, search, svm_speed, scaled_pca, svm_accuracy])

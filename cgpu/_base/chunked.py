@@ -50,6 +50,7 @@ class Stream(Chunked):
     """Read anew on each pass."""
 
     stored_order: Order
+    is_text: bool = False
     stored_pieces: Callable[[], Iterator[Piece]]
 
     @property

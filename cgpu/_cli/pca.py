@@ -24,6 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-k", type=int, required=True, help="the number of components")
     parser.add_argument("--transpose", action="store_true", help="the samples are the columns, as pixels are")
     parser.add_argument("--whiten", action="store_true", help="scale the scores to unit variance")
+    parser.add_argument("--scale", action="store_true", help="divide each feature by its standard deviation first")
     add_output_flags(
         parser, "pca", "save everything as .npz; or as .csv, the scores, with OUT.components.csv beside it",
         "the variances, the scores and the components",
@@ -41,7 +42,7 @@ def run(arguments: argparse.Namespace) -> None:
     (n, d), (rows, columns) = data.X.shape, data.axes
     if k > min(n, d):
         raise ValueError(f"-k {k} is more components than a {n} x {d} matrix has; lower it")
-    model = SketchedPCA(k, whiten=arguments.whiten, backend=arguments.backend, random_state=seed)
+    model = SketchedPCA(k, whiten=arguments.whiten, scale=arguments.scale, backend=arguments.backend, random_state=seed)
     scores, components = data.restored(model.fit_transform(data.X), 0), data.restored(model.components_.T, 1)
     fractions, titles = model.explained_variance_ratio_, [f"PC{number}" for number in range(1, k + 1)]
     print(f"{k} components of {n} samples and {d} features, seed {seed}")
@@ -61,6 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
             "seed": seed,
         }
         arrays |= {"explained_variance": model.explained_variance_, "explained_variance_ratio": fractions}
+        arrays |= {} if model.scale_ is None else {"scale": data.restored(model.scale_, 1)}
         save_arrays(arguments.output, arrays, data.axes)
     if arguments.plot:
         from cgpu.plots._results import plot_pca

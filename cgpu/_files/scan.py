@@ -58,14 +58,16 @@ class Scan:
     def _surveyed(self) -> Stream:
         """Text that does not state its shape is read to its end; anything else, to the end of its first part."""
         source, n, d, entries = self._source, 0, 0, 0
+        with reading(self._path):
+            known = source.count_rows() if source.shape[0] is None else source.shape[0], source.shape[1]
         with progress(f"measuring {self._path.name}") as report, contextlib.closing(self._pieces()) as pieces:  # type: ignore[type-var]
             for top, _, matrix, done in pieces:
                 n, d = top + matrix.shape[0], max(d, matrix.shape[1])
                 entries += matrix.values.size
-                if None not in source.shape:
+                if None not in known:
                     break
                 report(done)
-        shape = source.shape[0] or n, source.shape[1] or d
+        shape = known[0] or n, known[1] or d
         order: Order = source.order if source.order != "any" else "entries" if matrix.sparse else "tiles"
         self._stored_dtype = matrix.values.dtype
 
@@ -82,6 +84,7 @@ class Scan:
             dtype=dtype,
             sparse=source.sparse,
             stored=round(entries / done) if source.sparse and entries and done else None,
+            is_text=source.is_text,
             stored_order=order,
             stored_pieces=pieces_of_full_width,
         )

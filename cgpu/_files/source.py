@@ -81,6 +81,10 @@ class Source:
     """Of a table. Both may read the file again."""
     former: Callable[[], Source] | None = None
     """Cut into the parts that a checkpoint with no "cut" has counted, if those were others."""
+    is_text: bool = False
+    """Whether reading it is mostly parsing."""
+    count_rows: Callable[[], int | None] = lambda: None
+    """Tells what `shape` leaves open, if there is a quicker way than reading the parts."""
     was_misread: bool = False
     """Whether a checkpoint with no "reading" holds sums of other values than these."""
 

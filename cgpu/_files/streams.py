@@ -5,6 +5,7 @@ from __future__ import annotations
 import bz2
 import codecs
 import contextlib
+import functools
 import gzip
 import io
 import lzma
@@ -15,10 +16,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .account import Account, numbered
 from .source import FileError
 
 CHUNK_CHARACTERS = 2**22
+_COUNTED_AT_ONCE = 2**18  # bytes, which stay in the cache
 ZARR_METADATA = {"zarr.json", ".zarray", ".zgroup", ".zmetadata"}
 
 _DECOMPRESSORS: dict[bytes, Any] = {
@@ -109,6 +113,15 @@ class TextChunk:
     first_line: int
     done: float
 
+    @functools.cached_property
+    def data(self) -> np.ndarray:
+        """As UTF-8, with eight line feeds after it for parsers that read a word at a time."""
+        return np.frombuffer(self.text.encode(errors="replace") + 8 * b"\n", np.uint8)
+
+    @functools.cached_property
+    def line_count(self) -> int:
+        return int(np.count_nonzero(self.data == ord("\n"))) - 7
+
     def lines(self) -> list[str]:
         return self.text.split("\n")
 
@@ -132,13 +145,37 @@ def text_chunks(path: Path, skip_lines: int = 0, account: Account | None = None)
                     text = text.replace(lookalike, plain)
                 if account and "\ufffd" in text:
                     account.enter(f"some bytes are not {encoding}, and names have \ufffd in their place")
-            count = text.count("\n")
+            chunk = TextChunk(text.removesuffix("\n"), line, file.tell() / size)
+            count = chunk.line_count - (not text.endswith("\n"))
             if account and re.search(r"\d[.,]?\Z|:[-.]\Z", text[-2:]):
                 account.enter(
                     f"line {line + count} has no line end; if the file was cut off, its last number may be too"
                 )
-            yield TextChunk(text.removesuffix("\n"), line, file.tell() / size)
+            yield chunk
             line += count
+
+
+def count_plain_lines(path: Path, skip_lines: int, first_bytes: bytes) -> int | None:
+    """How many lines follow the skipped ones, if there is no quote and each starts with one of those bytes.
+
+    It looks at bytes alone, which is several times quicker than decoding them.
+    """
+    if _encoding(read_start(path)) not in ("utf-8", "utf-8-sig", "cp1252"):
+        return None
+    count, is_allowed = 0, np.isin(np.arange(256), list(first_bytes))
+    with open_bytes(path) as (stream, _):
+        if any(b"\r" in stream.readline().removesuffix(b"\r\n") for _ in range(skip_lines)):
+            return None
+        while block := stream.read(_COUNTED_AT_ONCE):
+            if not block.endswith(b"\n"):
+                block += stream.readline()
+            data = np.frombuffer(block, np.uint8)
+            starts = np.flatnonzero(data[:-1] == ord("\n")) + 1
+            has_lone_returns = b"\r" in block and (data[np.flatnonzero(data[:-1] == ord("\r")) + 1] != ord("\n")).any()
+            if b'"' in block or has_lone_returns or not (is_allowed[data[0]] and is_allowed[data[starts]].all()):
+                return None
+            count += len(starts) + 1
+    return count
 
 
 def enter_skipped(account: Account, count: int) -> None:

@@ -19,6 +19,7 @@ from cgpu._passes.blocks import column_dots, downloaded, like
 from cgpu._passes.products import inner, times
 from cgpu._passes.quadratic import normal_product
 
+from .dual import by_dual_descent
 from .preconditioner import Nystrom
 
 _MOST_STEPS = 250  # of conjugate gradients, for one Newton step
@@ -88,9 +89,11 @@ def minimise(X: Home, signs: Array, costs: Array, tol: float, max_iter: int, ran
     (n, d), classes = X.shape, signs.shape[1]
     require_memory((10 * (n + d), classes), np.dtype(np.float64), "the refinement", "use fewer features or classes")
     X = X.for_many_passes()
-    planes, w = (np.zeros_like(signs, shape=(d + 1, classes)) for _ in range(2))
-    slack, is_solved = np.ones_like(signs), np.ones_like(w[0])
-    open_, last = np.arange(classes), np.full(classes, np.inf)
+    planes, slack, is_optimal, epochs = by_dual_descent(X, signs, costs, tol, max_iter, seed)
+    if not len(open_ := np.flatnonzero(~is_optimal)):
+        return Optimum(planes, epochs, True)
+    signs, costs, w, slack = (each.take(open_, 1) for each in (signs, costs, planes, slack))
+    is_solved, last = np.ones_like(w[0]), np.full(len(open_), np.inf)
     P, dtype, stalled = None, X.dtype, False
     with X.host.between_passes():
         for iteration in range(max_iter + 1):

@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 import importlib
 import os
+import sys
+from types import ModuleType
 from typing import get_args
 
 from cgpu._base.matrix import Matrix, Sparse, on_host
@@ -117,3 +119,13 @@ def as_csr(X: Sparse) -> Sparse:
     from ._cuda import layouts
 
     return layouts.as_csr(X) or layouts.sorted_by_rows(X)
+
+
+def text_parsers() -> tuple[ModuleType, int] | None:
+    """The module of compiled parsers and how many threads may run them, unless numba is missing or not wanted."""
+    if os.environ.get("CGPU_BACKEND") == "numpy" or backend_for_host_work("numba").name != "numba":
+        return None
+    from ._numba.runtime.threads import thread_limit
+    from ._numba.text import lines
+
+    return (lines, thread_limit()) if sys.byteorder == "little" else None

@@ -240,5 +240,10 @@ class NumpyBackend:
         solve = _pivoting.solve if _lawson_hanson.may_square(A) else _lawson_hanson.solve
         return solve(A, targets, free, constraint)
 
+    def dual_descent(
+        self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int
+    ) -> tuple[np.ndarray, np.ndarray, int] | None:
+        return None
+
     def all_finite(self, result: np.ndarray) -> bool:
         return bool(np.count_nonzero(np.isfinite(result)) == result.size)  # starts sooner than `all`

@@ -87,3 +87,11 @@ class HostBackend(Backend, Protocol):
 
     def between_passes(self) -> AbstractContextManager[None]:
         """The context for a loop in which small LAPACK calls alternate with passes."""
+
+    def dual_descent(
+        self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int
+    ) -> tuple[np.ndarray, np.ndarray, int] | None:
+        """An SVM's planes, its dual variables and the epochs taken, maybe short of `tol`; or None, if it has no kernel.
+
+        Each sample's cost in each class's problem has the sign of its side.
+        """

@@ -4,19 +4,19 @@ import math
 import numbers
 import sys
 from functools import partial
-from typing import Self, overload
+from typing import Any, Self, overload
 
 import numpy as np
 from sklearn.decomposition import PCA
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cgpu._base.arguments import check_count, check_flag, check_fraction
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, BackendName, Floats, HomeArray, HostMatrix, MatrixLike, Seed
 from cgpu._passes import Home, as_result, home_of, run_algorithm
 from cgpu._passes.blocks import like
-from cgpu._passes.centred import Centre, Centred, centre_of
+from cgpu._passes.centred import Centre, Centred, centre_of, standardised
 from cgpu._passes.units import in_own_unit
 from cgpu.linalg._accuracy import norms
 from cgpu.linalg._svd.front import check_rank, effort_for, to_tolerance
@@ -36,6 +36,9 @@ class SketchedPCA(Estimator, PCA):
         A number below 1 is the fraction of the variance to explain. By default, all components.
     whiten : bool
         Scale the scores to unit variance. Those of a component that is only rounding are zero.
+    scale : bool
+        Divide each feature by its standard deviation first, as `sklearn.preprocessing.StandardScaler` does. The
+        components and the variances are then those of the scaled data. Sparse X still stays sparse.
     tol : float
         The relative error of each singular value; 0 asks for all the precision there is.
     backend : {"numpy", "numba", "cuda"}, optional
@@ -49,6 +52,8 @@ class SketchedPCA(Estimator, PCA):
     ----------
     components_, explained_variance_, explained_variance_ratio_, singular_values_, mean_ : ndarray
         As in `PCA`, and on the host.
+    scale_ : ndarray of shape (n_features,), or None
+        As in `StandardScaler`: the deviations, with 1 for a constant feature. It is None without `scale`.
     n_components_, n_samples_, noise_variance_ : int, int, float
         As in `PCA`.
 
@@ -63,9 +68,10 @@ class SketchedPCA(Estimator, PCA):
     explained_variance_: Floats
     explained_variance_ratio_: Floats
     mean_: Floats
+    scale_: Floats | None
 
     def __init__(
-        self, n_components: float | None = None, *, whiten: bool = False, tol: float = 1e-4,
+        self, n_components: float | None = None, *, whiten: bool = False, scale: bool = False, tol: float = 1e-4,
         backend: BackendName | None = None, random_state: Seed = None, copy: bool = True, svd_solver: str = "auto",
         iterated_power: int | str = "auto", n_oversamples: int = 10, power_iteration_normalizer: str = "auto",
     ) -> None:  # fmt: skip
@@ -75,6 +81,10 @@ class SketchedPCA(Estimator, PCA):
             random_state=random_state,
         )  # fmt: skip
         self.backend = backend
+        self.scale = scale
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"scale_": None} | state if "mean_" in state else state)
 
     def _count_or_fraction(self, X: Home) -> int | float:
         k = self.n_components
@@ -97,7 +107,11 @@ class SketchedPCA(Estimator, PCA):
         check_flag("whiten", self.whiten)
         tol = check_fraction("tol", self.tol or float(np.finfo(np.float64).eps))
         wanted = self._count_or_fraction(X)
-        X, unit, centre = centre_of(X)
+        X, unit, centre = centre_of(X, scale := check_flag("scale", self.scale))
+        own_shift, own_remainder, deviations = centre.shift * X.dtype.type(unit), centre.remainder * unit, None
+        if scale:
+            (X, scaled, deviations), unit = standardised(X, unit, centre, center=True), 1.0
+            centre = scaled or centre
         n, most = X.shape[0], min(X.shape)
         total = centre.variances.sum() * n / (n - 1)
         k, energy = (wanted, 0) if isinstance(wanted, int) else (min(_FIRST_GUESS, most), wanted * total * (n - 1))
@@ -107,7 +121,7 @@ class SketchedPCA(Estimator, PCA):
         variances, self.n_components_, self.n_samples_ = np.square(values[:k]) / (n - 1), k, n
         self.components_ = np.ascontiguousarray(to_host(V[:, :k]).T, X.dtype)
         self.singular_values_ = in_own_unit(values[:k].astype(X.dtype), unit, "X")
-        self._shift, self._remainder = centre.shift * X.dtype.type(unit), centre.remainder * unit
+        self._shift, self._remainder, self.scale_ = own_shift, own_remainder, deviations
         self.mean_ = (self._shift + self._remainder).astype(X.dtype)
         ratios = np.where(self._is_rounding(), 0, variances) / (total or 1)
         self.explained_variance_ratio_ = ratios.astype(X.dtype)
@@ -117,13 +131,18 @@ class SketchedPCA(Estimator, PCA):
             self.noise_variance_ = float(rest * unit * unit)
         return U[:, :k]
 
+    def _feature_scales(self) -> np.ndarray:
+        return np.ones_like(self.mean_) if self.scale_ is None else self.scale_
+
     def _deviations(self) -> np.ndarray:
         return self.singular_values_ / math.sqrt(self.n_samples_ - 1)
 
     def _is_rounding(self) -> np.ndarray:
         """Which components are no larger than the rounding of the first, or that of the means that they span."""
         deviations, n = self._deviations(), self.n_samples_
-        means = norms((self.components_ * self.mean_).T) * (1 + math.sqrt(len(self.mean_) / n))
+        means = norms((self.components_ * (self.mean_ / self._feature_scales())).T) * (
+            1 + math.sqrt(len(self.mean_) / n)
+        )
         return deviations <= np.finfo(deviations.dtype).eps * np.maximum(_RESOLVED * deviations[0], means)
 
     def _divisors(self) -> np.ndarray:
@@ -134,7 +153,8 @@ class SketchedPCA(Estimator, PCA):
 
     def _scores(self, X: Home) -> Array:
         A = Centred(X, Centre(self._shift, self._remainder, np.empty(0)))
-        return as_result(X, A.times((self.components_.T / self._divisors()).astype(X.dtype), "lazy"))
+        directions = (self.components_ / self._feature_scales()).T / self._divisors()
+        return as_result(X, A.times(directions.astype(X.dtype), "lazy"))
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Find the principal components.
@@ -226,7 +246,29 @@ class SketchedPCA(Estimator, PCA):
         """
         check_is_fitted(self)
         directions = self.components_ * self._deviations()[:, None] if self.whiten else self.components_
-        return weights_times(X, directions, self.backend, self.mean_)
+        return weights_times(
+            X, (directions * self._feature_scales()).astype(directions.dtype), self.backend, self.mean_
+        )
+
+    def score_samples(self, X: Any) -> Floats:
+        """The log-likelihood of each sample, as in `PCA`. With `scale` it is that of the scaled sample.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, dense and on the host.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Their log-likelihoods.
+        """
+        check_is_fitted(self)
+        if self.scale_ is None:
+            return super().score_samples(X)
+        scaled, precision = (validate_data(self, X, reset=False) - self.mean_) / self.scale_, self.get_precision()
+        distances = (scaled @ precision * scaled).sum(axis=1)
+        return (np.linalg.slogdet(precision)[1] - distances - len(precision) * math.log(2 * math.pi)) / 2
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,21 +1,24 @@
-"""CSV and its kin. NumPy parses it; lines that it refuses get a second, closer reading."""
+"""CSV and its kin. The quick parser or else NumPy parses it; lines that they refuse get a closer reading."""
 
 from __future__ import annotations
 
 import contextlib
 import re
+import string
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from cgpu._base.text import excerpt
 from cgpu._files.account import BLANK, COMMENT, Account, numbered
+from cgpu._files.ahead import LARGEST_FIRST_CHUNK, parsed_ahead
 from cgpu._files.axes import Axes, Axis, TextColumn, row_axis
 from cgpu._files.source import FileError, Options, Source, UnreadPiece
-from cgpu._files.streams import TextChunk, enter_skipped, text_chunks
+from cgpu._files.streams import TextChunk, count_plain_lines, enter_skipped, text_chunks
 from cgpu._files.tables.cells import WHITESPACE, count_metadata, split_rows, to_number, unfinished_row
 from cgpu._files.tables.layout import TableLayout, detect_layout
 
@@ -23,6 +26,7 @@ Chunks = Callable[[int, Account | None], Iterator[TextChunk]]
 """Of the lines to skip, and of the account in which to enter what is noticed."""
 
 _SWAP_MARKS = str.maketrans(",.", ".,")
+_ROW_STARTS = f"{string.ascii_letters}{string.digits}+-.".encode()
 _LONGEST_QUOTED = 2**23
 _EMPTY_ROW = "only empty cells, so later rows move up; if that is a sample, fill it in"
 _TOTAL = re.compile(r'"?(total|sum|mean|average)\b', re.IGNORECASE)
@@ -34,7 +38,7 @@ def _must_be_empty(cell: str) -> float:
     return 0.0
 
 
-def _parse_quickly(chunk: TextChunk, layout: TableLayout) -> np.ndarray | None:
+def _parse_with_numpy(chunk: TextChunk, layout: TableLayout) -> np.ndarray | None:
     if layout.decimal == "," == layout.delimiter or not chunk.text.strip():
         return None
     if layout.first and any(f"\n{mark}" in f"\n{chunk.text}" for mark in "#%"):
@@ -59,6 +63,14 @@ def _parse_quickly(chunk: TextChunk, layout: TableLayout) -> np.ndarray | None:
     if table.shape[1] != layout.cells or (must_match and len(table) != text.rstrip().count("\n") + 1):
         return None
     return table[:, layout.values] if layout.texts else table[:, layout.first : layout.stop]
+
+
+def _parse_quickly(layout: TableLayout, parsers: ModuleType, chunk: TextChunk) -> np.ndarray | None:
+    if layout.delimiter not in "\t ,;|" or layout.delimiter == layout.decimal:
+        return None
+    kinds = np.where(np.arange(layout.cells) < layout.stop, parsers.TEXT, parsers.EMPTY)
+    kinds[layout.values] = parsers.VALUE
+    return parsers.table(chunk.data, chunk.line_count, kinds, layout.delimiter, layout.decimal)
 
 
 def _parse_row(number: int, cells: list[str], layout: TableLayout) -> list[float]:
@@ -88,11 +100,12 @@ def _role(cells: list[str], layout: TableLayout) -> str | None:
     return _EMPTY_ROW if len(cells) > 1 or layout.cells == 1 else BLANK
 
 
-def _parse(chunk: TextChunk, layout: TableLayout, account: Account) -> np.ndarray:
-    if layout.first and (total := _TOTAL.match(chunk.text.rstrip().rpartition("\n")[2])):
+def _parse(chunk: TextChunk, table: np.ndarray | None, layout: TableLayout, account: Account) -> np.ndarray:
+    text = chunk.text.rstrip()
+    if layout.first and (total := _TOTAL.match(text, text.rfind("\n") + 1)):
         account.enter(f"the row named {total[1]!r} was kept as data; remove it from the file if it is a summary")
-    table, lines = _parse_quickly(chunk, layout), chunk.text.count("\n") + 1
-    if table is not None and len(table) == lines:
+    table = _parse_with_numpy(chunk, layout) if table is None else table
+    if table is not None and len(table) == chunk.line_count:
         return table
     if table is not None and '"' not in chunk.text and layout.cells > 1:
         account.take_lines(chunk.numbered(), lambda line: None if line.strip() else BLANK, routine=[BLANK])
@@ -114,9 +127,13 @@ def _of_whole_rows(chunks: Iterator[TextChunk], delimiter: str) -> Iterator[Text
         end = unfinished_row(chunk.text, delimiter)
         if carried and not end and len(chunk.text) > _LONGEST_QUOTED:
             break
+        if end == len(chunk.text):
+            carried = None
+            yield chunk
+            continue
         finished, rest = chunk.text[:end], chunk.text[end:]
-        carried = TextChunk(rest, chunk.first_line + finished.count("\n"), chunk.done) if rest else None
-        yield TextChunk(finished.removesuffix("\n") if rest else finished, chunk.first_line, chunk.done)
+        carried = TextChunk(rest, chunk.first_line + finished.count("\n"), chunk.done)
+        yield TextChunk(finished.removesuffix("\n"), chunk.first_line, chunk.done)
     if carried:
         raise FileError(
             f"line {carried.first_line} opens a quote that is never closed; mend it, or fetch the file again"
@@ -128,7 +145,7 @@ def _first(chunks: Chunks, skip_lines: int) -> TextChunk:
         return next(each, TextChunk("", skip_lines + 1, 1.0))
 
 
-def table_source(chunks: Chunks, options: Options, account: Account) -> Source:
+def table_source(chunks: Chunks, options: Options, account: Account, path: Path | None = None) -> Source:
     top = _first(chunks, 0)
     if (skipped := options.header_rows) is not None:
         enter_skipped(account, skipped)
@@ -143,10 +160,10 @@ def table_source(chunks: Chunks, options: Options, account: Account) -> Source:
 
     def parts() -> Iterator[UnreadPiece]:
         lines = 0
-        for chunk in body(account):
+        for chunk, table in parsed_ahead(body, account, partial(_parse_quickly, layout)):
             if layout.announced_rows is not None:
                 lines += sum(map(bool, map(str.strip, chunk.lines())))
-            yield UnreadPiece(partial(_parse, chunk, layout, account), chunk.done)
+            yield UnreadPiece(partial(_parse, chunk, table, layout, account), chunk.done)
         if layout.announced_rows not in (None, lines):
             account.enter(f"line 1 announces {layout.announced_rows} rows, but {lines} follow; the file may be cut off")
 
@@ -171,6 +188,11 @@ def table_source(chunks: Chunks, options: Options, account: Account) -> Source:
         names = [layout.titles[place] for place in layout.values] if layout.titles else []
         return row_axis(text_columns()), Axis.of_names(names) if names else None
 
+    def count_rows() -> int | None:
+        """A line that starts with a letter or a number is a row, or else an error at the first pass."""
+        return count_plain_lines(path, layout.header_rows, _ROW_STARTS) if path and is_large else None
+
+    is_large = top.done <= LARGEST_FIRST_CHUNK and layout.delimiter.encode() not in _ROW_STARTS
     was_misread = layout.was_misread or bool(skipped and options.header_rows is None)
     return Source(
         (None, len(layout.values)),
@@ -179,8 +201,10 @@ def table_source(chunks: Chunks, options: Options, account: Account) -> Source:
         axes=axes,
         text_columns=text_columns,
         was_misread=was_misread,
+        count_rows=count_rows,
+        is_text=True,
     )
 
 
 def read_delimited(path: Path, options: Options, account: Account) -> Source:
-    return table_source(partial(text_chunks, path), options, account)
+    return table_source(partial(text_chunks, path), options, account, path)

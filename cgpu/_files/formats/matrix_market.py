@@ -1,6 +1,6 @@
 """Matrix Market: coordinate or array, any field and symmetry.
 
-NumPy parses the body. SciPy's reader cannot stream, and reads "1,5" or "1x" as 1 without complaint.
+The quick parser or else NumPy parses the body. SciPy's reader cannot stream, and silently reads "1,5" or "1x" as 1.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ import scipy.sparse as sp
 
 from cgpu._base.text import excerpt
 from cgpu._files.account import Account, numbered
+from cgpu._files.ahead import parsed_ahead
 from cgpu._files.axes import Axes, Axis
 from cgpu._files.source import FileError, Options, Source, UnreadPiece, check_array
 from cgpu._files.streams import TextChunk, first_chunk, text_chunks
@@ -131,10 +133,23 @@ def _array_positions(header: _Header, start: int, count: int) -> tuple[np.ndarra
     return places - firsts[columns] + columns + gap, columns
 
 
-def _read_part(chunk: TextChunk, header: _Header, start: int, triangles: set[bool], account: Account) -> Any:
+def _parse_quickly(header: _Header, parsers: ModuleType, chunk: TextChunk) -> list[np.ndarray] | None:
+    return parsers.entries(chunk.data, chunk.line_count, header.shape, next(iter(_FIELDS[header.field]), None))
+
+
+def _read_part(
+    chunk: TextChunk,
+    parsed: list[np.ndarray] | None,
+    header: _Header,
+    start: int,
+    triangles: set[bool],
+    account: Account,
+) -> Any:
     """Adds to `triangles` whether entries lie above or below the diagonal."""
-    numbers = _parse(chunk, header)
-    if header.coordinate:
+    numbers = parsed or _parse(chunk, header)
+    if parsed:
+        rows, columns, *numbers = parsed
+    elif header.coordinate:
         rows, columns, numbers = numbers[0] - 1, numbers[1] - 1, numbers[2:]
         outside = (rows < 0) | (rows >= header.shape[0]) | (columns < 0) | (columns >= header.shape[1])
         if outside.any():
@@ -159,7 +174,8 @@ def _read_part(chunk: TextChunk, header: _Header, start: int, triangles: set[boo
         values = np.concatenate([values, mirror(values[off])])
         rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
     index = np.int32 if max(header.shape) < 2**31 else np.int64
-    return sp.coo_array((np.ascontiguousarray(values), (rows.astype(index), columns.astype(index))), shape=header.shape)
+    places = rows.astype(index, copy=False), columns.astype(index, copy=False)
+    return sp.coo_array((np.ascontiguousarray(values), places), shape=header.shape)
 
 
 def _tenx_axes(path: Path) -> Axes:
@@ -181,19 +197,21 @@ def read_matrix_market(path: Path, options: Options, account: Account) -> Source
 
     def parts() -> Iterator[UnreadPiece]:
         seen, last_line, triangles = 0, header.lines, set[bool]()
-        for chunk in text_chunks(path, header.lines, account):
-            lines = chunk.text.count("\n") + 1
-            count = lines - len(_NOT_AN_ENTRY.findall(f"\n{chunk.text}\n"))
+        is_usual = header.coordinate and _FIELDS[header.field] in ([], ["i8"], ["f8"])
+        parse = partial(_parse_quickly, header) if is_usual else None
+        for chunk, parsed in parsed_ahead(partial(text_chunks, path, header.lines), account, parse):
+            lines = chunk.line_count
+            count = lines if parsed else lines - len(_NOT_AN_ENTRY.findall(f"\n{chunk.text}\n"))
             if seen + count > header.entries:
                 number, line = list(_entry_lines(chunk))[header.entries - seen]
                 raise FileError(
                     f"line {number}: {excerpt(line)} comes after the {header.entries} entries that line "
                     f"{header.lines} announces; mend one of them"
                 )
-            if count < lines or "%" in chunk.text:
+            if not parsed and (count < lines or "%" in chunk.text):
                 account.take_uncommented(chunk.numbered(), "%")
             if count:
-                yield UnreadPiece(partial(_read_part, chunk, header, seen, triangles, account), chunk.done)
+                yield UnreadPiece(partial(_read_part, chunk, parsed, header, seen, triangles, account), chunk.done)
             seen, last_line = seen + count, chunk.first_line + lines - 1
         if seen < header.entries:
             raise FileError(
@@ -208,5 +226,7 @@ def read_matrix_market(path: Path, options: Options, account: Account) -> Source
             account.enter(f"{header.entries - X.nnz} entries repeat a row and a column, and were added to the first")
         return X
 
-    source = Source(header.shape, "any", parts, header.coordinate, whole=whole, axes=partial(_tenx_axes, path))
+    source = Source(
+        header.shape, "any", parts, header.coordinate, whole=whole, axes=partial(_tenx_axes, path), is_text=True
+    )
     return source

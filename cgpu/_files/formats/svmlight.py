@@ -1,4 +1,4 @@
-"""svmlight and LIBSVM text. scikit-learn parses it; lines that it refuses get a second, closer reading."""
+"""svmlight and LIBSVM text. The quick parser or else scikit-learn parses it; the rest gets a closer reading."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import scipy.sparse as sp
 from cgpu._base.arguments import LARGEST_SIZE
 from cgpu._base.text import excerpt
 from cgpu._files.account import Account
+from cgpu._files.ahead import parsed_ahead
 from cgpu._files.source import FileError, Options, Source, UnreadPiece
 from cgpu._files.streams import TextChunk, enter_skipped, first_chunk, text_chunks
 
@@ -82,6 +84,21 @@ def _parse(chunk: TextChunk, limits: range) -> tuple[Any, Any, Any, list[Any]]:
     return values, indices, np.cumsum([0, *(len(row) for _, row in rows)]), [labels for labels, _ in rows]
 
 
+def _parse_quickly(limits: range, parsers: ModuleType, chunk: TextChunk) -> tuple[Any, ...] | None:
+    if (parsed := parsers.samples(chunk.data, chunk.line_count)) is None:
+        return None
+    indices = parsed[1]
+    return parsed if not len(indices) or (int(indices.min()) in limits and int(indices.max()) in limits) else None
+
+
+def _has_index_zero(chunk: TextChunk) -> bool:
+    """The search is slow, so it is made only if some word begins with "0:" or "00"."""
+    data = chunk.data
+    after = data[np.flatnonzero((data[:-2] <= ord(" ")) & (data[1:-1] == ord("0"))) + 2]
+    may_have = not chunk.text.isascii() or chunk.text.startswith(("0:", "00")) or np.isin(after, list(b":0")).any()
+    return bool(may_have and _ZERO_INDEX.search(" " + _REMARK.sub("", chunk.text)))
+
+
 def _count_title_lines(path: Path, account: Account) -> int:
     lines = first_chunk(path).lines()
     count = next((k for k, line in enumerate(lines) if SAMPLE.match(line) or _NO_TITLE.match(line)), 0)
@@ -110,8 +127,7 @@ def read_svmlight(path: Path, options: Options, account: Account) -> Source:
             "remove the weights"
         )
     if base is None:
-        chunks = text_chunks(path, skip)
-        base = 0 if any(_ZERO_INDEX.search(" " + _REMARK.sub("", chunk.text)) for chunk in chunks) else 1
+        base = 0 if any(map(_has_index_zero, text_chunks(path, skip))) else 1
         if base:
             account.enter(
                 "no index 0 appears, so indices were taken to count from 1; --index-base (index_base=) settles it"
@@ -120,27 +136,28 @@ def read_svmlight(path: Path, options: Options, account: Account) -> Source:
         account.enter("the largest index was taken as the width; --width (width=) makes several files agree")
     limits = range(base, base + (LARGEST_SIZE if options.width is None else options.width))
 
-    def read(chunk: TextChunk) -> Any:
-        values, indices, pointers, labels = _parse(chunk, limits)
-        _enter_all_but_samples(chunk, len(labels), account)
+    def read(chunk: TextChunk, parsed: tuple[Any, ...] | None) -> Any:
+        values, indices, pointers, labels = parsed or _parse(chunk, limits)
+        if not parsed:
+            _enter_all_but_samples(chunk, len(labels), account)
         if source.labels is not None:
-            source.labels += labels
+            source.labels += list(zip(parsed[3].tolist(), strict=True)) if parsed else labels
         width = options.width or (int(indices.max()) + 1 - base if len(indices) else 0)
         index = np.int32 if width < 2**31 else np.int64
         return sp.csr_array(
-            (values, (indices - base).astype(index), pointers.astype(index)), shape=(len(labels), width)
+            (values, (indices - base).astype(index, copy=False), pointers.astype(index)), shape=(len(labels), width)
         )
 
     def parts() -> Iterator[UnreadPiece]:
         empty = True
-        for chunk in text_chunks(path, skip, account):
-            if _REMARK.sub("", chunk.text).strip():
+        for chunk, parsed in parsed_ahead(partial(text_chunks, path, skip), account, partial(_parse_quickly, limits)):
+            if parsed or _REMARK.sub("", chunk.text).strip():
                 empty = False
-                yield UnreadPiece(partial(read, chunk), chunk.done)
+                yield UnreadPiece(partial(read, chunk, parsed), chunk.done)
             else:
                 _enter_all_but_samples(chunk, 0, account)
         if empty:
             raise FileError("holds no samples; check that it was saved completely")
 
-    source = Source((None, options.width), "rows", parts, sparse=True)
+    source = Source((None, options.width), "rows", parts, sparse=True, is_text=True)
     return source

@@ -154,6 +154,7 @@ def _from_host(algorithm: Callable[[Home], Result], home: Home, room: _cuda.Room
 
 def run_algorithm(algorithm: Callable[[Home], Result], home: Home) -> Result:
     """Enter the home, and run what makes several passes over it. On a GPU it may have to start a second time."""
+    home = home.parsed_once() if isinstance(home, StreamHome) else home
     is_on_host = isinstance(home, StreamHome) or (isinstance(home, MemoryHome) and on_host(home.matrix))
     if not (is_on_host and resolve_backend(home.setting.backend) == "cuda"):
         return _in_home(algorithm, home)

@@ -17,6 +17,7 @@ from cgpu._base.matrix import Dense, Sparse, spans
 from cgpu._base.notes import note
 from cgpu._base.progress import progress
 from cgpu._files.output.atomic import writing
+from cgpu.backends import as_csr
 
 _STRIDE = 256  # of the sparse entries whose rows are kept in memory, to find the others by
 
@@ -34,7 +35,8 @@ class _SpooledPiece(NamedTuple):
 class Spool:
     def __init__(self, shape: tuple[int, int], dtype: np.dtype, name: str) -> None:
         self._shape, self._dtype, self._name = shape, dtype, name
-        self._entry = np.dtype([("row", np.int64), ("column", np.int64), ("value", dtype)])
+        index = np.int32 if max(shape) < 2**31 else np.int64
+        self._entry = np.dtype([("row", index), ("column", index), ("value", dtype)])
         self._stored: list[_SpooledPiece] = []
 
     def __enter__(self) -> Self:
@@ -61,7 +63,8 @@ class Spool:
     def _sorted_entries(self, matrix: Sparse, top: int, left: int) -> np.ndarray:
         check_structure(matrix)
         rows, columns = matrix.coordinates()
-        order, entries = np.argsort(rows, kind="stable"), np.empty(len(rows), self._entry)
+        keys = rows.astype(np.uint16) if matrix.shape[0] <= 2**16 else rows  # NumPy sorts those by radix
+        order, entries = np.argsort(keys, kind="stable"), np.empty(len(rows), self._entry)
         entries["row"], entries["column"], entries["value"] = (
             rows[order],
             columns[order],
@@ -95,7 +98,8 @@ class Spool:
             run = self._read(piece, max(first - 1, 0) * _STRIDE, min(last * _STRIDE, piece.shape[0]), self._entry)
             runs.append(run[slice(*np.searchsorted(run["row"], [top, bottom]))])
         rows, columns, values = (np.concatenate([run[name] for run in runs]) for name in ("row", "column", "value"))
-        return Sparse("coo", (bottom - top, self._shape[1]), values, rows - top, columns)
+        strip = Sparse("coo", (bottom - top, self._shape[1]), values, rows - top, columns)
+        return as_csr(strip) if 0 < bottom - top <= 4 * len(values) else strip
 
     def strips(self) -> Iterator[Piece]:
         n, d = self._shape

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from cgpu._base.types import HomeArray
 from cgpu._passes.home import Home, Pass, Setting, Uploads, add
 from cgpu.backends import resolve_backend
 
+from .replay import Replay
 from .spool import Spool
 
 _SUFFICIENT = {
@@ -64,7 +66,7 @@ class StreamHome(Home, houses=(Stream,)):
     def __init__(self, matrix: Stream, setting: Setting) -> None:
         resolve_backend(setting.backend)
         super().__init__(matrix, setting)
-        self._spool: Spool | None = None
+        self._strips: Callable[[], Iterator[Piece]] | None = None
         # Loose entries come from text, so their sorted copy soon repays the making.
         self.has_whole_rows = matrix.order in ("rows", "entries")
 
@@ -79,10 +81,18 @@ class StreamHome(Home, houses=(Stream,)):
         """Pieces that suffice for a pass with those needs or, for "stored", the stream's own."""
         if needs == "stored":
             return self._read()
-        if not self._spool and self.matrix.order not in _SUFFICIENT[needs]:
-            self._spool = self._open.enter_context(Spool(self.shape, self.dtype, self.name))
-            self._spool.fill(self._read())
-        return self._spool.strips() if self._spool else self._read()
+        if not self._strips and self.matrix.order not in _SUFFICIENT[needs]:
+            spool = self._open.enter_context(Spool(self.shape, self.dtype, self.name))
+            spool.fill(self._read())
+            self._strips = self._open.enter_context(Replay(spool.strips)) if self.sparse else spool.strips
+        return self._strips() if self._strips else self._read()
+
+    def parsed_once(self) -> StreamHome:
+        """For the length of a call, text is read from a binary copy that its first pass makes."""
+        if not self.matrix.is_text:
+            return self
+        replay = self._open.enter_context(Replay(self.matrix.stored_pieces))
+        return self._sibling(replace(self.matrix, stored_pieces=replay, is_text=False), self.setting)
 
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
         return traverse_pieces(self, (piece[:3] for piece in self.pieces(work.needs)), work, by_rows, by_columns)

@@ -18,6 +18,7 @@ from cgpu.backends._routes import SCATTER_FIRST
 from . import tuning
 from .entries.tables import draw_table
 from .fused import nonnegative
+from .fused.dual_descent import dual_descent
 from .multiply.index_kernels import ascending
 from .routes import choose
 from .runtime.jit import kernel, readonly
@@ -103,6 +104,14 @@ class NumbaBackend(NumpyBackend):
     ) -> np.ndarray:
         H = nonnegative.active_set(A, targets, free, constraint)
         return super().nonnegative_fit(A, targets, free, constraint) if H is None else H
+
+    def dual_descent(
+        self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int
+    ) -> tuple[np.ndarray, np.ndarray, int] | None:
+        if not (isinstance(X, Sparse) and X.layout == "csr" and len(X.values)):
+            return None
+        _check_pointers(X)
+        return dual_descent(X, signed_costs, tol, most_epochs, seed)
 
     def all_finite(self, result: np.ndarray) -> bool:
         if result.size < tuning.LEAST_COMPILED_CHECK:

@@ -63,3 +63,8 @@ LEAST_STREAMED_COLUMNS = 128  # a shorter row does not hide the wait for the nex
 MOST_SIDES = 4  # right-hand sides; for more, two products with a block beat a loop over its rows
 SUBTOTAL_ENTRIES = 2**14  # of X, whose terms have a subtotal of their own
 WORTH_COMPILING = 2**13  # targets times variables², for the active-set kernel
+
+# Dual coordinate descent.
+DUAL_AIM = 0.8  # of the allowed duality gap; the estimate lags an epoch behind, so the true gap is smaller
+MOST_NEAR_VISITS = 8  # to the rows near a margin, between two visits to all
+TRIAL_EPOCHS = 16  # after which a slow rate of convergence hands over to Newton's method

@@ -11,7 +11,7 @@ from cgpu._base.arguments import check_count, check_flag, check_fraction, resolv
 from cgpu._base.faults import Overflow
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Seed
 from cgpu._passes import Effort, Home, as_result, home_of, run_algorithm
-from cgpu._passes.centred import Centre, Centred, centre_of
+from cgpu._passes.centred import Centre, Centred, centre_of, standardised
 from cgpu._passes.units import in_own_unit, unit_of
 
 from .directions import leading_directions
@@ -46,15 +46,15 @@ def to_tolerance(
 @overload
 def svd(
     A: HostMatrix, k: int, seed: Seed = ..., *, tol: float = ..., center: bool = ..., oversampling: int | None = ...,
-    iterations: int | None = ..., backend: BackendName | None = ...,
+    iterations: int | None = ..., backend: BackendName | None = ..., scale: bool = ...,
 ) -> tuple[Floats, Floats, Floats]: ...  # fmt: skip
 @overload
 def svd(
     A: MatrixLike, k: int, seed: Seed = ..., *, tol: float = ..., center: bool = ..., oversampling: int | None = ...,
-    iterations: int | None = ..., backend: BackendName | None = ...,
+    iterations: int | None = ..., backend: BackendName | None = ..., scale: bool = ...,
 ) -> tuple[Array, Array, Array]: ...  # fmt: skip
 def svd(
-    A: MatrixLike, k: int, seed: Seed = None, *, tol: float = 1e-4, center: bool = False,
+    A: MatrixLike, k: int, seed: Seed = None, *, tol: float = 1e-4, center: bool = False, scale: bool = False,
     oversampling: int | None = None, iterations: int | None = None, backend: BackendName | None = None,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
     """The k largest singular triplets of A: ``A ≈ U * s @ Vt``.
@@ -72,10 +72,12 @@ def svd(
         warning if it is not reached.
     center : bool
         Decompose A less its column means. Sparse A stays sparse.
+    scale : bool
+        Divide each column by its standard deviation first, or by 1 if it is constant. Sparse A stays sparse.
     oversampling : int, optional
         Each pass then carries k + oversampling directions. By default the number follows from the cost of a pass.
     iterations : int, optional
-        Make this many power iterations instead, in 2·iterations + 2 passes (and one or two to centre).
+        Make this many power iterations instead, in 2·iterations + 2 passes (and one or two to centre or scale).
     backend : {"numpy", "numba", "cuda"}, optional
         What computes. By default it follows from where A lives.
 
@@ -96,11 +98,13 @@ def svd(
     k, seed, tol = check_count("k", k), resolve_seed(seed), check_fraction("tol", tol)
     size = None if oversampling is None else k + check_count("oversampling", oversampling, least=0)
     iterations = None if iterations is None else check_count("iterations", iterations, least=0)
-    center = check_flag("center", center)
+    center, scale = check_flag("center", center), check_flag("scale", scale)
 
     def decompose(X: Home) -> tuple[Array, Array, Array]:
         check_rank(X, k)
-        X, unit, centre = centre_of(X) if center else (X, 1.0, None)
+        X, unit, centre = centre_of(X, scale) if center or scale else (X, 1.0, None)
+        if scale and centre:
+            (X, centre, _), unit = standardised(X, unit, centre, center), 1.0
         if iterations is None:
             try:
                 U, values, V = to_tolerance(X, centre, k, tol, seed, size)

@@ -12,7 +12,7 @@ import pytest
 from cgpu._base import notes
 from cgpu.backends import _cuda
 from cgpu.backends._numba.runtime import jit
-from tests.helpers import ROOT
+from tests.helpers import ROOT, run_python
 
 JOB = """
 import numpy as np, cgpu

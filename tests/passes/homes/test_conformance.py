@@ -97,6 +97,7 @@ ALGORITHMS = {
     "svd, wide": lambda X: svd(as_matrix(X).matrix.T, 3, seed=0, center=True),
     "svd, Lanczos": by_lanczos,
     "pca": principal,
+    "svd, scaled": lambda X: [*svd(X, 3, 0, center=True, scale=True), *svd(as_matrix(X).matrix.T, 2, 0, scale=True)],
     "interpolative": lambda X: interpolative(X, 3, seed=0),
     "lstsq, normal": lambda X: solved(X, B, ridge=0.1),
     "lstsq": lambda X: solved(X, B),

@@ -1,0 +1,112 @@
+"""X with each column shifted and scaled, entry by entry and a block at a time, so that it is never formed.
+
+Only columns with few zeros are ever shifted, so a sparse X stays sparse.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cgpu._base.faults import check_structure
+from cgpu._base.matrix import Dense, Matrix, Sparse, spans
+from cgpu._base.types import Array, HomeArray
+
+from .home import Home, Part, Pass, add, new_home
+from .rows import block_height, entries_of, row_runs
+
+_SCALED_AT_ONCE = 2**18  # entries, each of which takes a copy of its index and of its factor
+
+
+def _shifted(part: Part, X: Matrix, shift: Array) -> Matrix:
+    if isinstance(X, Dense):
+        return Dense(X.values.astype(X.dtype, copy=False) - shift)
+    xp, (values, rows, columns) = part.backend.xp, entries_of(X)
+    moved = xp.flatnonzero(shift)
+    here = shift[columns] != 0
+    chosen = Sparse("coo", (X.shape[0], len(moved)), values[here], rows[here], np.searchsorted(moved, columns[here]))
+    block = part.backend.expand(chosen) - shift[moved]
+    down, across = xp.arange(block.size) // max(1, len(moved)), xp.tile(moved, len(block))
+    pairs = (values[~here], block.ravel()), (rows[~here], down), (columns[~here], across)
+    values, rows, columns = map(np.concatenate, pairs)
+    return Sparse("coo", X.shape, values, rows, columns)
+
+
+def _scaled(X: Matrix, factors: Array) -> Matrix:
+    if isinstance(X, Dense):
+        return Dense(X.values.astype(X.dtype, copy=False) * factors)
+    check_structure(X)
+    columns = X.coordinates()[1] if X.layout == "csc" else X.columns[: X.used]
+    values = X.values.astype(X.dtype)
+    for start, stop in spans(len(columns), _SCALED_AT_ONCE):
+        values[start:stop] *= factors[columns[start:stop]]
+    return replace(X, values=values)
+
+
+def _adjusted(shifts: bool, scales: bool, part: Part, X: Matrix, both: Array) -> Matrix:
+    """`both` has a shift and a factor for each column."""
+    X = _shifted(part, X, both[:, 0]) if shifts else X
+    return _scaled(X, both[:, 1]) if scales else X
+
+
+class _Adjusted(Home):
+    """`(X - shift) * factors`, whose parts are blocks of the parts of X. With `transposed`, it is the transpose."""
+
+    def __init__(self, X: Home, shift: np.ndarray, factors: np.ndarray, transposed: bool = False) -> None:
+        self._X, self._shift, self._factors, self._transposed = X, shift, factors, transposed
+        self._own = own = X.T if transposed else X
+        super().__init__(own.matrix, own.setting)
+        self.has_whole_rows, self.passes_are_costly = own.has_whole_rows, own.passes_are_costly
+        self.workspace_bytes = own.workspace_bytes
+
+    def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
+        transposed, count, sparse = self._transposed, len(by_rows), self.sparse
+        adjust = functools.partial(_adjusted, bool(self._shift.any()), bool((self._factors != 1).any()))
+
+        def step(part: Part, *operands: Array) -> Any:
+            both, operands = (operands[0], operands[1:]) if transposed else (operands[-1], operands[:-1])
+            (n, d), results = part.matrix.shape, []
+            filled = (part.matrix.values.size + int(np.count_nonzero(both[:, 0])) * (d if transposed else n)) // n
+            for rows, run in row_runs(part, part.matrix, block_height(filled if sparse else d)):
+                block = adjust(part, run.T, both[rows]).T if transposed else adjust(part, run, both)
+                piece = replace(part, matrix=block, top=part.top + rows.start, where=part.where.shifted(rows.start, 0))
+                results.append(work.step(piece, *(operand[rows] for operand in operands[:count]), *operands[count:]))
+                if len(results) > 1 and not (work.output and work.output.axis == 0):
+                    results = [(add if work.output else work.combine)(*results)]
+            return results[0] if len(results) == 1 else np.concatenate(results)
+
+        both, needs = np.column_stack([self._shift, self._factors]), "cells" if work.needs == "sums" else work.needs
+        operands = ([both, *by_rows], by_columns) if transposed else (by_rows, [*by_columns, both])
+        return self._own.traverse(replace(work, step=step, needs=needs), *operands)
+
+    def hold(self, array: HomeArray) -> HomeArray:
+        return self._own.hold(array)
+
+    def pin(self, array: HomeArray) -> HomeArray:
+        return self._own.pin(array)
+
+    def collect(self, array: HomeArray) -> Array:
+        return self._own.collect(array)
+
+    def divided_by(self, unit: float) -> Home:
+        return _Adjusted(self._X, self._shift, self._factors / self.dtype.type(unit), self._transposed)
+
+    @functools.cached_property
+    def T(self) -> _Adjusted:
+        return _Adjusted(self._X, self._shift, self._factors, not self._transposed)
+
+
+def adjusted(X: Home, shift: np.ndarray, factors: np.ndarray | None = None) -> Home:
+    """`(X - shift) * factors`. A sparse X in memory is adjusted once, in a copy of its values."""
+    shift, factors = shift.astype(X.dtype), np.ones(len(shift), X.dtype) if factors is None else factors.astype(X.dtype)
+    if X.passes_are_costly or not X.sparse:
+        return _Adjusted(X, shift, factors)
+
+    def step(part: Part, both: Array) -> Matrix:
+        return _adjusted(bool(shift.any()), bool((factors != 1).any()), part, part.matrix, both)
+
+    return new_home(X.run(Pass(step), by_columns=[np.column_stack([shift, factors])]), X.setting)

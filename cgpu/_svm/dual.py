@@ -1,0 +1,44 @@
+"""A start for the exact SVM from dual coordinate descent. On sparse text it is usually the optimum already."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cgpu._base.types import Array
+from cgpu._passes import Home, Part, Pass
+from cgpu._passes.blocks import column_dots
+from cgpu._passes.products import inner, times
+
+_LEAST_TOL = 1e-6  # of the objective, which float32 weights reach
+
+
+class Start(NamedTuple):
+    planes: Array
+    slack: Array
+    """One less each sample's signed score."""
+    is_optimal: np.ndarray
+    """For each class, whether the duality gap proves its objective to be within the tolerance."""
+    epochs: int
+
+
+def by_dual_descent(X: Home, signs: Array, costs: Array, tol: float, most_epochs: int, seed: int) -> Start:
+    """It visits rows at random, so it needs a sparse X in the host's memory. Elsewhere the start is zero."""
+
+    def descend(part: Part) -> Any:
+        arguments = signs * costs, max(tol, _LEAST_TOL), most_epochs, seed
+        return part.unchecked(lambda matrix: X.host.dual_descent(matrix, *arguments), (), np.float64)
+
+    classes, applies = signs.shape[1], X.sparse and isinstance(signs, np.ndarray) and not X.passes_are_costly
+    zero = Start(np.zeros_like(signs, shape=(X.shape[1] + 1, classes)), np.ones_like(signs), np.zeros(classes, bool), 0)
+    if not (applies and isinstance(found := X.run(Pass(descend)), tuple) and np.isfinite(found[0]).all()):
+        return zero
+    planes, duals, epochs = found
+    slack, pull = 1 - signs * (times(X, planes[:-1]) + planes[-1]), signs * duals
+    objective = column_dots(planes, planes) / 2 + column_dots(costs * np.maximum(slack, 0), slack)
+    combined, softness = inner(X, pull), column_dots(duals, duals / np.where(costs, costs, 1)) / 4
+    dual_objective = duals.sum(axis=0) - softness - (column_dots(combined, combined) + pull.sum(axis=0) ** 2) / 2
+    if not (objective <= costs.sum(axis=0)).all():  # worse than no start, as on features of unlike sizes
+        return zero
+    return Start(planes, slack, objective - dual_objective <= tol * objective, epochs)
