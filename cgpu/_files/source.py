@@ -105,6 +105,7 @@ class Source:
             widened = [sp.csr_array((b.data, b.indices, b.indptr), shape=(b.shape[0], width)) for b in blocks]
             return sp.vstack(widened, format="csr")
         values, rows, columns = (np.concatenate([getattr(b, name) for b in blocks]) for name in ("data", "row", "col"))
+        del blocks
         entries = sp.coo_array((values, (rows, columns)), shape=self.shape)
         # CSR spends a pointer on each row, which a matrix of hashed features cannot afford.
         return entries.tocsr() if entries.shape[0] <= max(2**24, 8 * entries.nnz) else entries

@@ -126,7 +126,10 @@ class TextChunk:
         return self.text.split("\n")
 
     def numbered(self) -> Iterator[tuple[int, str]]:
-        return enumerate(self.lines(), self.first_line)
+        """The rest is split only if the first hundred lines have been taken, which a header seldom needs."""
+        first = self.text.split("\n", 100)
+        yield from enumerate(first[:100], self.first_line)
+        yield from enumerate(first[100].split("\n") if len(first) > 100 else (), self.first_line + 100)
 
 
 def text_chunks(path: Path, skip_lines: int = 0, account: Account | None = None) -> Iterator[TextChunk]:

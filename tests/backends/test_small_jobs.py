@@ -17,13 +17,13 @@ from cgpu.backends._small_jobs import backend_for_fit, backend_for_product
 from tests.helpers import run_python
 
 SMALL_JOBS = """
-import sys, numpy as np, scipy.sparse as sp, cgpu, cgpu._cli, dask.array as da
+import sys, numpy as np, scipy.sparse as sp, cgpu, cgpu._cli
 from cgpu.estimators import *
 from sklearn.datasets import load_digits
 X, y = load_digits(return_X_y=True)
 np.save({path!r}, X)
 T = cgpu.CountGauss(16, len(X), seed=0)
-T.T @ (T @ sp.csr_array(X)), T.toarray(), (T @ da.from_array(X, 500)).compute(), cgpu.certify(T, cgpu.scan({path!r}))
+T.T @ (T @ sp.csr_array(X)), T.toarray(), cgpu.certify(T, cgpu.scan({path!r}))
 accumulator = cgpu.Accumulator(T, 64)
 accumulator.add(X), accumulator.result()
 cgpu.linalg.lstsq(X, y), cgpu.linalg.leverage_scores(X), cgpu.linalg.interpolative(X, 3), cgpu.linalg.svd(X, 3)
@@ -32,7 +32,10 @@ for model in (CountGaussProjection(8), SketchedPCA(), SeparableNMF(3, refine=Tru
     model.inverse_transform(model.fit(X).transform(X))
 SketchedSVC(8).fit(X, y).coef_, SketchedSVC(C=1e-4, refine=True).fit(X, y).predict(X)
 cgpu._cli.main(["sketch", {path!r}, "-m", "8", "-o", {path!r} + ".csv"])
-print("numba" in sys.modules)
+imported = "numba" in sys.modules
+import dask.array as da  # which imports numba itself, through pydata/sparse
+(T @ da.from_array(X, 500)).compute()
+print(imported or "cgpu.backends._numba" in sys.modules)
 """
 
 

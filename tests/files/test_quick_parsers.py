@@ -35,7 +35,13 @@ def test_numbers_are_rounded_as_python_rounds_them(rng):
         tie = (Decimal(each) + Decimal(np.nextafter(each, np.inf))) / 2
         words += [f"{tie * Decimal(1 + side):.18e}" for side in (Decimal("-2e-18"), Decimal("2e-18"))]
     words += ["0", "-0", "-0.0e9", ".5", "5.", "007", "1e22", "1e23", "0.000000000000000000001", "9999999999999999999"]
-    words += ["9007199254740993", "9007199254740995", "0.99999999999999999", "1.9999999999999999", "2.2250738585072014e-308"]
+    words += [
+        "9007199254740993",
+        "9007199254740995",
+        "0.99999999999999999",
+        "1.9999999999999999",
+        "2.2250738585072014e-308",
+    ]
     assert parsed(words).tobytes() == struct.pack(f"{len(words)}d", *map(float, words))
 
 

@@ -66,5 +66,7 @@ WORTH_COMPILING = 2**13  # targets times variables², for the active-set kernel
 
 # Dual coordinate descent.
 DUAL_AIM = 0.8  # of the allowed duality gap; the estimate lags an epoch behind, so the true gap is smaller
-MOST_NEAR_VISITS = 8  # to the rows near a margin, between two visits to all
+MOST_NEAR_VISITS = 2  # to the rows near a margin, between two visits to all
 TRIAL_EPOCHS = 16  # after which a slow rate of convergence hands over to Newton's method
+EASY_EPOCHS, RESTLESS_ROUNDS = 3, 6  # if the first few epochs do not do, each later one adds rounds for restless rows
+RESTLESS = 16  # a row's squared step, over the mean; at most one row in this many can be above it

@@ -100,7 +100,8 @@ def leading_directions(A: Centred, k: int, tol: float, block: int | None, seed: 
     X, m = A.home, A.shape[1]
     dtype = X.dtype if tol >= _SINGLE_PRECISION_TOL else np.dtype(np.float64)
     goal = Goal(k, 2 * tol, float(np.finfo(dtype).eps))  # an eigenvalue errs twice as much as its root
-    block = block or (-(-(k + 10) // 8) * 8 if X.passes_are_costly else _BLOCK)
+    spare = 6 if X.sparse else 10  # a wider block saves passes, but costs a sparse product more than a dense one
+    block = block or (-(-(k + spare) // 8) * 8 if X.passes_are_costly else _BLOCK)
     locked, locked_values, shortfall = no_columns(X, m, dtype), list[float](), 0.0
     from_gram = _from_gram(A, goal, locked, seed) if _gram_pays(A, k) else None
     found, scale = from_gram or (None, _scale(A, seed))

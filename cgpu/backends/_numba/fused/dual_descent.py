@@ -41,11 +41,12 @@ def _epoch_kernel(lanes: int) -> Any:
 
     def epoch(
         pointers: Any, columns: Any, values: Any, lengths: Any, signed_costs: Any, order: Any, duals: Any, W: Any,
-        spill: Any, sums: Any,
+        spill: Any, sums: Any, steps: Any,
     ) -> int:  # fmt: skip
         """Visit the rows in that order, and move those that are near a margin to its front. It gives their number.
 
-        `sums` gains each class's loss, and then each one's duality gap, as the rows were found.
+        `sums` gains each class's loss, and then each one's duality gap, as the rows were found. `steps` gets the
+        squared length of each row's step.
         """
         like, one, last, near = zeros(W), np.float32(1), len(W) - lanes, 0
         for place in range(len(order)):
@@ -62,7 +63,7 @@ def _epoch_kernel(lanes: int) -> Any:
             if k < stop:
                 even = multiply_add(values[u64(k)], load(W, columns[u64(k)] * lanes, like), even)
             store(spill, 0, multiply_add(one, even, odd))
-            moves = is_near = False
+            step_size, is_near = 0.0, False
             for lane in range(lanes):
                 signed_cost, dual = signed_costs[u64(row * lanes + lane)], duals[u64(row * lanes + lane)]
                 sign, cost = -1.0 if signed_cost < 0 else 1.0, abs(signed_cost)
@@ -72,11 +73,12 @@ def _epoch_kernel(lanes: int) -> Any:
                 sums[u64(lane)] += loss
                 sums[u64(lanes + lane)] += loss + dual * (softness * dual / 2 - slack)
                 duals[u64(row * lanes + lane)], spill[u64(lane)] = moved, sign * (moved - dual)
-                moves |= moved != dual
+                step_size += (moved - dual) ** 2
                 is_near |= (moved > 0) | ((slack > _NEAR_MARGIN) & (cost > 0))
             order[u64(near)] = row
             near += is_near
-            if moves:
+            steps[u64(row)] = step_size
+            if step_size > 0:
                 step = load(spill, 0, like)
                 for k in range(pointers[u64(row)], stop):
                     cell = columns[u64(k)] * lanes
@@ -107,10 +109,12 @@ def dual_descent(
             np.zeros((2, lanes)),
         )
 
+        steps = np.zeros(n)
+
         def visit(rows: np.ndarray) -> np.ndarray:
             rng.shuffle(rows)
             sums.fill(0)
-            state = own[1].ravel(), W.ravel(), spill, sums.ravel()
+            state = own[1].ravel(), W.ravel(), spill, sums.ravel(), steps
             return rows[: _epoch_kernel(lanes)(*arrays, lengths, own[0].ravel(), rows, *state)]
 
         shortfalls: list[float] = []
@@ -122,6 +126,11 @@ def dual_descent(
                 break
             for _ in range(min(2 * n // max(1, len(near)) - 2, tuning.MOST_NEAR_VISITS)):
                 near = visit(near)
+            # Rows that are nearly equal, but on opposite sides, creep on long after the others have settled.
+            for _ in range(tuning.RESTLESS_ROUNDS * (len(shortfalls) >= tuning.EASY_EPOCHS)):
+                if len(restless := np.flatnonzero(steps > tuning.RESTLESS * steps.mean())):
+                    visit(np.tile(restless, 2 * n // (tuning.RESTLESS * len(restless))))
+                    near = visit(near)
         planes[:, slice(*group)], duals[:, slice(*group)] = W[:, :count], own[1, :, :count]
         return len(shortfalls)
 
@@ -129,8 +138,8 @@ def dual_descent(
 
 
 def _is_hopeless(shortfalls: list[float], most_epochs: int) -> bool:
-    """Whether, at the rate of the later half of the epochs so far, the rest of them would not do."""
+    """Whether, at the rate of the later half of the epochs so far, twice the rest of them would not do."""
     if (done := len(shortfalls)) < tuning.TRIAL_EPOCHS:
         return False
     rate = math.log(min(shortfalls[: done // 2]) / min(shortfalls)) / (done - done // 2)
-    return rate * (most_epochs - done) < math.log(min(shortfalls))
+    return 2 * rate * (most_epochs - done) < math.log(min(shortfalls))

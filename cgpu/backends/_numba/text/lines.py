@@ -36,20 +36,20 @@ def _after_text(data: Any, place: int, delimiter: int) -> int:
 
 @kernel
 def _table(data: Any, lines: int, kinds: Any, delimiter: int, point: int, powers: Any, out: Any) -> bool:
-    place = filled = 0
+    place, filled, is_sure = 0, 0, True
     for _ in range(lines):
         if data[u64(place)] == _HASH or data[u64(place)] == _PERCENT:
             return False
         for cell in range(len(kinds)):
             if kinds[u64(cell)] == VALUE:
-                place, out[u64(filled)] = read_number(data, place, point, powers)
-                filled += 1
+                place, value = read_number(data, place, point, powers)
+                out[u64(filled)], filled, is_sure = value, filled + 1, is_sure & (value == value)
             elif kinds[u64(cell)] == TEXT:
                 place = _after_text(data, place, delimiter)
             if place < 0 or data[u64(place)] != (delimiter if cell + 1 < len(kinds) else LINE_FEED):
                 return False
             place += 1
-    return True
+    return is_sure
 
 
 def table(data: np.ndarray, lines: int, kinds: np.ndarray, delimiter: str, point: str) -> np.ndarray | None:
@@ -61,14 +61,15 @@ def table(data: np.ndarray, lines: int, kinds: np.ndarray, delimiter: str, point
 
 @helper
 def _read_index(data: Any, place: int) -> tuple[int, Any]:
+    """The index is -1 if there is none, or it is too large."""
     end, index = read_digits(data, place, u64(0))
-    return end if end > place and index <= u64(_LARGEST_INDEX) else -1, np.intp(index)
+    return end, np.intp(index) if end > place and index <= u64(_LARGEST_INDEX) else -1
 
 
 @kernel
 def _entries(data: Any, n: int, d: int, rows: Any, columns: Any, integers: Any, reals: Any, powers: Any) -> bool:
     """At most one of `integers` and `reals` is not empty."""
-    place = 0
+    place, is_sure = 0, True
     for line in range(len(rows)):
         place, row = _read_index(data, place)
         if place < 0 or data[u64(place)] != SPACE:
@@ -80,13 +81,15 @@ def _entries(data: Any, n: int, d: int, rows: Any, columns: Any, integers: Any, 
         if data[u64(place)] != (SPACE if len(integers) or len(reals) else LINE_FEED):
             return False
         if len(integers):
-            place, integers[u64(line)] = _read_index(data, place + 1)
+            place, count = _read_index(data, place + 1)
+            integers[u64(line)], is_sure = count, is_sure & (count >= 0)
         elif len(reals):
-            place, reals[u64(line)] = read_number(data, place + 1, _POINT, powers)
+            place, value = read_number(data, place + 1, _POINT, powers)
+            reals[u64(line)], is_sure = value, is_sure & (value == value)
         if place < 0 or data[u64(place)] != LINE_FEED:
             return False
         place += 1
-    return True
+    return is_sure
 
 
 def entries(data: np.ndarray, lines: int, shape: tuple[int, int], kind: str | None) -> list[np.ndarray] | None:
@@ -105,7 +108,7 @@ def _samples(data: Any, labels: Any, pointers: Any, indices: Any, values: Any, p
         index, is_label = -1, True
         while True:  # one place reads both the label and the values, so that it is compiled once
             place, value = read_number(data, place, _POINT, powers)
-            if place < 0 or (data[u64(place)] != SPACE and data[u64(place)] != LINE_FEED):
+            if place < 0 or value != value or (data[u64(place)] != SPACE and data[u64(place)] != LINE_FEED):
                 return False
             if is_label:
                 labels[u64(line)], is_label = value, False

@@ -1,4 +1,7 @@
-"""Reads one decimal number from bytes, correctly rounded. Each reader gives the place after it, or -1 to refuse."""
+"""Reads one decimal number from bytes, correctly rounded. Each reader gives the place after it, or -1 to refuse.
+
+A number that cannot be rounded surely comes out as NaN. If its place said so, the next one would have to wait for it.
+"""
 
 from __future__ import annotations
 
@@ -124,4 +127,4 @@ def read_number(data: Any, place: int, point: int, powers: Any) -> tuple[int, fl
         power += -np.intp(exponent) if is_small else np.intp(exponent)
     is_exact = digits == u64(0) or (power == 0 and digits < u64(2**53))
     value = np.float64(np.intp(digits)) if is_exact else _nearest_double(digits, power, powers)
-    return place if value == value else -1, value * (1 - 2 * is_negative)
+    return place, value * (1 - 2 * is_negative)
