@@ -1,7 +1,8 @@
-"""The figures of docs/frameworks.md: python -m bench.gradients [--quick]. It needs torch, traker and transformers."""
+"""The figures of docs/frameworks.md: python -m bench.gradients [--quick | FIGURE ...], with traker and transformers."""
 
 import ctypes
 import functools
+import importlib.util
 import itertools
 import logging
 import re
@@ -15,8 +16,10 @@ import torch
 
 import cgpu
 from bench import on_the_kernels
-from bench.timing import median_seconds, timed
-from cgpu.torch import TrakProjector, project_gradients
+from bench.timing import in_turns, median_seconds, run_chosen, timed
+from cgpu.torch import TrakProjector, project_gradients, sketch_gradients
+
+GPT = "distilbert/distilgpt2"
 
 
 def extra_bytes(action):
@@ -71,7 +74,7 @@ def trak_scores(folder, kind, seed, proj_dim=256):
     return np.array(traker.finalize_scores("targets"))
 
 
-def agreement(seeds):
+def agreement(seeds=range(6)):
     with tempfile.TemporaryDirectory() as folder:
         theirs, ours = ([trak_scores(folder, kind, seed).ravel() for seed in seeds] for kind in ("basic", "cgpu"))
     for name, pairs in (
@@ -82,7 +85,7 @@ def agreement(seeds):
         print(f"scores of {name} against TRAK's own: correlation {np.mean(values):.3f}, deviation {np.std(values):.3f}")
 
 
-def against_trak(n, m):
+def against_trak(n=2_000_000, m=2048):
     from trak.projectors import BasicProjector
 
     grads = {name: torch.randn(8, n // 4) for name in "abcd"}
@@ -98,24 +101,28 @@ def against_trak(n, m):
     )
 
 
-def language_model(count, m, seeds):
+@functools.cache
+def _gradients_of_texts(count):
+    """Those of distilgpt2's parameters, with the texts first, and the exact inner products of the texts' gradients."""
     from transformers import AutoModelForCausalLM, AutoTokenizer
 
-    name = "distilbert/distilgpt2"
-    tokenizer, model = AutoTokenizer.from_pretrained(name), AutoModelForCausalLM.from_pretrained(name).eval()
+    tokenizer, model = AutoTokenizer.from_pretrained(GPT), AutoModelForCausalLM.from_pretrained(GPT).eval()
     subjects = "The old baker", "A young astronomer", "Our football team", "The central bank"
     deeds = "opened early on Monday", "watched the night sky", "lost the final match", "raised its prices"
-    parameters, backward = list(model.parameters()), []
-    grads = [torch.empty(count, *parameter.shape) for parameter in parameters]
+    grads = [torch.empty(count, *parameter.shape) for parameter in model.parameters()]
     for example, (subject, deed) in enumerate(itertools.islice(itertools.product(subjects, deeds), count)):
         tokens = tokenizer(f"{subject} {deed}.", return_tensors="pt").input_ids
-        loss = model(tokens, labels=tokens).loss
-        gradients, seconds = timed(functools.partial(torch.autograd.grad, loss, parameters))
-        backward.append(seconds)
+        gradients = torch.autograd.grad(model(tokens, labels=tokens).loss, model.parameters())
         for stored, gradient in zip(grads, gradients, strict=True):
             stored[example] = gradient
-    n = sum(parameter.numel() for parameter in parameters)
-    exact = sum(run.double() @ run.double().T for each in grads for run in each.flatten(1).split(2**20, 1)).numpy()
+    return grads, sum(
+        run.double() @ run.double().T for each in grads for run in each.flatten(1).split(2**20, 1)
+    ).numpy()
+
+
+def language_model(count=16, m=4096, seeds=range(21)):
+    grads, exact = _gradients_of_texts(count)
+    n = sum(each[0].numel() for each in grads)
     # Under a true Gaussian, the inner product of a and b has the variance (|a|²|b|² + (a·b)²)/m.
     pairs, variances = np.triu_indices(count, 1), (np.outer(*[np.diagonal(exact)] * 2) + exact**2) / m
     errors, times = [], []
@@ -124,15 +131,107 @@ def language_model(count, m, seeds):
         errors.append(np.mean((np.square((Z @ Z.T).numpy() - exact) / variances)[pairs]))
         times.append(seconds / count)
     print(
-        f"{name}, {n:,} values, batch {count}, m = {m}: {1e3 * statistics.median(times):.0f} ms an example, backward "
-        f"{1e3 * statistics.median(backward):.0f} ms; error {np.mean(errors) ** 0.5:.2f} of a Gaussian's, "
+        f"{GPT}, {n:,} values, batch {count}, m = {m}: {1e3 * statistics.median(times):.0f} ms an example; "
+        f"error {np.mean(errors) ** 0.5:.2f} of a Gaussian's, "
         f"give or take {np.std(errors) / len(errors) ** 0.5 / 2:.2f}"
     )
 
 
+def text_losses(model, tokens, **inputs):
+    def losses():
+        logits = model(tokens, **inputs).logits
+        each = torch.nn.functional.cross_entropy(logits.flatten(0, 1), tokens.roll(-1, 1).flatten(), reduction="none")
+        return each.view_as(tokens).mean(dim=1)
+
+    return losses
+
+
+def trainable(model):
+    return [each for each in model.parameters() if each.requires_grad]
+
+
+def by_a_loop(T, model, losses):
+    rows = (torch.autograd.grad(loss, trainable(model), retain_graph=True, materialize_grads=True) for loss in losses())
+    return torch.cat([project_gradients(T, [each[None] for each in row]) for row in rows])
+
+
+def pretrained_models():
+    """Each with a function that gives the losses of four examples of four tokens, or of four images."""
+    import transformers as hf
+
+    tokens, images = torch.randint(1000, 9000, (4, 4)), torch.randn(4, 3, 224, 224)
+    model = hf.AutoModelForCausalLM.from_pretrained(GPT)
+    yield "distilgpt2", model, text_losses(model, tokens)
+    if importlib.util.find_spec("peft"):
+        import peft
+
+        model = peft.get_peft_model(model, peft.LoraConfig(init_lora_weights=False, fan_in_fan_out=True))
+        yield "distilgpt2 with LoRA", model, text_losses(model, tokens)
+    model = hf.AutoModelForMaskedLM.from_pretrained("distilbert/distilbert-base-uncased")
+    yield "distilbert", model, text_losses(model, tokens, attention_mask=torch.ones(4, 4).tril())
+    model = hf.AutoModelForSeq2SeqLM.from_pretrained("google-t5/t5-small")
+    yield "t5-small", model, text_losses(model, tokens, decoder_input_ids=tokens)
+    vit = hf.AutoModelForImageClassification.from_pretrained("google/vit-base-patch16-224")
+    yield "ViT", vit, lambda: vit(images).logits.logsumexp(1)
+    sizes = {"layer_type": "basic", "depths": [2] * 4, "hidden_sizes": [64, 128, 256, 512], "num_labels": 1000}
+    resnet = hf.ResNetForImageClassification(hf.ResNetConfig(**sizes))
+    yield "resnet18, random weights", resnet, lambda: resnet(images).logits.logsumexp(1)
+    encoder, x = torch.nn.Transformer(num_decoder_layers=1, batch_first=True).encoder, torch.randn(4, 4, 512)
+    yield "TransformerEncoder", encoder, lambda: encoder(x).sin().sum((1, 2))
+
+
+def agreement_with_a_loop():
+    """A parameter that takes the slow path is named in a note."""
+    for name, model, losses in pretrained_models():
+        T = cgpu.CountGauss(256, sum(each.numel() for each in trainable(model.eval())), seed=0)
+        expected = by_a_loop(T, model, losses)
+        error = ((sketch_gradients(T, model, losses) - expected).norm(dim=1) / expected.norm(dim=1)).max()
+        print(f"{name}: differs from the loop by {error:.1e}", flush=True)
+
+
+def one_pass(shapes=((16, 16), (8, 128)), m=2048):
+    from transformers import AutoModelForCausalLM
+
+    model = AutoModelForCausalLM.from_pretrained(GPT).eval()
+    T = cgpu.CountGauss(m, model.num_parameters(), seed=0)
+    for shape in shapes:
+        losses = text_losses(model, torch.randint(50_000, shape))
+        calls = {
+            "cgpu": functools.partial(sketch_gradients, T, model, losses),
+            "plain": lambda losses=losses: len(torch.autograd.grad(losses().sum(), trainable(model))),
+        }
+        first, seconds = timed(calls["cgpu"])[1], in_turns(calls, budget=15)[0]
+        memory = ", ".join(f"{name} {extra_bytes(call) / 1e6:.0f} MB" for name, call in calls.items())
+        ours, plain = seconds.values()
+        print(f"{shape}: {ours / plain:.2f}x a plain pass of {plain:.2f} s, first call {first / plain:.1f}x; {memory}")
+
+
+def against_two_factors(count=16, side=8, seeds=range(8)):
+    """Each matrix's gradient is projected by a Gaussian on either side, to side x side, and each vector by one."""
+    grads, exact = _gradients_of_texts(count)
+    sizes = [side * side if each.ndim == 3 else side for each in grads]
+    n, pairs = sum(each[0].numel() for each in grads), np.triu_indices(count, 1)
+    scales, errors = np.sqrt(np.outer(*[np.diagonal(exact)] * 2)), {"cgpu": [], "two factors": []}
+    for seed in seeds:
+        torch.manual_seed(seed)
+        parts = []
+        for each in grads:
+            right = each @ torch.randn(each.shape[-1], side) / side**0.5
+            parts.append(right if each.ndim == 2 else (torch.randn(side, each.shape[1]) @ right).flatten(1) / side**0.5)
+        ours = project_gradients(cgpu.CountGauss(sum(sizes), n, seed=seed), grads)
+        for name, Z in zip(errors, (ours, torch.cat(parts, dim=1)), strict=True):
+            errors[name].append(np.mean(np.square(((Z @ Z.T).numpy() - exact) / scales)[pairs]))
+    figures = ", ".join(f"{name} {np.mean(each) ** 0.5:.4f}" for name, each in errors.items())
+    print(f"error of the inner products over the lengths, {sum(sizes)} values: {figures}")
+
+
 if __name__ == "__main__":
     on_the_kernels()
-    quick = "--quick" in sys.argv
-    agreement(range(2 if quick else 6))
-    against_trak(*((20_000, 128) if quick else (2_000_000, 2048)))
-    language_model(*((2, 64, range(2)) if quick else (16, 4096, range(21))))
+    if "--quick" in sys.argv:
+        agreement(range(2))
+        against_trak(20_000, 128)
+        language_model(2, 64, range(2))
+        against_two_factors(2, 2, range(1))
+        one_pass([(2, 4)], 64)
+    else:
+        run_chosen([agreement_with_a_loop, one_pass, against_two_factors, language_model, agreement, against_trak])

@@ -7,8 +7,9 @@ _require("torch", "torch", "cgpu.torch")
 
 from ._apply import apply  # noqa: E402
 from ._gradients import project_gradients  # noqa: E402
+from ._per_example import sketch_gradients  # noqa: E402
 from ._trak import TrakProjector  # noqa: E402
 
-__all__ = ["TrakProjector", "apply", "project_gradients"]
+__all__ = ["TrakProjector", "apply", "project_gradients", "sketch_gradients"]
 
 _publish(__name__)

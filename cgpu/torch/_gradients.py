@@ -82,6 +82,15 @@ def one_job(S: Sketch, batch: int) -> contextlib.AbstractContextManager[None]:
     return as_one_job(product_cost(S._recipe, S.shape[1], batch, batch * S.shape[1], sparse=False))
 
 
+def in_stages(T: Sketch) -> tuple[Sketch, Callable[[Tensor], Tensor]]:
+    """The operator whose blocks the parameters meet, and what is then done once to the sum."""
+    if not isinstance(T, Sketch):
+        raise TypeError(f"T must be a CountGauss, CountSketch or Gaussian, not {type(T).__name__}")
+    if isinstance(T, CountGauss) and T.buckets < T.shape[1]:
+        return T.countsketch, lambda sums: apply(T.gaussian, sums)
+    return T, lambda total: total
+
+
 def projected(S: Sketch, grads: Gradients, finish: Callable[[Tensor], Tensor]) -> Tensor:
     """`finish` of the sum of each parameter times its own columns of S."""
     named = _by_name(grads, S.shape[1])
@@ -113,8 +122,5 @@ def project_gradients(T: Sketch, grads: Gradients) -> Tensor:
     Tensor of shape (batch, m)
         The sketch of each example's gradient.
     """
-    if not isinstance(T, Sketch):
-        raise TypeError(f"T must be a CountGauss, CountSketch or Gaussian, not {type(T).__name__}")
-    if isinstance(T, CountGauss) and T.buckets < T.shape[1]:
-        return projected(T.countsketch, grads, lambda sums: apply(T.gaussian, sums))
-    return projected(T, grads, lambda total: total)
+    S, finish = in_stages(T)
+    return projected(S, grads, finish)
