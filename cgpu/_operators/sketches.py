@@ -16,7 +16,7 @@ from cgpu._base.chunked import Chunked
 from cgpu._base.generator import Hashing, Projection
 from cgpu._base.matrix import Dense, Matrix
 from cgpu._base.memory import require_memory
-from cgpu._base.notes import note
+from cgpu._base.notes import note_once
 from cgpu._base.types import Array, BackendName, DaskArray, HostMatrix, Kind, MatrixLike, Numbers, Seed
 from cgpu._inputs import as_matrix
 from cgpu.backends import choose_backend
@@ -347,9 +347,10 @@ def make_operator(kind: str, m: int, n: int, buckets: int | None, seed: Seed, no
 def note_if_enlarged(shape: tuple[int, ...], m: int, axis: int, flag: str) -> None:
     """A sketch that lengthens the short axis of a matrix was most likely meant for the long one."""
     if len(shape) == 2 and shape[axis] < min(m, shape[1 - axis]):
-        note(
+        note_once(
+            f"enlarging {flag}{axis} of {shape} to {m}",
             f"{flag}{axis} of the {shape[0]} x {shape[1]} matrix is its short axis, which m = {m} enlarges; "
-            f"{flag}{1 - axis} sketches the long one"
+            f"{flag}{1 - axis} sketches the long one",
         )
 
 

@@ -36,12 +36,12 @@ def _finite(values: Any) -> bool:
 def _check_pointers(X: Matrix) -> None:
     """The kernels check indices as they go, but rely on the pointers to divide the work."""
     if isinstance(X, Sparse) and X.layout != "coo":
-        pointers = readonly(X.pointers)
+        pointers = X.pointers
         if len(pointers) < tuning.LEAST_COMPILED_CHECK:
             rising = [not np.count_nonzero(pointers[1:] < pointers[:-1])]
         else:
             parts = split(len(pointers), task_count(0.3 * len(pointers), deterministic=False))
-            rising = run(lambda part: ascending(pointers[part[0] : part[1] + 1]), parts)
+            rising = run(lambda part: ascending(readonly(pointers[part[0] : part[1] + 1])), parts)
         if pointers[0] != 0 or pointers[-1] != len(X.values) or not all(rising):
             raise MalformedSparse
 

@@ -14,7 +14,7 @@ from cgpu.backends._numba.entries.generator import hashed, layer_key
 from cgpu.backends._numba.runtime.buffers import aligned_empty
 from cgpu.backends._numba.runtime.jit import flat_lines, readonly, u64
 from cgpu.backends._numba.runtime.processor import L2_BYTES, VECTOR_BYTES
-from cgpu.backends._numba.runtime.threads import Span, split
+from cgpu.backends._numba.runtime.threads import Span
 
 from .gather_kernels import coo_kernel, csc_kernel, csr_kernel
 
@@ -71,11 +71,12 @@ class Lookup(NamedTuple):
 
     def _terms(self, X: Sparse, start: int, stop: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, int]:
         """The slots and the weights of those entries, and the bound on the slots."""
-        rows, values = readonly(X.rows[start:stop]), readonly(X.values[start:stop], dtype)
+        rows, values = X.rows[start:stop], X.values[start:stop].astype(dtype, copy=False)
         if self.hashing:
             slots, weights = hashed(self.hashing, rows, values, scale=self.scale, extent=X.shape[0])
-            return readonly(slots), readonly(weights), self.hashing.buckets
-        return rows, values if self.scale == 1 else readonly(values * dtype.type(self.scale)), X.shape[0]
+            slots.flags.writeable = weights.flags.writeable = False
+            return slots, weights, self.hashing.buckets
+        return readonly(rows), readonly(values if self.scale == 1 else values * dtype.type(self.scale)), X.shape[0]
 
     def _add_columns(self, X: Sparse, entries: Span, width: int, sums: np.ndarray, pitch: int, overwrite: bool) -> bool:
         count, height = entries[1] - entries[0], -(-len(self.flat) // self.pitch)
@@ -88,15 +89,14 @@ class Lookup(NamedTuple):
             if count >= tuning.READS_TO_COPY * height:
                 table = self._in_strips(height, strips, strip), strip, strips, height * strip
         at_once = max(batch, tuning.HASHED_AT_ONCE) if self.hashing or self.scale != 1 else count
-        for low, high in split(count, count // at_once):
-            start, stop = entries[0] + low, entries[0] + high
-            left, right = X.columns.searchsorted(np.array([start, stop], X.columns.dtype)).tolist()
-            left, right = left - int(X.columns[left] > start), X.shape[1] if stop == len(X.values) else right
+        for start, stop in spans(entries[1], -(-count // max(1, count // at_once)), entries[0]):
+            left, right = 0, X.shape[1]
+            if stop - start < len(X.values):
+                left, end = X.columns.searchsorted(np.array([start, stop], X.columns.dtype)).tolist()
+                left, right = left - int(X.columns[left] > start), right if stop == len(X.values) else end
             terms = readonly(X.columns[left : right + 1]), start, *self._terms(X, start, stop, sums.dtype)
-            target, options = (
-                sums[left * pitch :],
-                (pitch, overwrite, -(-(right - left) // max(1, (high - low) // batch))),
-            )
+            group = -(-(right - left) // max(1, (stop - start) // batch))
+            target, options = sums[left * pitch :], (pitch, overwrite, group)
             if not _kernel_for(strip, is_far)(*terms, *table, strip, target, *options):
                 return False
             if rest:
