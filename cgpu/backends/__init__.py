@@ -9,6 +9,9 @@ import sys
 from types import ModuleType
 from typing import get_args
 
+import numpy as np
+
+from cgpu._base.generator import Hashing
 from cgpu._base.matrix import Matrix, Sparse, on_host
 from cgpu._base.notes import note_once
 from cgpu._base.types import BackendName
@@ -129,3 +132,16 @@ def text_parsers() -> tuple[ModuleType, int] | None:
     from ._numba.text import lines
 
     return (lines, thread_limit()) if sys.byteorder == "little" else None
+
+
+def scatter_outer_products(S: Hashing, left: np.ndarray, right: np.ndarray) -> np.ndarray | None:
+    """S times each `left[i].T @ right[i]`, flattened, by one CPU kernel; or None, where forming them is as quick."""
+    if os.environ.get("CGPU_BACKEND", "") not in ("", "numba") or backend_for_host_work(None).name != "numba":
+        return None
+    from ._numba import tuning
+    from ._numba.scatter import outer_products
+
+    examples, terms, _ = left.shape
+    suits = S.layers == 1 and left.dtype == right.dtype == np.float32 and S.buckets <= left.shape[2] * right.shape[2]
+    pays = examples >= tuning.FEWEST_EXAMPLES and terms <= tuning.MOST_OUTER_TERMS
+    return outer_products.scatter_outer_products(S, left, right) if suits and pays else None

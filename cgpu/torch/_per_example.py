@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from cgpu._base.generator import Hashing
 from cgpu._base.matrix import spans
 from cgpu._base.notes import note_once
 from cgpu._operators import Sketch
+from cgpu.backends import scatter_outer_products
 
 from ._apply import apply
 from ._gradients import in_stages, one_job
@@ -92,6 +94,15 @@ class _Sums:
     def _add_products(self, parameter: Tensor, left: Tensor, right: Tensor) -> None:
         """Each example's `left.T @ right`, a few of its rows at a time."""
         batch, width = len(left), right.shape[2]
+        S = self._S._recipe.shifted(self.starts[parameter])
+        is_large = left.is_cpu and batch * parameter.numel() > self._tile_values
+        if (
+            is_large
+            and isinstance(S, Hashing)
+            and (sums := scatter_outer_products(S, left.numpy(), right.numpy())) is not None
+        ):
+            self.total += torch.from_numpy(sums)
+            return
         height = min(left.shape[2], max(1, self._tile_values // (batch * width)))
         if len(self._tile) < batch * height * width or self._tile.dtype != left.dtype:
             self._tile = left.new_empty(batch * height * width)

@@ -199,3 +199,12 @@ def test_one_vector_through_dense_rows_of_which_some_count(share, dtype, rng):
     matrix, Y = as_matrix(X).matrix, np.hstack([X, np.ones((2500, 1))])
     expected = Y.T @ ((1 if weights is None else weights) * (Y @ table))
     assert np.array_equal(choose_backend("numba", matrix).normal_product(matrix, table, weights), expected)
+
+
+@pytest.mark.parametrize(("examples", "terms", "height", "width"), [(4, 1, 1, 9), (11, 5, 701, 303), (16, 64, 37, 22)])
+def test_outer_products_are_scattered_without_being_formed(rng, examples, terms, height, width):
+    left, right = (rng.standard_normal((examples, terms, count), np.float32) for count in (height, width))
+    S = cgpu.CountSketch(7, 10**9, seed=0)[:, 1000 : 1000 + height * width]
+    expected = (left.mT.astype(float) @ right).reshape(examples, -1) @ S.toarray().T
+    found = cgpu.backends.scatter_outer_products(S._recipe, left, right)
+    np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())

@@ -144,3 +144,14 @@ def prefetch_vectors(typing: Any, array: Any, index: Any, like: Any) -> Any:
             start_loading(builder, builder.gep(first, [INT32(offset)]))
 
     return types.void(array, types.intp, like), generate
+
+
+@intrinsic
+def high_product(typing: Any, first: Any, second: Any) -> Any:
+    """The upper half of the 128-bit product of two words."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        product = builder.mul(*(builder.zext(word, ir.IntType(128)) for word in arguments))
+        return builder.trunc(builder.lshr(product, product.type(64)), ir.IntType(64))
+
+    return types.uint64(types.uint64, types.uint64), generate

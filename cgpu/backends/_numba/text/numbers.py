@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 
 from cgpu.backends._numba.runtime.jit import helper, u64
 from cgpu.backends._numba.simd.codegen import address
+from cgpu.backends._numba.simd.lanes import high_product
 
 LINE_FEED, SPACE = ord("\n"), ord(" ")
 _MINUS, _PLUS, _SMALL_E = map(ord, "-+e")
@@ -57,15 +58,6 @@ _leading_zeros = _on_a_word(types.intp, lambda builder, word: builder.ctlz(word,
 _as_double = _on_a_word(types.float64, lambda builder, word: builder.bitcast(word, ir.DoubleType()))
 
 
-@intrinsic
-def _high_product(typing: Any, first: Any, second: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        product = builder.mul(*(builder.zext(word, ir.IntType(128)) for word in arguments))
-        return builder.trunc(builder.lshr(product, product.type(64)), _WORD)
-
-    return types.uint64(types.uint64, types.uint64), generate
-
-
 @helper
 def read_digits(data: Any, place: int, value: Any) -> tuple[int, Any]:
     """Append the digits there to a value, up to eight in one step. `data` must end in eight bytes that are none."""
@@ -90,9 +82,9 @@ def _nearest_double(digits: Any, power: int, powers: Any) -> float:
         return np.nan
     entry, shift = 3 * (power - _LEAST_POWER), _leading_zeros(digits)
     digits <<= u64(shift)
-    carried = _high_product(digits, powers[u64(entry + 1)])
+    carried = high_product(digits, powers[u64(entry + 1)])
     low = digits * powers[u64(entry)] + carried
-    high = _high_product(digits, powers[u64(entry)]) + u64(low < carried)
+    high = high_product(digits, powers[u64(entry)]) + u64(low < carried)
     # The true product is at most two above `low`, which matters only next to a tie.
     spare = u64(10) + (high >> u64(63))
     half = u64(1) << spare - u64(1)
