@@ -32,6 +32,14 @@ def test_every_object_of_release_67b96b5():
     np.testing.assert_allclose(objects["accumulator"].result(), objects["operators"][0] @ X)
 
 
+def test_every_object_of_release_77c62a3_and_the_same_seeds_today():
+    X, objects, expected = pickle.loads((ROOT / "tests/fixtures/objects-77c62a3.pickle").read_bytes())
+    assert_same_answers(X, objects, expected)
+    assert_same_answers(X, public_objects()[1], expected)
+    pca = objects["refined"][0]
+    assert pca.scale_ is None and not clone(pca).scale and pca.inverse_transform(pca.transform(X)).shape == X.shape
+
+
 def test_new_pickles_name_public_paths_only(tmp_path):
     named = set()
 

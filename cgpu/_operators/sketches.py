@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copyreg
 import json
-import math
 from typing import Any, Self, overload
 
 import numpy as np
@@ -22,12 +21,10 @@ from cgpu._inputs import as_matrix
 from cgpu.backends import choose_backend
 from cgpu.backends._numpy import explicit_countsketch
 from cgpu.backends._protocol import Backend
-from cgpu.backends._small_jobs import backend_for_product
+from cgpu.backends._small_jobs import backend_for_product, backend_for_table
 
 from .linear_map import LinearMap
 from .products import Recipe, adjoint, forward
-
-_SMALL_TABLE = 2**23  # entries, which NumPy copies from G sooner than a kernel is compiled
 
 
 class Sketch(LinearMap):
@@ -105,9 +102,8 @@ class Sketch(LinearMap):
     def _columns(self, dtype: np.dtype) -> np.ndarray:
         """The transpose of an operator that has a G, on the host."""
         assert isinstance(self._recipe, Projection)
-        vector = Dense(np.broadcast_to(0.0, (self.shape[1], 1)))
-        name = backend_for_product(None, self._recipe, vector) if math.prod(self.shape) <= _SMALL_TABLE else None
-        return choose_backend(name, vector).columns(self._recipe, self.shape[1], dtype)
+        backend = choose_backend(backend_for_table(self._recipe, self.shape[1]), Dense(np.empty((0, 0))))
+        return backend.columns(self._recipe, self.shape[1], dtype)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sketch) and self._description() == other._description()

@@ -16,7 +16,7 @@ from cgpu._base.matrix import Matrix, Sparse, on_host
 from cgpu._base.notes import note_once
 from cgpu._base.types import BackendName
 
-from . import _cuda, _numpy
+from . import _cuda, _numpy, _small_jobs
 from ._numpy import NumpyBackend
 from ._protocol import Backend, HostBackend
 
@@ -136,7 +136,7 @@ def text_parsers() -> tuple[ModuleType, int] | None:
 
 def scatter_outer_products(S: Hashing, left: np.ndarray, right: np.ndarray) -> np.ndarray | None:
     """S times each `left[i].T @ right[i]`, flattened, by one CPU kernel; or None, where forming them is as quick."""
-    if os.environ.get("CGPU_BACKEND", "") not in ("", "numba") or backend_for_host_work(None).name != "numba":
+    if backend_for_host_work("numpy" if _small_jobs.is_inside_small_job() else None).name != "numba":
         return None
     from ._numba import tuning
     from ._numba.scatter import outer_products

@@ -12,9 +12,11 @@ import os
 from collections.abc import Iterator
 from contextvars import ContextVar
 
+import numpy as np
+
 from cgpu._base.chunked import Chunked
 from cgpu._base.generator import Hashing, Projection
-from cgpu._base.matrix import Matrix, on_host
+from cgpu._base.matrix import Dense, Matrix, on_host
 from cgpu._base.notes import note_once
 from cgpu._base.types import BackendName
 
@@ -29,7 +31,7 @@ _VECTOR_ENTRY = 8.0  # what a fit does with one entry of a vector between two pa
 _COMPILING_SECONDS = 4.0
 _LEAST_COUNTED_SECONDS = 1e-3  # a shorter call is mostly Python, on either backend
 
-_inside_large_job = ContextVar("inside_large_job", default=False)
+_enclosing_is_small: ContextVar[bool | None] = ContextVar("enclosing_is_small", default=None)
 _seconds_spent = 0.0
 
 
@@ -51,7 +53,8 @@ def product_cost(T: Hashing | Projection, n: int, d: int, stored: int, sparse: b
 
 
 def _choice(name: BackendName | None, X: Matrix | Chunked, is_small: bool) -> BackendName | None:
-    if name is not None or not is_small or os.environ.get("CGPU_BACKEND") or _inside_large_job.get():
+    is_small = is_small if (enclosing := _enclosing_is_small.get()) is None else enclosing
+    if name is not None or not is_small or os.environ.get("CGPU_BACKEND"):
         return name
     return "numpy" if (X.on_host if isinstance(X, Chunked) else on_host(X)) else None
 
@@ -65,6 +68,14 @@ def backend_for_product(
     return _choice(name, X, cost <= PRODUCT_LIMIT)
 
 
+def backend_for_table(T: Projection, count: int) -> BackendName | None:
+    """For writing out so many of T's columns."""
+    vector = Dense(np.empty((0, 1)))
+    return _choice(
+        None, vector, product_cost(T, count, 1, count, False) + count * T.rows * _DENSE_READ <= PRODUCT_LIMIT
+    )
+
+
 def backend_for_fit(name: BackendName | None, X: Matrix | Chunked, vectors: float, other: float) -> BackendName | None:
     """Likewise, for an algorithm that multiplies X by so many vectors in all, and has `other` costs."""
     each = _stored(X) * (_SPARSE_VECTOR if X.sparse else _DENSE_VECTOR) + sum(X.shape) * _VECTOR_ENTRY
@@ -74,12 +85,16 @@ def backend_for_fit(name: BackendName | None, X: Matrix | Chunked, vectors: floa
 
 @contextlib.contextmanager
 def as_one_job(cost: float) -> Iterator[None]:
-    """For a product that is made of many calls. If the whole is large, so is each of them."""
-    token = _inside_large_job.set(cost > PRODUCT_LIMIT or _inside_large_job.get())
+    """For a job that is made of many products, and so counts as a fit. All of them take the backend of the whole."""
+    token = _enclosing_is_small.set(cost <= FIT_LIMIT)
     try:
         yield
     finally:
-        _inside_large_job.reset(token)
+        _enclosing_is_small.reset(token)
+
+
+def is_inside_small_job() -> bool:
+    return bool(_enclosing_is_small.get()) and not os.environ.get("CGPU_BACKEND")
 
 
 def count_time(seconds: float) -> None:

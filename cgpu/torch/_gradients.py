@@ -75,11 +75,11 @@ def _explain(named: dict[Any, Tensor]) -> str:
     return "the gradients are finite, but their sums overflow; scale them down"
 
 
-def one_job(S: Sketch, batch: int) -> contextlib.AbstractContextManager[None]:
-    """The products with blocks of S all take the backend that suits the whole."""
+def one_job(T: Sketch, batch: int) -> contextlib.AbstractContextManager[None]:
+    """The products with blocks and stages of T all take the backend that suits the whole."""
     if torch.compiler.is_compiling():
         return contextlib.nullcontext()
-    return as_one_job(product_cost(S._recipe, S.shape[1], batch, batch * S.shape[1], sparse=False))
+    return as_one_job(product_cost(T._recipe, T.shape[1], batch, batch * T.shape[1], sparse=False))
 
 
 def in_stages(T: Sketch) -> tuple[Sketch, Callable[[Tensor], Tensor]]:
@@ -91,17 +91,17 @@ def in_stages(T: Sketch) -> tuple[Sketch, Callable[[Tensor], Tensor]]:
     return T, lambda total: total
 
 
-def projected(S: Sketch, grads: Gradients, finish: Callable[[Tensor], Tensor]) -> Tensor:
-    """`finish` of the sum of each parameter times its own columns of S."""
+def projected(T: Sketch, S: Sketch, grads: Gradients, finish: Callable[[Tensor], Tensor]) -> Tensor:
+    """`finish` of the sum of each parameter times its own columns of S, which are the stages of T."""
     named = _by_name(grads, S.shape[1])
     batch = len(next(iter(named.values())))
     most_copied, start, total = max(_LEAST_COPY, batch * S.shape[1] // _COPIED_FRACTION), 0, 0
-    with one_job(S, batch):
+    with one_job(T, batch):
         for gradient in named.values():
             for run in _flat_runs(gradient, most_copied):
                 total = total + apply(S[:, start : start + run.shape[1]], run)
                 start += run.shape[1]
-    result = finish(total)
+        result = finish(total)
     if not result.isfinite().all():
         raise ValueError(_explain(named))
     return result
@@ -123,4 +123,4 @@ def project_gradients(T: Sketch, grads: Gradients) -> Tensor:
         The sketch of each example's gradient.
     """
     S, finish = in_stages(T)
-    return projected(S, grads, finish)
+    return projected(T, S, grads, finish)

@@ -193,7 +193,7 @@ def _sums_for(S: Sketch, model: torch.nn.Module, names: dict[Tensor, str], graph
             by_node.setdefault(cut.use.node, []).append((cut, served))
 
     def visit(node: Node, gradient: Tensor) -> None:
-        with one_job(S, len(graph.losses)), torch.autocast(gradient.device.type, enabled=False):
+        with torch.autocast(gradient.device.type, enabled=False):  # a GPU's backward pass has its own thread
             for cut, served in by_node[node]:
                 sums.add_cut(cut, gradient, served)
 
@@ -260,7 +260,7 @@ def sketch_gradients(T: Sketch, model: torch.nn.Module, losses: Callable[[], Ten
     names = _checked_parameters(T, model)
     with torch.enable_grad():
         graph = _checked_graph(losses)
-        with one_job(S, len(graph.losses)), torch.autocast(graph.losses.device.type, enabled=False):
+        with one_job(T, len(graph.losses)), torch.autocast(graph.losses.device.type, enabled=False):
             result = finish(_sums_for(S, model, names, graph))
     if not (is_finite := result.isfinite().all(dim=1)).all():
         raise ValueError(

@@ -64,7 +64,7 @@ class TrakProjector(Exported):
         """
         seed = word(self.seed, check_count("model_id", model_id, least=0))
         T = CountGauss(self.proj_dim, self.grad_dim, seed=seed, normalize=False)
-        return projected(T.countsketch, grads, lambda sums: self._times_g(T, sums))
+        return projected(T, T.countsketch, grads, lambda sums: self._times_g(T, sums))
 
     def free_memory(self) -> None:
         """Drop G. The next `project` makes it again."""

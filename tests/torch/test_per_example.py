@@ -138,6 +138,13 @@ def test_it_agrees_with_a_loop(caplog, name):
     check(model, model.losses(torch.randn(CUBE)), caplog, ["a.weight"] * (name in SLOW))
 
 
+@pytest.mark.parametrize("name", ["linear", "tied"])
+def test_on_the_compiled_kernels(caplog, monkeypatch, name):
+    monkeypatch.setenv("CGPU_BACKEND", "numba")
+    model = FAST[name]()
+    check(model, model.losses(torch.randn(CUBE)), caplog)
+
+
 @pytest.mark.parametrize("kind", [cgpu.CountSketch, cgpu.Gaussian])
 @pytest.mark.parametrize("batch", [1, 70])
 def test_other_operators_batches_and_dtypes(caplog, kind, batch):
