@@ -124,3 +124,15 @@ T, X = cgpu.CountSketch(4, 50, seed=0), sp.eye_array(50, format="csr")
 print(np.array_equal(T @ X, T.toarray()), any("pipeline" in name for name in sys.modules if "cgpu" in name))
 """
     assert run_python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "True False"
+
+
+def test_a_second_process_compiles_nothing(tmp_path):
+    code = """
+import numpy as np, scipy.sparse as sp, cgpu
+from numba.core import event
+with event.install_recorder("numba:compile") as compiled:
+    X = sp.csr_array(np.ones((3, 50)))
+    cgpu.sketch(X, 32, axis=1, kind="gaussian")
+print(bool(compiled.buffer))
+"""
+    assert [run_python(code, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)] == ["True", "False"]

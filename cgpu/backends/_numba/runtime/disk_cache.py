@@ -64,6 +64,10 @@ class _KernelCache(FunctionCache):
         super().__init__(function)
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base)
 
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        """A kernel's name tells its variant and source. numba would add its closure, which differs in each process."""
+        return signature, codegen.magic_tuple()
+
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
             super().save_overload(signature, compiled)
