@@ -37,11 +37,9 @@ class _KernelLibrary(codegen.JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        if hasattr(self._codegen, "_mpm_full"):
-            self._codegen._mpm_full.run(self._final_module)
-        else:
-            manager, builder = self._codegen._module_pass_manager()
-            manager.run(self._final_module, builder)
+        made = self._codegen._module_pass_manager()
+        manager, *builder = made if isinstance(made, tuple) else [made]  # a builder comes with it from numba 0.62 on
+        manager.run(self._final_module, *builder)
 
 
 class _HelperLibrary(_KernelLibrary):
