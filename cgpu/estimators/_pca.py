@@ -250,7 +250,7 @@ class SketchedPCA(Estimator, PCA):
             X, (directions * self._feature_scales()).astype(directions.dtype), self.backend, self.mean_
         )
 
-    def score_samples(self, X: Any) -> Floats:
+    def score_samples(self, X: MatrixLike) -> Floats:
         """The log-likelihood of each sample, as in `PCA`. With `scale` it is that of the scaled sample.
 
         Parameters

@@ -149,6 +149,8 @@ def _from_host(algorithm: Callable[[Home], Result], home: Home, room: _cuda.Room
     except MemoryError:
         LOGGER.debug("the device ran out of memory, so the work starts again with %s in pieces", home.name)
     whole = None
+    if home.sparse:  # the layout in which it is cut, once and not on each pass
+        home = home.for_many_passes() if home.shape[0] >= home.shape[1] else home.T.for_many_passes().T
     return algorithm(PartlyResidentHome(home, room))
 
 
