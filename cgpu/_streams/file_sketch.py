@@ -36,7 +36,7 @@ from cgpu._operators import make_operator
 from cgpu._passes.home import Setting, new_home
 from cgpu._passes.products import sketch
 from cgpu.backends import resolve_backend
-from cgpu.backends._small_jobs import backend_for_product
+from cgpu.backends._small_jobs import as_one_job, backend_for_product, product_cost
 
 from .accumulator import Accumulator
 from .checkpoint import Checkpoint, Position
@@ -76,7 +76,8 @@ class FileSketch:
         self.identity, size = fingerprint(request.file), size_on_disk(request.file)
         # Text does not tell its shape before its end, so the job is taken to have an entry for each byte.
         whole = Chunked(shape=(size, 1), dtype=np.dtype(float), sparse=True, stored=size)
-        backend = resolve_backend(backend_for_product(request.backend, operator._recipe, whole))
+        with as_one_job(product_cost(operator._recipe, size, 1, size, sparse=True)):
+            backend = resolve_backend(backend_for_product(request.backend, operator._recipe, whole))
         self.request = request = replace(request, backend=backend)
         self.checkpoint, restored = None, None
         if request.checkpoint:
@@ -165,11 +166,11 @@ class FileSketch:
         rows, columns, matrix = (named, reduced, result.T) if self.axis else (reduced, named, result)
         write_csv(file, matrix, rows, columns.all_names())
 
-    def _write_output(self, spool: BinaryIO, shape: tuple[int, ...]) -> None:
+    def _write_output(self, spool: BinaryIO, input_shape: tuple[int, ...], shape: tuple[int, ...]) -> None:
         result = self.accumulator._result(copy=False)
         with atomic_write(self.request.output) as file:
             if is_csv(self.request.output):
-                self._write_table(file, spool, result, shape)
+                self._write_table(file, spool, result, input_shape)
                 return
             fortran = self.spools != bool(self.axis)
             header = {"descr": result.dtype.str, "fortran_order": fortran, "shape": shape}
@@ -195,7 +196,7 @@ class FileSketch:
             check_unchanged(request.file, self.identity)
             before = (position.rows, position.columns)[: 1 if self.source.vector else 2]
             after = tuple(request.m if axis == self.axis else size for axis, size in enumerate(before))
-            self._write_output(spool, after)
+            self._write_output(spool, before, after)
         if checkpoint:
             checkpoint.remove(self.spools)
         return before, after

@@ -66,7 +66,7 @@ def _may_route(node: Node) -> bool:
     return name.startswith(_ROUTING) and not name.startswith("MaskedFill")
 
 
-class Graph:
+class AutogradGraph:
     def __init__(self, losses: Tensor) -> None:
         self.losses, self.nodes = losses, list(self._children_first(losses.grad_fn))
 

@@ -13,7 +13,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from ._graph import Graph, Node
+from ._graph import AutogradGraph, Node
 from ._uses import Ownership, Use, widened
 
 Verdicts: TypeAlias = list[Ownership | None]
@@ -40,7 +40,7 @@ def _weightings(losses: Tensor, has_half: bool) -> Iterator[Tensor]:
         numbers //= len(values)
 
 
-def _fingerprints(graph: Graph, uses: list[Use], weights: Tensor) -> dict[tuple[Use, int], Tensor]:
+def _fingerprints(graph: AutogradGraph, uses: list[Use], weights: Tensor) -> dict[tuple[Use, int], Tensor]:
     """For each use and each dimension in which examples may lie: a random sum of the gradient at each place."""
     by_node, found = dict[Node, list[Use]](), dict[tuple[Use, int], Tensor]()
     for use in uses:
@@ -58,7 +58,7 @@ def _fingerprints(graph: Graph, uses: list[Use], weights: Tensor) -> dict[tuple[
     return found
 
 
-def _tested(graph: Graph, uses: list[Use]) -> tuple[Verdicts, bool]:
+def _tested(graph: AutogradGraph, uses: list[Use]) -> tuple[Verdicts, bool]:
     """And whether they hold for other data too, which a gradient of zero leaves open."""
     dtypes = {each.dtype for node in graph.nodes for each in node._input_metadata if each.dtype.is_floating_point}
     tolerance = _ROUNDOFFS * torch.finfo(torch.float16 if torch.float16 in dtypes else torch.float32).eps
@@ -86,7 +86,7 @@ def _tested(graph: Graph, uses: list[Use]) -> tuple[Verdicts, bool]:
     return verdicts, is_lasting
 
 
-def ownership(model: torch.nn.Module, graph: Graph, uses: list[Use]) -> Verdicts:
+def ownership(model: torch.nn.Module, graph: AutogradGraph, uses: list[Use]) -> Verdicts:
     """For each use, how its output divides among the examples, if it does. It is tested once for each graph."""
     known, signature = _remembered.setdefault(model, {}), graph.signature()
     key = hash((signature, *((use.place, use.shape) for use in uses)))

@@ -19,9 +19,9 @@ from cgpu.backends import scatter_outer_products
 
 from ._apply import apply
 from ._gradients import in_stages, one_job
-from ._graph import Graph, Node, children, output_shape, parameter_of, small_subgraph
+from ._graph import AutogradGraph, Node, children, output_shape, parameter_of, small_subgraph
 from ._ownership import candidates, ownership
-from ._uses import Ownership, Product, TableLookup, Use, uses_in
+from ._uses import MatrixProduct, Ownership, TableLookup, Use, uses_in
 
 _TILE_VALUES = {"cpu": 2**22, "cuda": 2**25}  # on a CPU a tile stays in the last cache; on a GPU it hides the launches
 _CASTS = ("ToCopyBackward0", "AliasBackward0", "CloneBackward0")
@@ -43,7 +43,7 @@ def _as_view(use: Use) -> tuple[Tensor, bool] | None:
     while (parameter := parameter_of(node)) is None and len(children(node)) == 1:
         names += [] if node.name() in _CASTS else [node.name()]
         node = children(node)[0]
-    is_transposed = names == ["TBackward0"] and isinstance(use, Product)
+    is_transposed = names == ["TBackward0"] and isinstance(use, MatrixProduct)
     return (
         (parameter, is_transposed)
         if parameter is not None and (is_transposed or set(names) <= set(_RESHAPES))
@@ -51,7 +51,7 @@ def _as_view(use: Use) -> tuple[Tensor, bool] | None:
     )
 
 
-def _plan(model: torch.nn.Module, graph: Graph) -> tuple[list[_Cut], set[Node]]:
+def _plan(model: torch.nn.Module, graph: AutogradGraph) -> tuple[list[_Cut], set[Node]]:
     """The cuts, and the nodes whose parameters they cannot serve."""
     uses = (use for node in graph.nodes for use in uses_in(node) if candidates(use, len(graph.losses)))
     below = {use: nodes for use in uses if (nodes := small_subgraph(use.node.next_functions[use.place][0]))}
@@ -123,7 +123,7 @@ class _Sums:
         """`parameters` are those below the cut that it serves."""
         (use, owners, _), view = cut, _as_view(cut.use)
         gradient, edge = gradient.reshape(use.shape), use.node.next_functions[use.place]
-        if view and isinstance(use, Product):
+        if view and isinstance(use, MatrixProduct):
             self._add_products(view[0], *use.factors(gradient, owners)[:: -1 if view[1] else 1])
             return
         if view and isinstance(use, TableLookup):
@@ -142,12 +142,12 @@ class _Sums:
                 self.add_one(parameters, gradients, example)
 
 
-def _one_at_a_time(graph: Graph, sums: _Sums, parameters: list[Tensor]) -> None:
+def _one_at_a_time(graph: AutogradGraph, sums: _Sums, parameters: list[Tensor]) -> None:
     for example, loss in enumerate(graph.losses.unbind()):
         sums.add_one(parameters, torch.autograd.grad(loss, parameters, retain_graph=True, allow_unused=True), example)
 
 
-def _through_grad_fields(graph: Graph, sums: _Sums) -> None:
+def _through_grad_fields(graph: AutogradGraph, sums: _Sums) -> None:
     """Reentrant checkpoints hide their parameters from the graph, and give gradients only to `backward`."""
     parameters = list(sums.starts)
     before = {leaf: leaf.grad for leaf in (*parameters, *map(parameter_of, graph.nodes)) if leaf is not None}
@@ -167,7 +167,7 @@ def _note_slow_path(names: list[str], cause: str) -> None:
     note_once(f"gradients of {listed}", f"the gradients of {listed} take a backward pass for each example, as {cause}")
 
 
-def _sums_for(S: Sketch, model: torch.nn.Module, names: dict[Tensor, str], graph: Graph) -> Tensor:
+def _sums_for(S: Sketch, model: torch.nn.Module, names: dict[Tensor, str], graph: AutogradGraph) -> Tensor:
     sums = _Sums(S, list(names), len(graph.losses))
     if any(node.name() == "CheckpointFunctionBackward" for node in graph.nodes):
         _note_slow_path(list(names.values()), "a checkpoint is reentrant; give it use_reentrant=False")
@@ -219,7 +219,7 @@ def _checked_parameters(T: Sketch, model: torch.nn.Module) -> dict[Tensor, str]:
     return names
 
 
-def _checked_graph(losses: Callable[[], Tensor]) -> Graph:
+def _checked_graph(losses: Callable[[], Tensor]) -> AutogradGraph:
     if not callable(losses):
         raise TypeError("losses must be a function that runs the model, such as lambda: loss(model(x), y)")
     if not isinstance(values := losses(), Tensor) or values.ndim != 1 or not len(values):
@@ -233,7 +233,7 @@ def _checked_graph(losses: Callable[[], Tensor]) -> Graph:
         raise ValueError(
             f"the loss of example {int((~values.isfinite()).nonzero()[0])} is not finite; drop it, or find the cause"
         )
-    return Graph(values)
+    return AutogradGraph(values)
 
 
 def sketch_gradients(T: Sketch, model: torch.nn.Module, losses: Callable[[], Tensor]) -> Tensor:

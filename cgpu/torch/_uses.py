@@ -74,7 +74,7 @@ class Broadcast(Use):
 
 
 @dataclass(frozen=True)
-class Product(Use):
+class MatrixProduct(Use):
     """The right factor of a matrix product."""
 
     left: str
@@ -175,10 +175,10 @@ def _of_embedding(node: Node, place: int) -> TableLookup | None:
 
 
 _RULES: dict[str, dict[int, Callable[[Node, int], Use | None]]] = {
-    "MmBackward0": {1: lambda node, place: Product(node, place, output_shape(node), "self")},
+    "MmBackward0": {1: lambda node, place: MatrixProduct(node, place, output_shape(node), "self")},
     "AddmmBackward0": {
         0: lambda node, place: _broadcast(node, place, lambda: node._saved_beta),
-        2: lambda node, place: Product(node, place, output_shape(node), "mat1"),
+        2: lambda node, place: MatrixProduct(node, place, output_shape(node), "mat1"),
     },
     "EmbeddingBackward0": {0: _of_embedding},
     "ConvolutionBackward0": {1: lambda node, place: Convolution(node, place, output_shape(node)), 2: _per_channel},

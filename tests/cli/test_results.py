@@ -94,13 +94,14 @@ def test_hostile_names_stay_text(cli, tmp_path, caplog, command):
 
 @pytest.mark.parametrize("axis", [0, 1])
 @pytest.mark.parametrize("name", ["X.csv", "X.npz"])
-def test_a_sketch_as_csv(cli, tmp_path, monkeypatch, name, axis):
+def test_a_sketch_as_csv(cli, tmp_path, monkeypatch, caplog, name, axis):
     monkeypatch.setattr(source, "PART_BYTES", 500)
     NAMED[name](tmp_path / name)
     assert cli("sketch", name, "-m", 4, "--axis", axis, "--seed", 0, "-o", "r.csv")[0] == 0
     table = pd.read_csv("r.csv", index_col=0)
     assert_close(table.to_numpy(), cgpu.sketch(X, 4, axis, seed=0))
     assert table.axes[1 - axis].tolist() == (GENES, CELLS)[axis]
+    assert "do not fit" not in caplog.text
 
 
 def test_standard_input(cli, tmp_path, monkeypatch):

@@ -26,7 +26,7 @@ def check_rank(X: Home, k: int, name: str = "k") -> None:
 
 def effort_for(k: int, n: int, d: int) -> Effort:
     """A small Gram matrix, or Lanczos with its usual number of vectors."""
-    return Effort(min(n, d) + k if min(n, d) <= 128 else 8 * min(k, n, d) + 200)
+    return Effort(min(n, d) + min(k, n, d) if min(n, d) <= 128 else 8 * min(k, n, d) + 200)
 
 
 def to_tolerance(
