@@ -31,6 +31,7 @@ _OTHER_CAUSES = {
     r"encrypt|password": "is encrypted ({}); save a copy without a password",
     r"unable to lock|already open for write": "is open in a program that writes it ({}); close it there",
     r"codec not available|unknown codec|codec '\w+' not built|compression method is not supported|no zarr data type"
+    r"|codec '\w+' is not available"
     r"|unsupported.*(codec|data type)": "uses a compression or a type that is not installed or not read ({}); "
     "install its package, or save the file without it",
 }

@@ -136,3 +136,14 @@ with event.install_recorder("numba:compile") as compiled:
 print(bool(compiled.buffer))
 """
     assert [run_python(code, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)] == ["True", "False"]
+
+
+def test_variants_that_different_processes_compiled_work_together(tmp_path):
+    code = """
+import numpy as np, scipy.sparse as sp, cgpu
+X = sp.random_array((300, 40), density=0.2, format="csc", rng=np.random.default_rng(0))
+operators = [cgpu.Gaussian(m, 300, seed=0) for m in {}]
+print(all([np.allclose(T.apply(X, backend="numba"), T.apply(X, backend="numpy")) for T in operators]))
+"""
+    for heights in ([8], [16], [32], [8, 16, 32]):
+        assert run_python(code.format(heights), NUMBA_CACHE_DIR=str(tmp_path)) == "True"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import secrets
 import zlib
 from collections.abc import Callable
 from importlib import resources
@@ -60,6 +61,10 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 
 
 def _for_kernels(function: Callable[..., Any], inline: bool) -> Any:
+    if function.__closure__:
+        # numba tells a closure's variants apart by a counter, which each process starts anew. Cached kernels from two
+        # processes could then hold different code under one symbol, and the linker would give both the first.
+        function.__qualname__ += f"_{secrets.token_hex(8)}"
     if _IS_SHORT:
         return pipeline.for_kernels(function, inline)
     return numba.njit(fastmath=False, forceinline=inline, no_cpython_wrapper=True, **_OPTIONS)(function)
