@@ -141,9 +141,9 @@ print(bool(compiled.buffer))
 def test_variants_that_different_processes_compiled_work_together(tmp_path):
     code = """
 import numpy as np, scipy.sparse as sp, cgpu
-X = sp.random_array((300, 40), density=0.2, format="csc", rng=np.random.default_rng(0))
-operators = [cgpu.Gaussian(m, 300, seed=0) for m in {}]
+X = sp.random_array((30, 400), density=0.07, format="csc", rng=np.random.default_rng(0))
+operators = [cgpu.CountGauss(m, 30, 25, seed=0) for m in {}]
 print(all([np.allclose(T.apply(X, backend="numba"), T.apply(X, backend="numpy")) for T in operators]))
 """
-    for heights in ([8], [16], [32], [8, 16, 32]):
+    for heights in ([5], [9], [17], [5, 9, 17]):
         assert run_python(code.format(heights), NUMBA_CACHE_DIR=str(tmp_path)) == "True"
