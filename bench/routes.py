@@ -34,24 +34,19 @@ def jobs():
     sparse = cases.random_csr(rng.poisson(6, 500_000), 128)
     gradients = rng.random((8, 2_000_000), np.float32)
     wide = cases.decaying(20_000, 2048, 0.5)
-    text, labels = cases.corpus("synthetic")
-    yield (
-        "normal residual",
-        "streamed rows",
-        "lstsq, dense, condition 1e10",
-        solving(*planted(200_000, 128, 1e10, 1e-6)[:2]),
-    )
+    text = cases.corpus("synthetic")[0]
+    ill_conditioned = planted(200_000, 128, 1e10, 1e-6)[:2]
+    yield "normal residual", "streamed rows", "lstsq, dense, condition 1e10", solving(*ill_conditioned)
     yield "normal residual", "streamed rows", "lstsq, float32", solving(A.astype("f4"), b)
     yield "normal residual", "streamed rows", "lstsq, sparse", solving(sparse, rng.random(500_000))
     yield "gram", "pairs", "lstsq, sparse", solving(sparse, rng.random(500_000))
     yield "quadratic forms", "pairs", "leverage, sparse", lambda: leverage_scores(sparse, 0, backend="numba")
     yield "normal product", "streamed rows", "SVM, dense", classifying(wide, wide @ rng.standard_normal(2048) > 0)
     yield "normal product", "sparse rows", "svd, text", lambda: svd(text, 20, 0, backend="numba")
-    yield "multiply", "one vector", "SVM, text", classifying(text, labels)
     yield "project", "few columns", "8 gradients of 2M values", sketching(cases.Case(gradients, 2048, 1, reused=True))
     yield "project", "sample blocks", "row L", sketching(cases.TABLE["L"]())
     yield "project", "BLAS", "row M", sketching(cases.TABLE["M"]())
-    yield "project", "whole table", "text", sketching(cases.Case(text, 256, axis=1))
+    yield "project", "whole table", "text, m = 32", sketching(cases.Case(text, 32, axis=1))
 
 
 if __name__ == "__main__":

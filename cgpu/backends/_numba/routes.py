@@ -15,7 +15,7 @@ from cgpu.backends._routes import DIRECT, SCATTER_FIRST, Route, cheaper_order
 
 from . import tuning
 from .fused import gram, moments, normal, residual
-from .multiply import dense, gather, samples, vectors
+from .multiply import dense, gather, samples
 from .multiply.operator_table import OperatorTable, own_table_pays
 from .runtime.buffers import CACHE_LINE
 from .runtime.jit import readable_in_place, suits_blas
@@ -102,10 +102,6 @@ def _table_pays(X: Sparse, T: Projection, _: bool) -> bool:
     return table.height <= min(stored // 2, limit // (T.rows * table.dtype.itemsize))
 
 
-def _is_one_vector(X: Matrix, table: np.ndarray, _: bool) -> bool:
-    return isinstance(X, Sparse) and table.shape[1] == 1 and X.layout != "coo" and X.values.dtype == X.dtype
-
-
 def _streams_one_vector(X: Matrix, table: np.ndarray, *_: Any) -> bool:
     is_long = not X.sparse and X.shape[1] >= tuning.LEAST_STREAMED_COLUMNS
     return is_long and table.shape[1] == 1 and readable_in_place(X.values, table.dtype)
@@ -160,7 +156,6 @@ CHOICES: dict[str, list[Choice]] = {
     ],
     "multiply": [
         _when(_is_dense, "BLAS blocks", "X is dense", dense.multiply_dense),
-        _when(_is_one_vector, "one vector", "the table has one column", vectors.multiply_vector),
         _when(_always, "gather", "X is sparse", gather.multiply_sparse),
     ],
     "moments": [_when(_is_dense, "one pass", "X is dense", moments.dense_moments), _COMPOSED],

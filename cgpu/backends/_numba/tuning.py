@@ -23,10 +23,9 @@ TABLE_BYTES = 2**23  # a whole table of an operator's entries, or an output, sta
 # Dense S @ X.
 STRIPE_ROWS = 2**13  # enough to repay bringing a stripe's sums into L1
 LONE_STRIPE_ROWS = 2**8  # few enough for memory to keep fetching while they are hashed
-FEWEST_EXAMPLES, MOST_OUTER_TERMS = (
-    4,
-    64,
-)  # of gradients; with fewer lanes in use, or longer sums, BLAS forms them sooner
+
+# Outer products that are scattered as they are formed. With fewer lanes in use, or longer sums, BLAS is quicker.
+FEWEST_EXAMPLES, MOST_OUTER_TERMS = 4, 64
 
 # Dense products.
 SMALL_PRODUCT = 2**22  # multiply-adds; one product with T's own entries then beats any way of saving work
