@@ -4,6 +4,7 @@ python -m bench.startup [small large warm gpu] [--beside FOLDER], where FOLDER i
 """
 
 import argparse
+import compileall
 import os
 import re
 import statistics
@@ -164,6 +165,9 @@ if __name__ == "__main__":
     parser.add_argument("tables", nargs="*", default=list(tables))
     parser.add_argument("--beside", type=Path, action="append", default=[])
     arguments = parser.parse_args()
+    checkouts = [ROOT, *(path.resolve() for path in arguments.beside)]
+    for checkout in checkouts:  # pip writes Python's bytecode when it installs, as it has for the peers
+        compileall.compile_dir(checkout / "cgpu", quiet=1)
     for chosen in arguments.tables:
         print(f"\n{tables[chosen].__doc__}")
-        tables[chosen]([ROOT, *(path.resolve() for path in arguments.beside)])
+        tables[chosen](checkouts)
