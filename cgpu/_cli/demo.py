@@ -15,6 +15,7 @@ from cgpu._operators import CountGauss, Gaussian
 from .common import add_run_flags
 
 _COLUMNS, _PER_ROW = 256, 10
+_BLOCK_ROWS = 4096  # of X, whose product with all probes stays in cache
 
 EXAMPLE = "cgpu demo --rows 200000 -m 128"
 
@@ -34,7 +35,8 @@ def run(arguments: argparse.Namespace) -> None:
     X = sp.csr_array((rng.standard_normal(len(columns)), columns, np.arange(n + 1) * _PER_ROW), shape=(n, _COLUMNS))
     print(f"X: {n:,} x {_COLUMNS}, {X.nnz:,} nonzeros, reduced to {m} rows; seed {seed}", flush=True)
     probes = rng.standard_normal((_COLUMNS, 64))
-    lengths = np.array([np.linalg.norm(X @ probe) for probe in probes.T])
+    blocks = (X[start : start + _BLOCK_ROWS] @ probes for start in range(0, n, _BLOCK_ROWS))
+    lengths = np.sqrt(sum(np.einsum("ij,ij->j", block, block) for block in blocks))
 
     seconds = {}
     print(f"{'':14}{'time':>10}   mean error in |Xv| over {len(lengths)} random v")
