@@ -9,8 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cgpu._base.arguments import check_count, resolve_seed
+from cgpu._base.matrix import spans
 from cgpu._base.memory import require_memory
 from cgpu._operators import CountGauss, Gaussian
+from cgpu._passes.blocks import column_dots
 
 from .common import add_run_flags
 
@@ -35,8 +37,8 @@ def run(arguments: argparse.Namespace) -> None:
     X = sp.csr_array((rng.standard_normal(len(columns)), columns, np.arange(n + 1) * _PER_ROW), shape=(n, _COLUMNS))
     print(f"X: {n:,} x {_COLUMNS}, {X.nnz:,} nonzeros, reduced to {m} rows; seed {seed}", flush=True)
     probes = rng.standard_normal((_COLUMNS, 64))
-    blocks = (X[start : start + _BLOCK_ROWS] @ probes for start in range(0, n, _BLOCK_ROWS))
-    lengths = np.sqrt(sum(np.einsum("ij,ij->j", block, block) for block in blocks))
+    blocks = (X[top:bottom] @ probes for top, bottom in spans(n, _BLOCK_ROWS))
+    lengths = np.sqrt(sum(column_dots(block, block) for block in blocks))
 
     seconds = {}
     print(f"{'':14}{'time':>10}   mean error in |Xv| over {len(lengths)} random v")
