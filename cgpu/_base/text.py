@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
+import numpy as np
+
+_HARMLESS_PADDING = 2**21  # characters
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 
@@ -22,3 +26,10 @@ def inert(text: str) -> str:
     """For a cell of a spreadsheet, which would run text that starts like a formula."""
     text = printable(text)
     return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+
+
+def text_array(texts: Sequence[str]) -> np.ndarray:
+    """An array of `str_` or, where one long text would pad all the others to many times their size, of objects."""
+    lengths = list(map(len, texts))
+    is_wasteful = len(lengths) * max(lengths, default=0) > max(_HARMLESS_PADDING, 8 * sum(lengths))
+    return np.array(texts, object if is_wasteful else str)

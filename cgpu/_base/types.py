@@ -52,6 +52,11 @@ class _OwnMatrix(Protocol):
     def _as_matrix(self) -> Any: ...
 
 
+class _Dataset(Protocol):
+    @property
+    def notes(self) -> tuple[str, ...]: ...
+
+
 class _Shaped(Protocol):
     @property
     def shape(self) -> Any: ...
@@ -63,7 +68,7 @@ class _Lazy(Protocol):
 
 DaskArray = TypeVar("DaskArray", bound=_Lazy)
 
-HostMatrix: TypeAlias = HostArray | _ScipySparse | _Frame | _OwnMatrix | list[Any] | tuple[Any, ...]
+HostMatrix: TypeAlias = HostArray | _ScipySparse | _Frame | _OwnMatrix | _Dataset | list[Any] | tuple[Any, ...]
 """Input whose results are NumPy arrays, whatever the backend."""
 MatrixLike: TypeAlias = HostMatrix | _Shaped
 """Any input of docs/operators.md."""

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from cgpu._base.memory import require_memory
 from cgpu._base.notes import note
 from cgpu._base.optional import require
 from cgpu._files.account import Account
@@ -87,7 +88,10 @@ def save_tables(output: Path, tables: dict[str, tuple[np.ndarray, Axis]], titles
 
 def save_arrays(output: Path, arrays: dict[str, Any], axes: tuple[Axis, Axis]) -> None:
     named = zip(("row_names", "column_names"), axes, strict=True)
-    arrays = arrays | {key: np.array(axis.all_names(), str) for key, axis in named if axis.is_named}
+    for key, names in ((key, axis.all_names()) for key, axis in named if axis.is_named):
+        longest = max(map(len, names), default=0)
+        require_memory((len(names), longest), np.dtype("U1"), f"the array of {key}", "save the result as .csv")
+        arrays = arrays | {key: np.array(names, str)}
     with atomic_write(output) as file:
         np.savez(file, **arrays)
     print(f"saved {', '.join(arrays)} to {output}")

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from cgpu._base.arguments import check_count
 from cgpu._base.notes import note
+from cgpu._base.text import text_array
 from cgpu._files import load, reading
 from cgpu._files.account import Account
 from cgpu._files.axes import TextColumn
@@ -18,7 +19,8 @@ from cgpu._files.formats.delimited import read_delimited
 from cgpu._files.recognition import choose_reader
 from cgpu._files.source import Source
 from cgpu._files.streams import text_chunks
-from cgpu._files.tables.cells import is_text, split_rows
+from cgpu._files.tables.cells import is_text
+from cgpu._files.tables.rows import rows_of
 from cgpu._passes import home_of
 from cgpu._passes.products import columns
 
@@ -34,12 +36,13 @@ def _from_file(path: Path, count: int) -> np.ndarray:
     with reading(path):
         chunks = text_chunks(path) if choose_reader(path) is read_delimited else ()
         lines = [line for chunk in chunks for line in chunk.lines()]
-    cells = [row[-1] for _, row in split_rows(lines, 1, "\t" if any("\t" in line for line in lines) else ",")]
+        rows = rows_of(lines, 1, "\t" if any("\t" in line for line in lines) else ",")
+        cells = [row.cells[-1] for row in rows if any(row.cells)]
     if 2 * sum(any(map(str.isalpha, cell)) and is_text(cell) for cell in cells[1:]) < max(1, len(cells) - 1):
         return _flat(load(path))
     if len(cells) == count + 1:
         note(f"took line 1 of {path} as its header")
-    return np.array(cells[len(cells) == count + 1 :])
+    return text_array(cells[len(cells) == count + 1 :])
 
 
 def _split_off(X: Any, column: int) -> tuple[Any, np.ndarray]:
@@ -52,7 +55,7 @@ def _by_place(X: Any, texts: list[TextColumn], place: int) -> tuple[Any, np.ndar
     count = X.shape[1] + len(by_place)
     place = check_count("--label-column", place, -count, count - 1) % count
     if place in by_place:
-        return X, np.array(by_place[place].cells)
+        return X, text_array(by_place[place].cells)
     return _split_off(X, place - sum(other < place for other in by_place))
 
 
@@ -64,7 +67,7 @@ def _by_key(X: Any, source: Source, path: Path, key: str) -> tuple[Any, np.ndarr
     if key in names:
         return _split_off(X, names.index(key))
     if column := next((column for column in texts if column.title == key), None):
-        return X, np.array(column.cells)
+        return X, text_array(column.cells)
     choices = [column.title for column in texts] + names
     raise ValueError(f"{path} has no column {key!r}; --label-key can choose from {choices[:20]}")
 
@@ -91,7 +94,7 @@ def _read(arguments: argparse.Namespace) -> tuple[Any, np.ndarray]:
 
 def read_labelled(arguments: argparse.Namespace) -> tuple[Any, np.ndarray]:
     X, y = _read(arguments)
-    usable = np.count_nonzero(~np.isin(y, ["", "NA"]) if y.dtype.kind == "U" else np.isfinite(y))
+    usable = np.count_nonzero(~np.isin(y, ["", "NA"]) if y.dtype.kind in "UO" else np.isfinite(y))
     if not len(y) == usable == X.shape[0]:
         raise ValueError(f"the {X.shape[0]} rows need one finite label each, but there are {usable}; check them")
     return X, y

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import shutil
+import select
 import sys
-import tempfile
 from pathlib import Path
+from typing import Any
 
 from cgpu._base.progress import progress
-from cgpu._files.output.atomic import writing
+from cgpu._base.scratch import scratch_file
 from cgpu._operators.sketches import note_if_enlarged
 from cgpu._streams.checkpoint import spool_of
 from cgpu._streams.file_sketch import FileSketch, Request
@@ -45,6 +45,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _next_block(pipe: Any) -> bytes:
+    """It waits in short spells, as Python handles a signal only when a read has returned."""
+    with contextlib.suppress(OSError, ValueError):  # not every stream can be polled
+        while not select.select([pipe], [], [], 0.1)[0]:
+            pass
+    return pipe.read1(2**20)
+
+
 def run(arguments: argparse.Namespace) -> None:
     is_standard = str(arguments.file) == "-" and not arguments.file.exists()
     if not (is_standard or arguments.file.is_fifo()):
@@ -56,15 +64,16 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("nothing is piped to standard input; pipe a matrix in, or name a file")
     check_outputs(arguments.file, arguments.output)
     # Most formats need more than one look, so they get a copy, on the disk that takes the result.
-    with tempfile.TemporaryDirectory(prefix=".cgpu-", dir=arguments.output.parent) as folder:
-        copy, name = Path(folder, "input"), "standard input" if is_standard else str(arguments.file)
+    with scratch_file(arguments.output.parent, named=True) as copy:
+        name = "standard input" if is_standard else str(arguments.file)
         pipe = contextlib.nullcontext(sys.stdin.buffer) if is_standard else arguments.file.open("rb")
-        with pipe as stream, writing(copy), copy.open("wb") as file:
-            shutil.copyfileobj(stream, file)
+        with pipe as stream:
+            while block := _next_block(stream):
+                copy.write(block)
         try:
-            _sketch(arguments, copy)
+            _sketch(arguments, copy.path)
         except (ValueError, MemoryError) as error:
-            raise ValueError(str(error).replace(str(copy), name)) from None
+            raise ValueError(str(error).replace(str(copy.path), name)) from None
 
 
 def _sketch(arguments: argparse.Namespace, file: Path) -> None:

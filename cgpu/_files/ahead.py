@@ -9,7 +9,8 @@ from __future__ import annotations
 import contextlib
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -35,32 +36,51 @@ class _HeldBack(Account):
         self.held.append((text, routine, topic))
 
 
+class _Parsers:
+    """Runs the quick parser on threads or, from when one cannot be started, on the calling thread."""
+
+    def __init__(self, parse: QuickParser, module: ModuleType, threads: int) -> None:
+        self._parse = partial(parse, module)
+        self.depth = min(threads, _MOST_THREADS)
+        """How many chunks to read ahead."""
+        self._pool = ThreadPoolExecutor(self.depth, "cgpu parser")
+
+    def start(self, chunk: TextChunk) -> Callable[[], Any]:
+        """Gives a function that returns the chunk's parse."""
+        if self.depth:
+            with contextlib.suppress(RuntimeError):
+                return self._pool.submit(self._parse, chunk).result
+        self.depth = 0
+        return partial(self._parse, chunk)
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+
 def parsed_ahead(
     chunks_for: Callable[[Account], Iterator[TextChunk]], account: Account, parse: QuickParser | None
 ) -> Iterator[tuple[TextChunk, Any]]:
     """Each chunk, with what the quick parser made of it."""
-    waiting: deque[tuple[TextChunk | Exception | None, list[Any], Future[Any] | None]] = deque()
-    ahead, pool, depth, is_first = _HeldBack(), None, 0, True
+    waiting: deque[tuple[TextChunk | Exception | None, list[Any], Callable[[], Any] | None]] = deque()
+    ahead, parsers, is_first = _HeldBack(), None, True
     with contextlib.ExitStack() as stack:
         chunks = stack.enter_context(contextlib.closing(chunks_for(ahead)))  # type: ignore[type-var]
         while True:
-            while len(waiting) <= depth and (not waiting or isinstance(waiting[-1][0], TextChunk)):
+            while not waiting or (parsers and len(waiting) <= parsers.depth and isinstance(waiting[-1][0], TextChunk)):
                 try:
                     chunk = next(chunks, None)
                 except Exception as error:
                     waiting.append((error, ahead.held, None))
                     break
                 if is_first and parse and chunk and chunk.done <= LARGEST_FIRST_CHUNK and (found := text_parsers()):
-                    parsers, depth = found[0], min(found[1], _MOST_THREADS)
-                    pool = stack.enter_context(ThreadPoolExecutor(depth, "cgpu parser"))
-                job = pool.submit(parse, parsers, chunk) if pool and parse and chunk else None
-                waiting.append((chunk, ahead.held, job))
+                    parsers = stack.enter_context(contextlib.closing(_Parsers(parse, *found)))
+                waiting.append((chunk, ahead.held, parsers.start(chunk) if parsers and chunk else None))
                 ahead.held, is_first = [], False
-            found_next, entries, job = waiting.popleft()
+            found_next, entries, result = waiting.popleft()
             for entry in entries:
                 account.enter(*entry)
             if isinstance(found_next, Exception):
                 raise found_next
             if found_next is None:
                 return
-            yield found_next, job and job.result()
+            yield found_next, result() if result else None

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cgpu._base.exports import Exported
+from cgpu._base.text import text_array
 from cgpu._base.types import HostArray, SparseArray
 
 from .account import Account
@@ -21,14 +22,15 @@ from .source import Options
 
 @dataclass(frozen=True, eq=False)
 class Dataset(Exported):
-    """All that `read` found in a file.
+    """All that `read` found in a file. It serves as a matrix with names, wherever one is taken.
 
     Parameters
     ----------
     X : numpy.ndarray or SciPy sparse array
         What `load` returns.
     row_names, column_names : ndarray of str, or None
-        One for each row or column, if the file names them or gives their coordinates.
+        One for each row or column, if the file names them or gives their coordinates. The dtype is `object` where a
+        few long names would make a fixed width wasteful.
     labels : ndarray, or None
         An svmlight file's, one for each row. They are floats, or tuples of floats unless every row has just one.
     notes : tuple of str
@@ -47,7 +49,7 @@ class Dataset(Exported):
 
 
 def _names(axis: Axis) -> np.ndarray | None:
-    return np.array(axis.all_names(), str) if axis.is_named else None
+    return text_array(axis.all_names()) if axis.is_named else None
 
 
 def _labels(of_rows: list[tuple[float, ...]]) -> np.ndarray | None:

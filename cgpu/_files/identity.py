@@ -6,10 +6,13 @@ import hashlib
 from pathlib import Path
 
 from .formats.envi import envi_files
+from .formats.matrix_market import matrices_in
 
 
 def _files_of(path: Path) -> list[Path]:
-    return sorted(path.rglob("*")) if path.is_dir() else list(envi_files(path) or [path])
+    if path.is_dir():
+        return matrices_in(path) or sorted(path.rglob("*"))
+    return envi_files(path) or [path]
 
 
 def size_on_disk(path: Path) -> int:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from cgpu._base.text import excerpt
 
-from .account import Account
+from .account import Account, listed
 from .formats import matrix_market, svmlight
 from .formats.arrow import read_columnar
 from .formats.containers import read_hdf5, read_zarr
@@ -98,8 +98,24 @@ def _binary_reader(path: Path, start: bytes, suffixes: set[str]) -> FormatReader
     return None
 
 
+def _is_zarr_folder(path: Path) -> bool:
+    return path.is_dir() and any((path / name).exists() for name in ZARR_METADATA)
+
+
+def file_meant_by(path: Path) -> Path:
+    """The path itself or, for a 10x folder, the matrix in it."""
+    if not path.is_dir() or _is_zarr_folder(path):
+        return path
+    if len(matrices := matrix_market.matrices_in(path)) == 1:
+        return matrices[0]
+    names = [file.name for file in matrices or sorted(path.iterdir())]
+    raise FileError(
+        f"is a folder with {listed(names) or 'nothing'} in it, and neither a Zarr store nor one 10x matrix; name a file"
+    )
+
+
 def choose_reader(path: Path) -> FormatReader:
-    if path.is_dir() and any((path / name).exists() for name in ZARR_METADATA):
+    if _is_zarr_folder(path):
         return read_zarr
     if path.exists() and not path.is_file():
         raise FileError("is neither a regular file nor a Zarr store; name one of those")

@@ -85,8 +85,8 @@ class Source:
     """Whether reading it is mostly parsing."""
     count_rows: Callable[[], int | None] = lambda: None
     """Tells what `shape` leaves open, if there is a quicker way than reading the parts."""
-    was_misread: bool = False
-    """Whether a checkpoint with no "reading" holds sums of other values than these."""
+    was_misread: Callable[[int], bool] = lambda reading: False
+    """Whether a checkpoint of that earlier "reading" may hold sums of other values than those read so far."""
 
     def load(self) -> Any:
         if self.whole:

@@ -37,7 +37,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": ""}
+_LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " "}
+_NOT_UTF_8 = re.compile("[\udc80-\udcff]+")
 
 
 def members_of(archive: zipfile.ZipFile) -> list[str]:
@@ -98,11 +99,32 @@ def _encoding(start: bytes) -> str:
             return encoding
     if start.count(0) > 1 + len(start) // 1000:
         raise FileError("is neither text nor a known binary format; save it as .npy, .npz, .mtx or .csv")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"  # digits are the same in every code page; the choice only affects how names print
     return "utf-8"
+
+
+def _as_windows_1252(escaped: re.Match[str]) -> str:
+    """Digits are the same in every code page, so the choice only affects names."""
+    return escaped[0].encode(errors="surrogateescape").decode("cp1252", "replace")
+
+
+def plainly_spelt(text: str) -> str:
+    """The text with ASCII in place of the typographic minus and of no-break spaces."""
+    for lookalike, plain in () if text.isascii() else _LOOKALIKES.items():
+        text = text.replace(lookalike, plain)
+    return text
+
+
+def _repaired(text: str, encoding: str, account: Account | None) -> str:
+    """Each run of bytes is decoded on its own merits, so a name reads the same wherever it stands."""
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        text = _NOT_UTF_8.sub(_as_windows_1252, text)
+        if account:
+            account.enter("the text is not UTF-8, so its names were read as Windows-1252", routine=True)
+    if account and "\ufffd" in text:
+        account.enter(f"some bytes are not {encoding}, and names have \ufffd in their place")
+    return text.replace("\ufeff", "")
 
 
 @dataclass(frozen=True)
@@ -132,22 +154,21 @@ class TextChunk:
         yield from enumerate(first[100].split("\n") if len(first) > 100 else (), self.first_line + 100)
 
 
-def text_chunks(path: Path, skip_lines: int = 0, account: Account | None = None) -> Iterator[TextChunk]:
-    """The file's lines after the first `skip_lines`, a few megabytes at a time."""
+def text_chunks(
+    path: Path, skip_lines: int = 0, account: Account | None = None, *, as_written: bool = False
+) -> Iterator[TextChunk]:
+    """The file's lines after the first `skip_lines`, a few megabytes at a time. Names need them `as_written`."""
     encoding, size = _encoding(read_start(path)), path.stat().st_size
-    if account and encoding == "cp1252":
-        account.enter("the text is not UTF-8, so its names were read as Windows-1252", routine=True)
-    with open_bytes(path) as (stream, file), io.TextIOWrapper(stream, encoding, errors="replace") as reader:
+    errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
+    with open_bytes(path) as (stream, file), io.TextIOWrapper(stream, encoding, errors) as reader:
         line = 1
         while line <= skip_lines and reader.readline():
             line += 1
         while text := reader.read(CHUNK_CHARACTERS) + reader.readline():
             text = text.rstrip("\x1a")
             if not text.isascii():
-                for lookalike, plain in _LOOKALIKES.items():
-                    text = text.replace(lookalike, plain)
-                if account and "\ufffd" in text:
-                    account.enter(f"some bytes are not {encoding}, and names have \ufffd in their place")
+                text = _repaired(text, encoding, account)
+                text = text if as_written else plainly_spelt(text)
             chunk = TextChunk(text.removesuffix("\n"), line, file.tell() / size)
             count = chunk.line_count - (not text.endswith("\n"))
             if account and re.search(r"\d[.,]?\Z|:[-.]\Z", text[-2:]):
@@ -163,7 +184,7 @@ def count_plain_lines(path: Path, skip_lines: int, first_bytes: bytes) -> int | 
 
     It looks at bytes alone, which is several times quicker than decoding them.
     """
-    if _encoding(read_start(path)) not in ("utf-8", "utf-8-sig", "cp1252"):
+    if _encoding(read_start(path)) not in ("utf-8", "utf-8-sig"):
         return None
     count, is_allowed = 0, np.isin(np.arange(256), list(first_bytes))
     with open_bytes(path) as (stream, _):

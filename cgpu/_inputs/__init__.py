@@ -2,6 +2,7 @@
 
 An adapter is a module with `accepts(X)` and `convert(X, name)`. It gives either the finished `Adapted`, or
 something that another adapter accepts, such as the array inside a data frame. None imports its library.
+One whose library names rows and columns, in other ways than a data frame does, also has `names(X)`.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from cgpu._base.chunked import Chunked
 from cgpu._base.matrix import Dense, Matrix, Sparse, to_host
 
 from . import arrow, dask, dlpack, numpy
-from .common import Adapted, NotNumeric, unsupported
+from .common import Adapted, Names, NotNumeric, unsupported
 
 # The first that accepts X converts it, so libraries come before the protocols that they also speak.
 _ADAPTERS = [
@@ -25,6 +26,7 @@ _ADAPTERS = [
         "scipy",
         "torch",
         "own",
+        "dataset",
         "dask",
         "xarray",
         "anndata",
@@ -79,6 +81,12 @@ def as_labels(labels: Any, name: str) -> np.ndarray:
     if dlpack.accepts(labels) and not arrow.accepts(labels):
         return np.asarray(to_host(dlpack.convert(labels, name)))
     return np.asarray(labels)
+
+
+def names_of(X: Any) -> Names | None:
+    """The names that X's adapter finds in it. Those of a data frame are left to scikit-learn; see `feature_table`."""
+    adapter = next((each for each in _ADAPTERS if each.accepts(X)), None)
+    return adapter.names(X) if adapter and hasattr(adapter, "names") else None
 
 
 def feature_table(X: Any) -> Any | None:

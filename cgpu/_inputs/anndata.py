@@ -13,7 +13,7 @@ from cgpu._base.chunked import Order, Piece, Stream
 from cgpu._base.matrix import working_dtype
 from cgpu._base.optional import imported_name, is_instance
 
-from .common import Adapted, NotNumeric, check_layout, contents
+from .common import Adapted, Names, NotNumeric, check_layout, contents
 
 
 def accepts(X: Any) -> bool:
@@ -102,3 +102,7 @@ def convert(X: Any, name: str) -> Adapted:
     selections = (data._oidx, data._vidx) if data.is_view else (slice(None),) * 2
     rows = _positions(selections[0], matrix.shape[0])
     return _backed(matrix, rows, _raw_genes(X, name) if is_raw else _positions(selections[1], matrix.shape[1]), name)
+
+
+def names(X: Any) -> Names | None:
+    return Names(lambda: X.obs_names, X.var_names) if is_instance(X, "anndata", "AnnData", "Raw") else None

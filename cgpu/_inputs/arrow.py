@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
+import json
+import re
 from typing import Any
 
 import numpy as np
 
 from cgpu._base.optional import is_instance, require
 
-from .common import refused_column
+from .common import Names, refused_column
 
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 _SPARSE = ("SparseCSRMatrix", "SparseCSCMatrix", "SparseCOOTensor")
 
 
 def accepts(X: Any) -> bool:
     exports_itself = any(hasattr(X, name) for name in ("__arrow_c_stream__", "__arrow_c_array__", "__dataframe__"))
     return exports_itself or is_instance(X, "pyarrow", "Tensor", *_SPARSE)
+
+
+def index_columns(schema: Any) -> list[int]:
+    """Where pandas stored its index. Other tools drop its metadata, but keep the names that it gives to levels."""
+    listed = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
+    return [place for place, name in enumerate(schema.names) if name in listed or _UNNAMED_INDEX.fullmatch(name)]
+
+
+def _without_index(table: Any) -> Any:
+    index = set(index_columns(table.schema))
+    return table.select([place for place in range(table.num_columns) if place not in index]) if index else table
 
 
 def _from_column(pa: Any, column: Any, label: str | None, name: str) -> np.ndarray:
@@ -52,9 +66,30 @@ def convert(X: Any, name: str) -> Any:
     if is_instance(X, "pyarrow", *_SPARSE):
         return X.to_scipy()
     if isinstance(X, pa.Table | pa.RecordBatch):
+        X = _without_index(X)
         return _joined(pa, X.columns, X.column_names, X.num_rows, name)
     if hasattr(X, "__arrow_c_array__"):
         return _from_column(pa, X if isinstance(X, pa.Array) else pa.array(X), None, name)
     if hasattr(X, "__arrow_c_stream__"):
         return _from_column(pa, pa.chunked_array(X), None, name)
     return require("pyarrow.interchange", "arrow", name).from_dataframe(X)
+
+
+def names(X: Any) -> Names | None:
+    if not is_instance(X, "pyarrow", "Table", "RecordBatch"):
+        return None
+
+    def rows() -> Any:
+        index = index_columns(X.schema)
+        return X.select(index).to_pandas(ignore_metadata=True).pipe(_as_index) if index else None
+
+    columns = []
+    for field in _without_index(X).schema:
+        width = getattr(getattr(field.type, "storage_type", field.type), "list_size", None)
+        columns += [field.name] if width is None else [f"{field.name}[{entry}]" for entry in range(width)]
+    return Names(rows, columns)
+
+
+def _as_index(levels: Any) -> Any:
+    index = levels.set_index(list(levels.columns)).index
+    return index.set_names([None if _UNNAMED_INDEX.fullmatch(name) else name for name in index.names])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,6 +18,14 @@ NUMERIC_KINDS = "biufc"
 class Adapted(NamedTuple):
     matrix: Matrix | Chunked
     vector: bool
+
+
+class Names(NamedTuple):
+    """What a matrix calls its rows and its columns. Either may be None."""
+
+    rows: Callable[[], Any]
+    """Gives them when they are wanted, which is seldom."""
+    columns: Any
 
 
 class NotNumeric(TypeError, ValueError):

@@ -6,7 +6,7 @@ from typing import Any
 
 from cgpu._base.optional import is_instance
 
-from .common import Adapted, NotNumeric, contents
+from .common import Adapted, Names, NotNumeric, contents
 from .stored import by_windows
 
 
@@ -24,3 +24,20 @@ def convert(X: Any, name: str) -> Adapted:
         chunks = variable.encoding.get("preferred_chunks", {})
         return by_windows(variable, [chunks.get(axis, 1) for axis in variable.dims], name)
     return contents(variable.data, name)
+
+
+def _spelt(label: Any) -> str:
+    """A coordinate has the same name in float32 as in float64."""
+    if isinstance(label, tuple):
+        return " ".join(map(_spelt, label))
+    return f"{label:.6g}" if isinstance(label, float) else str(label)
+
+
+def names(X: Any) -> Names | None:
+    if not (is_instance(X, "xarray", "DataArray") and X.ndim == 2):
+        return None
+    rows, columns = (X.indexes.get(dimension) for dimension in X.dims)
+    if columns is None:
+        return Names(lambda: rows, None)
+    labels = list(map(_spelt, columns))
+    return Names(lambda: rows, labels if len(set(labels)) == len(labels) else list(map(str, columns)))

@@ -21,16 +21,6 @@ from .blocks import like
 from .home import Home, Part, Pass, Place, Rows, derived, new_home
 from .products import inner, times
 from .quadratic import gram_matrix, normal_product
-from .statistics import moments
-from .units import in_safe_unit
-
-_HARMLESS = 16  # the squared norm of the means, over the total variance
-_LARGE_MEAN = 4  # its square, over the column's variance; a fifth of such a column, at most, is zeros
-
-
-def _two_moments(X: Home) -> np.ndarray:
-    """The mean of each column, and the mean of its squares."""
-    return moments(X)[[3, 1]] / X.shape[0]
 
 
 @dataclass(frozen=True)
@@ -41,34 +31,6 @@ class Centre:
     """In X's dtype. It is zero in the columns that need none."""
     remainder: np.ndarray
     variances: np.ndarray
-
-
-def centre_of(X: Home, for_scaling: bool = False) -> tuple[Home, float, Centre]:
-    """X over a unit in which its variances can be held, that unit, and the centre of the former."""
-    X, unit, (means, second_moments) = in_safe_unit(X, _two_moments)
-    shift, variances = np.zeros(len(means), X.dtype), np.maximum(second_moments - means**2, 0)
-    if for_scaling:  # each column then counts in units of its own spread, which may be nothing
-        with np.errstate(over="ignore"):
-            cancels = (means**2 / np.maximum(variances, np.finfo(float).tiny)).mean() > _HARMLESS
-    else:
-        cancels = means @ means > _HARMLESS * variances.sum()
-    if cancels:
-        shift = np.where(means**2 > _LARGE_MEAN * variances, means, 0).astype(X.dtype)
-        means, second_moments = _two_moments(adjusted(X, shift))
-    return X, unit, Centre(shift, means, np.maximum(second_moments - means**2, 0))
-
-
-def standardised(X: Home, unit: float, centre: Centre, center: bool) -> tuple[Home, Centre | None, np.ndarray]:
-    """From what `centre_of` gave: the user's X over its columns' deviations, its centre, and those deviations.
-
-    As in scikit-learn, a column whose variance is within the rounding of its mean is constant, and has the deviation 1.
-    """
-    rounding = X.shape[0] * np.finfo(np.float64).eps * (centre.shift + centre.remainder)
-    varies = (deviations := np.sqrt(centre.variances)) > np.maximum(np.abs(rounding), np.finfo(X.dtype).tiny)
-    factors = np.where(varies, 1 / np.where(varies, deviations, 1), 0 if center else unit).astype(X.dtype)
-    scaled = Centre(0 * centre.shift, centre.remainder * factors, np.square(deviations * factors))
-    X = adjusted(X, centre.shift * center, factors)
-    return X, scaled if center else None, np.where(varies, deviations * unit, 1)
 
 
 class Centred:

@@ -10,11 +10,11 @@ from .home import Home, Part, Pass, Place, Rows
 from .rows import dense_rows
 
 
-def moments(X: Home, to: Place = "host") -> Array:
+def moments(X: Home, to: Place = "host", *, check: bool = True) -> Array:
     """For each column, the sums of |x|, of x², of min(x, 0)² and of x, as (4, d) float64."""
 
     def step(part: Part) -> Array:
-        return part.product(part.backend.moments, 0, 4).astype(np.float64, copy=False)
+        return part.product(part.backend.moments, 0, 4, check).astype(np.float64, copy=False)
 
     return X.run(Pass(step, Rows(1, 4, np.dtype(np.float64), to), needs="cells")).T
 

@@ -11,14 +11,20 @@ from cgpu._base.faults import Overflow, overflow_message
 from cgpu._base.matrix import Sparse
 from cgpu._base.types import Array
 
+from .adjusted import adjusted
 from .home import Home, Part, Pass
+from .statistics import moments
 from .whitening import exact_scales
+
+
+def safe_limit(dtype: np.dtype) -> float:
+    """The largest sum of squares, and the inverse of the smallest, that algorithms can work with."""
+    return 2.0 ** min(0.6 * np.finfo(dtype).maxexp, 256)
 
 
 def is_safe(squared_norms: Array, dtype: np.dtype) -> bool:
     """Whether the largest of these sums of squares leaves room for the products that algorithms form of them."""
-    limit = 2.0 ** min(0.6 * np.finfo(dtype).maxexp, 256)
-    return 1 / limit < float(squared_norms.max()) < limit
+    return 1 / safe_limit(dtype) < float(squared_norms.max()) < safe_limit(dtype)
 
 
 def unit_of(X: Home) -> float:
@@ -43,6 +49,23 @@ def in_safe_unit(X: Home, measure: Callable[[Home], Array]) -> tuple[Home, float
             return X, 1.0, sums
     X = X.divided_by(unit := unit_of(X))
     return X, unit, measure(X)
+
+
+def unchecked_moments(X: Home) -> np.ndarray:
+    """Those that overflow are infinite. A fault in X is left for the next pass to report."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return moments(X, check=False)
+
+
+def has_faint_column(sums: Array, dtype: np.dtype) -> bool:
+    """Whether, by its moments, some column is too small for its squares to be worked with."""
+    return bool(((sums[0] > 0) & (sums[1] < 1 / safe_limit(dtype))).any())
+
+
+def in_column_units(X: Home, sums: np.ndarray) -> tuple[Home, np.ndarray]:
+    """X with each column over a power of two near its own size, which its moments give, and those units."""
+    factors = exact_scales(np.fmin(sums[0], np.finfo(X.dtype).max).astype(X.dtype))
+    return adjusted(X, np.zeros(len(factors)), factors), 1 / factors.astype(np.float64)
 
 
 def in_own_unit(result: Array, unit: float, name: str) -> Array:

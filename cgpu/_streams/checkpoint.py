@@ -12,7 +12,7 @@ from cgpu._base.types import BackendName
 from .accumulator import Accumulator
 from .record import load_record, save_record
 
-_REVISIONS = {"cut": "by chunks", "reading": 2}  # older checkpoints lack them
+_REVISIONS = {"cut": "by chunks", "reading": 3}  # older checkpoints lack them
 _LEAST_INTERVAL = 0.5  # seconds
 _WORK_PER_SAVE = 20  # in a long run, saving takes about one part in this many of the time
 
@@ -57,8 +57,9 @@ class Checkpoint:
                     f"{self.path} was saved with {name} = {saved.get(name)}, not {value}; "
                     "repeat the first command, or remove the checkpoint to start again"
                 )
-        for name in _REVISIONS.keys() - header["job"].keys():
+        for name in _REVISIONS:
             del self._job[name]
+        self._job |= {name: header["job"][name] for name in _REVISIONS if name in header["job"]}
         return Accumulator._from_record(header, sums, backend), Position(**header["job"]["position"])
 
     @property
@@ -67,9 +68,10 @@ class Checkpoint:
         return "cut" not in self._job
 
     @property
-    def has_former_reading(self) -> bool:
-        """Whether it dates from readers that passed over some fields, such as ENVI's gains."""
-        return "reading" not in self._job
+    def former_reading(self) -> int | None:
+        """The revision of the readers that it dates from, unless that is today's."""
+        reading = self._job.get("reading", 1)
+        return None if reading == _REVISIONS["reading"] else reading
 
     def start_again(self) -> None:
         self._job |= _REVISIONS

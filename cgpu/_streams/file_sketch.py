@@ -8,8 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import shutil
-import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
@@ -23,12 +21,13 @@ from cgpu._base.chunked import Chunked
 from cgpu._base.faults import Location
 from cgpu._base.matrix import Dense, Matrix, spans, trimmed
 from cgpu._base.notes import note
+from cgpu._base.scratch import ScratchFile, Stored, scratch_file
 from cgpu._base.types import BackendName
 from cgpu._files import open_source, reading
 from cgpu._files.account import Account
 from cgpu._files.axes import Axis
 from cgpu._files.identity import check_unchanged, fingerprint, size_on_disk
-from cgpu._files.output.atomic import atomic_write, sync, writing
+from cgpu._files.output.atomic import atomic_write, writing
 from cgpu._files.output.csv import is_csv, write_csv
 from cgpu._files.source import Options, UnreadPiece
 from cgpu._inputs import as_memory
@@ -92,7 +91,7 @@ class FileSketch:
             restored = self.checkpoint.restore(request.seed, request.backend)
         with reading(request.file):
             self.source = open_source(request.file, request.options, Account())
-            if restored and self.checkpoint and self.checkpoint.has_former_reading and self.source.was_misread:
+            if restored and self.checkpoint and self._was_misread(self.checkpoint.former_reading, restored[1]):
                 note(f"{request.checkpoint} may hold sums of misread values, so its sketch starts again with its seed")
                 operator, restored = restored[0].operator, None
                 self.checkpoint.start_again()
@@ -106,6 +105,16 @@ class FileSketch:
         if not self.spools:
             self.accumulator._widen(self.source.shape[1 - self.axis] or 0)
 
+    def _was_misread(self, reading: int | None, position: Position) -> bool:
+        """Whether earlier readers may have summed other values. Text is read again, to see that its parts are alike."""
+        if reading is None:
+            return False
+        if self.source.is_text and self.source.order == "rows":
+            parts = itertools.islice(self.source.parts(), position.parts)
+            if sum(part.read().shape[0] for part in parts) != position.rows:
+                return True
+        return self.source.was_misread(reading)
+
     @property
     def seed(self) -> int:
         return self.accumulator.operator.seed
@@ -116,13 +125,13 @@ class FileSketch:
                 yield part, part.read()
 
     @contextlib.contextmanager
-    def _open_spool(self) -> Iterator[BinaryIO]:
+    def _open_spool(self) -> Iterator[ScratchFile]:
         """Positioned after what the checkpoint vouches for."""
         if not (self.checkpoint and self.spools):
-            with tempfile.TemporaryFile(dir=self.request.output.parent) as file:
-                yield file
+            with scratch_file(self.request.output.parent) as spool:
+                yield spool
             return
-        with self.checkpoint.spool.open("a+b") as file:
+        with self.checkpoint.spool.open("a+b", buffering=0) as file:
             file.seek(0)
             crc = 0
             for start, stop in spans(self.position.spooled_bytes, 2**24):
@@ -131,10 +140,9 @@ class FileSketch:
                 raise ValueError(
                     f"{self.checkpoint.spool} is missing or damaged; remove {self.checkpoint.path} to start again"
                 )
-            file.truncate(file.tell())
-            yield file
+            yield ScratchFile(file, self.checkpoint.spool.parent, size=file.truncate(file.tell()))
 
-    def _take(self, part: UnreadPiece, block: Matrix, spool: BinaryIO) -> None:
+    def _take(self, part: UnreadPiece, block: Matrix, spool: ScratchFile) -> None:
         position, accumulator = self.position, self.accumulator
         origins = {"rows": (position.rows, 0), "columns": (0, position.columns), "any": part.origin}
         origin = origins[self.source.order]
@@ -156,17 +164,16 @@ class FileSketch:
         position.rows = max(position.rows, origin[0] + block.shape[0])
         position.columns = max(position.columns, origin[1] + block.shape[1])
 
-    def _write_table(self, file: BinaryIO, spool: BinaryIO, result: np.ndarray, shape: tuple[int, ...]) -> None:
+    def _write_table(self, file: BinaryIO, spool: ScratchFile, result: np.ndarray, shape: tuple[int, ...]) -> None:
         m, kept = self.request.m, (*shape, 1)[1 - self.axis]
         if self.spools and kept:
-            spool.flush()
-            result = np.memmap(spool, result.dtype, "r", shape=(kept, m)).T
+            result = spool.mapped(Stored(0, (kept, m), result.dtype)).T
         named = self.source.named_axes(shape, Account())[1 - self.axis]
         reduced = Axis(m, names=[f"sketch {place}" for place in range(m)])
         rows, columns, matrix = (named, reduced, result.T) if self.axis else (reduced, named, result)
         write_csv(file, matrix, rows, columns.all_names())
 
-    def _write_output(self, spool: BinaryIO, input_shape: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    def _write_output(self, spool: ScratchFile, input_shape: tuple[int, ...], shape: tuple[int, ...]) -> None:
         result = self.accumulator._result(copy=False)
         with atomic_write(self.request.output) as file:
             if is_csv(self.request.output):
@@ -176,8 +183,8 @@ class FileSketch:
             header = {"descr": result.dtype.str, "fortran_order": fortran, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)
             if self.spools:
-                spool.seek(0)
-                shutil.copyfileobj(spool, file, 2**22)
+                for start, stop in spans(spool.size, 2**22):
+                    file.write(spool.fetch(Stored(start, (stop - start,), np.dtype(np.uint8))).data)
             else:
                 file.writelines(row.tobytes() for row in result)
 
@@ -190,7 +197,7 @@ class FileSketch:
             for part, block in self._blocks():
                 self._take(part, as_memory(block, str(request.file)), spool)
                 if checkpoint and checkpoint.is_due:
-                    sync(spool)
+                    spool.sync()
                     checkpoint.save(self.accumulator, position)
                 report_progress(part.done)
             check_unchanged(request.file, self.identity)

@@ -17,7 +17,9 @@ from cgpu._base.types import BackendName
 from cgpu._operators.safe import operator_for
 from cgpu._passes import Home, home_of, run_algorithm
 
-from .linear import MOST_NEWTON_STEPS, Hyperplanes, effort_for, train, train_exactly, winners
+from .exact import MOST_NEWTON_STEPS, effort_for, train_exactly
+from .host import train
+from .hyperplanes import Hyperplanes, winners
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,12 +17,15 @@ from cgpu._base.arguments import resolve_seed
 from cgpu._base.chunked import Chunked
 from cgpu._base.exports import Exported
 from cgpu._base.matrix import Matrix
+from cgpu._base.optional import is_instance
 from cgpu._base.types import Array, BackendName
-from cgpu._inputs import as_matrix, feature_table
+from cgpu._inputs import as_matrix, feature_table, names_of
 from cgpu._inputs.common import contents
 from cgpu._operators import Sketch
 from cgpu._passes import Effort, as_result, home_of
 from cgpu._passes.products import times
+
+Transformer = TypeVar("Transformer", bound=type)
 
 
 class Estimator(BaseEstimator, Exported):
@@ -46,12 +50,53 @@ def samples(X: Any) -> Matrix | Chunked:
     return matrix
 
 
+def _check_same_names(fitted: np.ndarray, given: np.ndarray) -> None:
+    if np.array_equal(fitted, given):
+        return
+    unseen, missing = sorted(set(given) - set(fitted)), sorted(set(fitted) - set(given))
+    if unseen or missing:
+        detail = f"X has {len(unseen)} that were not, {unseen[:5]}, and lacks {len(missing)}, {missing[:5]}"
+    else:
+        detail = "Feature names must be in the same order as they were in fit"
+    raise ValueError(
+        f"The feature names should match those that were passed during fit. {detail}; "
+        "select X's columns by the estimator's feature_names_in_"
+    )
+
+
 def validated(estimator: Any, X: Any, reset: bool) -> Matrix | Chunked:
     """`samples(X)`, with the number and the names of its features recorded or checked."""
-    matrix = samples(X)
-    described = sp.coo_array(matrix.shape) if (table := feature_table(X)) is None else table
-    validate_data(estimator, described, reset=reset, skip_check_array=True)
+    matrix, names = samples(X), names_of(X)
+    table = None if names else feature_table(X)
+    columns = None
+    if names and names.columns is not None and len(names.columns) == matrix.shape[1]:
+        columns = np.array([str(name) for name in np.asarray(names.columns, object)], object)
+    if columns is not None and not reset and hasattr(estimator, "feature_names_in_"):
+        _check_same_names(estimator.feature_names_in_, columns)
+        return matrix
+    validate_data(estimator, sp.coo_array(matrix.shape) if table is None else table, reset=reset, skip_check_array=True)
+    if columns is not None and reset:
+        estimator.feature_names_in_ = columns
     return matrix
+
+
+def keeping_row_names(transformer: Transformer) -> Transformer:
+    """Give the data frames of `set_output` X's row names. scikit-learn does that only if X is a data frame too."""
+
+    def with_index(method: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(method)
+        def indexed(self: Any, X: Any, *arguments: Any, **options: Any) -> Any:
+            result = method(self, X, *arguments, **options)
+            names = names_of(X) if is_instance(result, "pandas", "DataFrame") else None
+            if names and (rows := names.rows()) is not None:
+                result.index = rows
+            return result
+
+        return indexed
+
+    for name in ("transform", "fit_transform"):
+        setattr(transformer, name, with_index(getattr(transformer, name)))
+    return transformer
 
 
 def in_one_product(vectors: int) -> Callable[[int, int], Effort]:

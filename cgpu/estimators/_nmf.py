@@ -18,9 +18,10 @@ from cgpu.nmf._factorize import Factorization, fitted
 from cgpu.nmf._selection import SelectionName, Settings
 from cgpu.nmf._weights import fit_weights
 
-from ._common import Estimator, seed_from, validated, weights_times
+from ._common import Estimator, keeping_row_names, seed_from, validated, weights_times
 
 
+@keeping_row_names
 class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """NMF whose components are samples, or start from them: ``X ≈ transform(X) @ components_``.
 

@@ -9,24 +9,27 @@ from typing import Any, Self, overload
 import numpy as np
 from sklearn.decomposition import PCA
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.extmath import fast_logdet
+from sklearn.utils.validation import check_array, check_is_fitted
 
 from cgpu._base.arguments import check_count, check_flag, check_fraction
-from cgpu._base.matrix import to_host
+from cgpu._base.matrix import Dense, to_host
 from cgpu._base.types import Array, BackendName, Floats, HomeArray, HostMatrix, MatrixLike, Seed
 from cgpu._passes import Home, as_result, home_of, run_algorithm
 from cgpu._passes.blocks import like
-from cgpu._passes.centred import Centre, Centred, centre_of, standardised
+from cgpu._passes.centred import Centre, Centred
+from cgpu._passes.standardised import standardised
 from cgpu._passes.units import in_own_unit
 from cgpu.linalg._accuracy import norms
 from cgpu.linalg._svd.front import check_rank, effort_for, to_tolerance
 
-from ._common import Estimator, in_one_product, seed_from, validated, weights_times
+from ._common import Estimator, in_one_product, keeping_row_names, seed_from, validated, weights_times
 
 _FIRST_GUESS = 32  # of the number of components that explain a given fraction
 _RESOLVED = 32  # roundoffs of the largest singular value, below which the SVD resolves nothing
 
 
+@keeping_row_names
 class SketchedPCA(Estimator, PCA):
     """A drop-in for `sklearn.decomposition.PCA` on `cgpu.linalg.svd`, for X wherever it lives. Sparse X stays sparse.
 
@@ -107,11 +110,9 @@ class SketchedPCA(Estimator, PCA):
         check_flag("whiten", self.whiten)
         tol = check_fraction("tol", self.tol or float(np.finfo(np.float64).eps))
         wanted = self._count_or_fraction(X)
-        X, unit, centre = centre_of(X, scale := check_flag("scale", self.scale))
-        own_shift, own_remainder, deviations = centre.shift * X.dtype.type(unit), centre.remainder * unit, None
-        if scale:
-            (X, scaled, deviations), unit = standardised(X, unit, centre, center=True), 1.0
-            centre = scaled or centre
+        scale = check_flag("scale", self.scale)
+        X, unit, centre, means, deviations, is_constant = standardised(X, center=True, scale=scale)
+        assert centre
         n, most = X.shape[0], min(X.shape)
         total = centre.variances.sum() * n / (n - 1)
         k, energy = (wanted, 0) if isinstance(wanted, int) else (min(_FIRST_GUESS, most), wanted * total * (n - 1))
@@ -120,8 +121,11 @@ class SketchedPCA(Estimator, PCA):
             k = min(len(values), int(np.searchsorted(np.cumsum(np.square(values)), energy, side="right")) + 1)
         variances, self.n_components_, self.n_samples_ = np.square(values[:k]) / (n - 1), k, n
         self.components_ = np.ascontiguousarray(to_host(V[:, :k]).T, X.dtype)
+        # A constant feature has no part in a component, and a trace of one that holds a fill value would swamp a score.
+        is_resolved = values[:k] > _RESOLVED * np.finfo(X.dtype).eps * values[0]
+        self.components_[np.ix_(is_resolved, is_constant)] = 0
         self.singular_values_ = in_own_unit(values[:k].astype(X.dtype), unit, "X")
-        self._shift, self._remainder, self.scale_ = own_shift, own_remainder, deviations
+        self._shift, self._remainder, self.scale_ = means.shift, means.remainder, deviations
         self.mean_ = (self._shift + self._remainder).astype(X.dtype)
         ratios = np.where(self._is_rounding(), 0, variances) / (total or 1)
         self.explained_variance_ratio_ = ratios.astype(X.dtype)
@@ -264,11 +268,11 @@ class SketchedPCA(Estimator, PCA):
             Their log-likelihoods.
         """
         check_is_fitted(self)
-        if self.scale_ is None:
-            return super().score_samples(X)
-        scaled, precision = (validate_data(self, X, reset=False) - self.mean_) / self.scale_, self.get_precision()
+        samples = validated(self, X, reset=False)
+        values = check_array(samples.values if isinstance(samples, Dense) else X, dtype=[np.float64, np.float32])
+        scaled, precision = (values - self.mean_) / self._feature_scales(), self.get_precision()
         distances = (scaled @ precision * scaled).sum(axis=1)
-        return (np.linalg.slogdet(precision)[1] - distances - len(precision) * math.log(2 * math.pi)) / 2
+        return (fast_logdet(precision) - distances - len(precision) * math.log(2 * math.pi)) / 2
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

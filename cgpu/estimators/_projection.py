@@ -19,9 +19,10 @@ from cgpu._base.matrix import on_host
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Kind, MatrixLike, Seed
 from cgpu._operators.safe import operator_for
 
-from ._common import Estimator, projected, seed_from, validated, weights_times
+from ._common import Estimator, keeping_row_names, projected, seed_from, validated, weights_times
 
 
+@keeping_row_names
 class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """A drop-in for `sklearn.random_projection.GaussianRandomProjection` that stores no matrix.
 

@@ -19,7 +19,9 @@ from cgpu._base.types import BackendName, Floats, HostArray, Kind, MatrixLike, S
 from cgpu._inputs import as_host_vector, as_labels
 from cgpu._operators.safe import operator_for
 from cgpu._passes import home_of, run_algorithm
-from cgpu._svm.linear import MOST_NEWTON_STEPS, Hyperplanes, SolverName, effort_for, train, train_exactly, winners
+from cgpu._svm.exact import MOST_NEWTON_STEPS, effort_for, train_exactly
+from cgpu._svm.host import SolverName, train
+from cgpu._svm.hyperplanes import Hyperplanes, winners
 
 from ._common import Estimator, in_one_product, projected, seed_from, validated
 

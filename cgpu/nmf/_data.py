@@ -14,7 +14,7 @@ from cgpu._base.types import Array, BackendName
 from cgpu._passes import Effort, Home, home_of, run_algorithm
 from cgpu._passes.homes.kronecker import Kronecker, core_of
 from cgpu._passes.statistics import moments
-from cgpu._passes.units import in_safe_unit
+from cgpu._passes.units import has_faint_column, in_column_units, in_safe_unit, unchecked_moments
 
 # The norm of the negative part over that of X. No nonnegative product can have a smaller relative error.
 _NEGATIVE_WARNING, _NEGATIVE_ERROR = 0.1, 0.2
@@ -28,11 +28,21 @@ class Data:
     def __init__(self, X: Home, known_moments: Array | None = None, unit: float = 1.0) -> None:
         """X is the user's matrix over `unit`. The sums are in the memory that its results go to."""
         self.X, self._known_moments, self.unit = X, known_moments, unit
+        self._undivided = X
 
     @classmethod
     def in_safe_unit(cls, X: Home) -> Data:
-        X, unit, sums = in_safe_unit(X, functools.partial(moments, to="memory"))
-        return cls(X, sums, unit)
+        divided, unit, sums = in_safe_unit(X, functools.partial(moments, to="memory"))
+        data = cls(divided, sums, unit)
+        data._undivided = X
+        return data
+
+    def with_every_column_in_range(self) -> Data:
+        """For a selector that sees only the columns' directions. One unit for all could make some vanish."""
+        # Squares of float32 values cannot underflow in the float64 sums, so only a unit can hide such a column.
+        if self.unit == 1 and not (self.X.dtype == np.float64 and has_faint_column(self._moments, self.X.dtype)):
+            return self
+        return Data(in_column_units(self._undivided, unchecked_moments(self._undivided))[0])
 
     @functools.cached_property
     def _moments(self) -> Array:

@@ -126,6 +126,8 @@ def select(data: Data, settings: Settings, seed: int, want_votes: bool, only_a_s
         raise ValueError("X is all zeros, so it has no anchors; check that it is the right matrix")
     if only_a_start and (start := _quick_start(data, settings, seed)):
         return start
+    if settings.selection in ("spa", "votes") and settings.compression != "power":
+        data = data.with_every_column_in_range()
     chosen, doubt = _attempt(data, settings, seed, want_votes)
     if doubt:
         warn(doubt)

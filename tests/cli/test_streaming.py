@@ -216,3 +216,16 @@ def test_a_checkpoint_of_misread_values_starts_again_with_its_seed(cli, folder, 
     save_record(folder / "state", header, sums + 1)
     assert cli(*command(0))[0] == 0 and "starts again" in caplog.text
     assert_close(np.load("out.npy"), cgpu.sketch(X, 3, seed=1))
+
+
+@pytest.mark.parametrize(("name", "starts_again"), [("plain", False), ("1,2-diol", True)])
+def test_a_checkpoint_from_before_the_decimal_mark_followed_the_values(cli, folder, caplog, name, starts_again):
+    """A comma in a name once made it the decimal mark, so that 1.234 was summed as 1234."""
+    values = 1 + np.arange(X.size).reshape(X.shape) % 999 / 1000
+    pd.DataFrame(values, [name] * len(X)).to_csv(folder / "X", sep=";", float_format="%.3f", header=False)
+    interrupted(cli, command(0, "--seed", "1"), 1)
+    header, sums = load_record(folder / "state")
+    header["job"]["reading"] = 2
+    save_record(folder / "state", header, sums * (1000 if starts_again else 1))
+    assert cli(*command(0))[0] == 0 and ("starts again" in caplog.text) == starts_again
+    assert_close(np.load("out.npy"), cgpu.sketch(values, 3, seed=1))

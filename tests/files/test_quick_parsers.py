@@ -15,7 +15,7 @@ import cgpu
 from cgpu._files import ahead, streams
 from cgpu._files.formats import delimited
 from cgpu._files.streams import TextChunk
-from cgpu._passes.homes import replay
+from cgpu._files.tables.values import ValueReader
 from cgpu.backends._numba.text import lines
 
 
@@ -132,9 +132,9 @@ def test_an_algorithm_parses_text_once(tmp_path, monkeypatch, rng, has_room):
         raise OSError(28, "No space left on device")
 
     np.savetxt(tmp_path / "X.csv", X := rng.standard_normal((200, 5)), delimiter=",")
-    scanned, parses, parse = cgpu.scan(tmp_path / "X.csv"), [], delimited._parse
-    monkeypatch.setattr(delimited, "_parse", lambda *given: parses.append(1) or parse(*given))
+    scanned, parses, parse = cgpu.scan(tmp_path / "X.csv"), [], ValueReader.read
+    monkeypatch.setattr(ValueReader, "read", lambda *given: parses.append(1) or parse(*given))
     if not has_room:
-        monkeypatch.setattr(replay.tempfile, "TemporaryFile", no_room)
+        monkeypatch.setattr(tempfile, "TemporaryFile", no_room)
     np.testing.assert_allclose(cgpu.linalg.svd(scanned, 2, 0, center=True)[1], np.linalg.svdvals(X - X.mean(0))[:2])
     assert len(parses) == (1 if has_room else 3)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import collections
 import contextlib
 import json
-import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -15,6 +14,7 @@ import numpy as np
 
 from cgpu._base.matrix import spans
 from cgpu._base.optional import require
+from cgpu._base.scratch import scratch_file
 from cgpu._base.text import excerpt
 from cgpu._files import source
 from cgpu._files.account import Account, listed
@@ -22,7 +22,7 @@ from cgpu._files.axes import Axes, Axis, TextColumn, as_text, row_axis
 from cgpu._files.source import FileError, Options, Source, UnreadPiece
 from cgpu._files.streams import open_bytes, read_start
 from cgpu._files.tables.headers import names_an_identifier
-from cgpu._inputs.arrow import convert
+from cgpu._inputs.arrow import convert, index_columns
 
 BatchReader = Callable[[Any, list[int]], np.ndarray]
 """Of a batch, and the places of its columns."""
@@ -99,11 +99,6 @@ class _Table:
         kind = kind.value_type if self.is_list(kind) else kind
         return any(test(kind) for test in (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal))
 
-    def indices(self) -> list[int]:
-        """The columns that pandas stored its index in."""
-        names = json.loads((self.schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
-        return [place for place, name in enumerate(self.schema.names) if name in names]
-
     def counted_index(self) -> Axis | None:
         """pandas stores an index that counts as its start and its step alone."""
         for index in json.loads((self.schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", []):
@@ -143,30 +138,30 @@ def _in_batches(table: _Table, height: int, places: list[int], read: BatchReader
         raise FileError("holds no rows; check that it was saved completely")
 
 
-def _through_disk(table: _Table, height: int, strips: list[list[int]], read: BatchReader) -> Iterator[UnreadPiece]:
+def _through_disk(
+    table: _Table, height: int, width: int, strips: list[list[int]], read: BatchReader
+) -> Iterator[UnreadPiece]:
     """A reader holds megabytes of pages for each open column, so a row group is read a few columns at a time."""
     seen, metadata = 0, table.metadata
     assert metadata and table.rows
     for group in range(metadata.num_row_groups):
-        with tempfile.SpooledTemporaryFile(2 * source.PART_BYTES) as file:
-            offsets = collections.defaultdict(list)
+        is_large = 8 * metadata.row_group(group).num_rows * width > 2 * source.PART_BYTES
+        with scratch_file() if is_large else contextlib.nullcontext() as file:
+            runs: dict[int, list[Any]] = collections.defaultdict(list)
             for places in strips:
                 for number, (batch, _) in enumerate(table.batches(height, places, group)):
-                    offsets[number].append(file.tell())
-                    np.lib.format.write_array(file, read(batch, places))
-            for starts in offsets.values():
-                tiles = []
-                for start in starts:
-                    file.seek(start)
-                    tiles.append(np.lib.format.read_array(file).T)
-                seen += tiles[0].shape[1]
-                yield UnreadPiece(partial(np.transpose, np.concatenate(tiles)), seen / table.rows)
+                    columns = read(batch, places).T
+                    runs[number].append(file.store(columns) if file else columns)
+            for run in runs.values():
+                columns = np.concatenate([file.fetch(each) for each in run] if file else run)
+                seen += columns.shape[1]
+                yield UnreadPiece(partial(np.transpose, columns), seen / table.rows)
 
 
 def read_columnar(path: Path, options: Options, account: Account) -> Source:
     table = _Table(path)
     table.check_end(account)
-    titles, indices = table.schema.names, table.indices()
+    titles, indices = table.schema.names, index_columns(table.schema)
     rest = [place for place in range(len(titles)) if place not in indices]
     numeric = [place for place in rest[options.name_columns :] if table.is_numeric(table.schema.field(place))]
     if options.key is not None:
@@ -209,7 +204,7 @@ def read_columnar(path: Path, options: Options, account: Account) -> Source:
         height = max(_LEAST_BATCH, source.PART_BYTES // 16 // sum(widths))
         strips = [numeric[low:high] for low, high in spans(len(numeric), _OPEN_COLUMNS)]
         if len(strips) > 1 and table.metadata and table.rows > table.metadata.num_row_groups * height:
-            return _through_disk(table, height, strips, read)
+            return _through_disk(table, height, sum(widths), strips, read)
         return _in_batches(table, height, numeric, read)
 
     def text_columns(places: list[int] = others) -> list[TextColumn]:
@@ -231,4 +226,9 @@ def read_columnar(path: Path, options: Options, account: Account) -> Source:
         ]
         return table.counted_index() or row_axis(text_columns(naming)), Axis.of_names(names)
 
-    return Source((table.rows, sum(widths)), "rows", parts, axes=axes, text_columns=text_columns)
+    def was_misread(reading: int) -> bool:
+        """Earlier readings knew an index only by pandas' metadata."""
+        return bool(indices) and b"pandas" not in (table.schema.metadata or {})
+
+    shape = table.rows, sum(widths)
+    return Source(shape, "rows", parts, axes=axes, text_columns=text_columns, was_misread=was_misread)

@@ -188,7 +188,7 @@ def _container_source(path: Path, opener: Opener, options: Options, account: Acc
         result = variable_source(name, variables, options.keep_axis, account)
         if has_fill_of_zero:
             account.enter(f"zeros in {name or 'the array'} were read as NaN, as its fill value is 0 and xarray does so")
-            result.was_misread = True
+            result.was_misread = lambda reading: reading < 2
     elif options.keep_axis:
         raise FileError("holds a sparse matrix, to which --keep-axis (keep_axis=) does not apply; leave it out")
     elif 0 in shape:

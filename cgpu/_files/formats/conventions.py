@@ -209,9 +209,10 @@ def variable_source(name: str, variables: Mapping[str, Variable], keep_axis: int
         return rows, columns
 
     result.axes = axes
-    result.was_misread = variable.text("_Unsigned").lower() == "false" or any(
+    has_newer_fields = variable.text("_Unsigned").lower() == "false" or any(
         len(set(_numbers(variable, each).tolist())) > 1 for each in ("scale_factor", "add_offset")
     )
+    result.was_misread = lambda reading: reading < 2 and has_newer_fields
     if applied:
         result.former = _refuse_checkpoint
     return result

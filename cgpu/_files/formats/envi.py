@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import glob
 import gzip
 import math
 import os
 import re
-import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,6 +17,7 @@ import numpy as np
 
 from cgpu._base.memory import require_memory
 from cgpu._base.optional import require
+from cgpu._base.scratch import scratch_file
 from cgpu._files.account import Account, numbered
 from cgpu._files.arrays import StoredArray, array_source, mapped
 from cgpu._files.axes import Axis
@@ -25,7 +26,8 @@ from cgpu._files.streams import first_chunk
 
 from .conventions import Variable, decoded
 
-_DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".sli", ".hyspex")
+_DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".sli", ".hyspex", ".envi")
+_ITEM_BYTES = {1: 1, 2: 2, 3: 4, 4: 4, 5: 8, 6: 8, 9: 16, 12: 2, 13: 4, 14: 8, 15: 8}  # by the header's data type
 _STORED_AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}  # of bands, lines and samples
 _CALIBRATING = ("data gain values", "data offset values")
 _APPLIED = {
@@ -50,30 +52,51 @@ def _is_header(path: Path) -> bool:
     return start.split(maxsplit=1)[:1] == [b"ENVI"] and b"=" in start
 
 
+def _has_described_size(data: Path, header: Path) -> bool:
+    """By this a data file is known whose suffix is not a usual one, as cameras each have their own."""
+    text = header.read_bytes().decode("latin-1").lower()
+    fields = {name: int(value) for name, value in re.findall(r"^\s*(\w[\w ]*?)\s*=\s*(\d{1,18})\s*$", text, re.M)}
+    count = math.prod(fields.get(name, 0) for name in ("samples", "lines", "bands"))
+    size = count * _ITEM_BYTES.get(fields.get("data type", 0), 0)
+    return size > 0 and data.is_file() and data.stat().st_size == size + fields.get("header offset", 0)
+
+
+def _data_files(header: Path) -> list[Path]:
+    names = (
+        header.with_name(header.stem + spelt + end)
+        for end in ("", ".gz")
+        for suffix in _DATA_SUFFIXES
+        for spelt in (suffix, suffix.upper())
+    )
+    found = list({name.stat().st_ino: name for name in names if name.is_file() and name != header}.values())
+    if found:
+        return [name for name in found if name.suffix != ".gz"] or found
+    siblings = sorted(header.parent.glob(f"{glob.escape(header.stem)}.*"))
+    return [name for name in siblings if name != header and _has_described_size(name, header)]
+
+
 def envi_files(path: Path) -> list[Path]:
     """If the path is either file of an image: its header, and then whatever may be its data."""
     if _is_header(path):
-        names = (
-            path.with_name(path.stem + spelt + end)
-            for end in ("", ".gz")
-            for suffix in _DATA_SUFFIXES
-            for spelt in (suffix, suffix.upper())
-        )
-        found = {name.stat().st_ino: name for name in names if name.is_file() and name != path}.values()
-        return [path, *([name for name in found if name.suffix != ".gz"] or found)]
+        return [path, *_data_files(path)]
+    if not path.is_file():
+        return []
     plain = Path(path.name.removesuffix(".gz"))
-    stems = [path.name, plain.name, *[plain.stem] * (plain.suffix.lower() in _DATA_SUFFIXES)] if path.is_file() else []
-    headers = (path.with_name(stem + suffix) for stem in stems for suffix in (".hdr", ".HDR"))
-    return next(([header, path] for header in headers if _is_header(header)), [])
+    for stem in (path.name, plain.name, plain.stem):
+        for header in filter(_is_header, (path.with_name(stem + suffix) for suffix in (".hdr", ".HDR"))):
+            is_usual = stem != plain.stem or plain.suffix.lower() in _DATA_SUFFIXES
+            if is_usual or path in _data_files(header):
+                return [header, path]
+    return []
 
 
 def _read_header(path: Path) -> tuple[dict[str, Any], Any]:
     envi = require("spectral.io.envi", "envi", "this file")
     # The library reads only the locale's encoding, so it gets a copy in ASCII.
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        (copy := Path(folder, "header")).write_text(first_chunk(path).text, "ascii", "backslashreplace")
+    with scratch_file(named=True) as copy, warnings.catch_warnings(action="ignore"):
+        copy.write(first_chunk(path).text.encode("ascii", "backslashreplace"))
         try:
-            header = envi.read_envi_header(copy)
+            header = envi.read_envi_header(copy.path)
             envi.check_compatibility(header)
             return header, envi.gen_params(header)
         except (envi.EnviException, KeyError, ValueError, TypeError) as error:
@@ -190,5 +213,6 @@ def read_envi(path: Path, options: Options, account: Account) -> Source:
     )
     variable = Variable(stored, _calibration(header, account), band_axis=0)
     result = array_source(decoded(variable), options.keep_axis or 0)
-    result.was_misread = dtype.kind == "c" or bool(header.keys() & {*_CALIBRATING, "file compression"})
+    has_newer_fields = dtype.kind == "c" or bool(header.keys() & {*_CALIBRATING, "file compression"})
+    result.was_misread = lambda reading: reading < 2 and has_newer_fields
     return result

@@ -5,10 +5,12 @@ The quick parser or else NumPy parses the body. SciPy's reader cannot stream, an
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -29,6 +31,7 @@ BANNER = re.compile(r"^[ \t]*%%?MatrixMarket\b(.*)$", re.IGNORECASE | re.MULTILI
 _FIELDS = {
     "real": ["f8"],
     "double": ["f8"],
+    "float": ["f8"],
     "integer": ["i8"],
     "unsigned-integer": ["u8"],
     "complex": ["f8", "f8"],
@@ -40,6 +43,7 @@ _MIRRORS: dict[str, Any] = {
     "skew-symmetric": np.negative,
     "hermitian": np.conj,
 }
+_LARGEST_EXACT = 2**53
 _NOT_AN_ENTRY = re.compile(r"\n[ \t]*(?=[%\n])")
 
 
@@ -53,20 +57,29 @@ class _Header:
     lines: int
 
 
+def _whole_number(word: str) -> int:
+    """R and MATLAB print some integers as 1e+05 or 3.0."""
+    with contextlib.suppress(ArithmeticError):
+        if (number := Decimal(word)).is_finite() and number.adjusted() < 100 and number == int(number):
+            return int(number)
+    raise ValueError(word)
+
+
+def _check_banner(words: list[str]) -> None:
+    if len(words) != 4:
+        raise FileError("line 1 must be a banner such as '%%MatrixMarket matrix coordinate real general'")
+    fields = [field for field in _FIELDS if field != "pattern" or words[1] != "array"]
+    choices = {"object": ["matrix"], "format": ["coordinate", "array"], "field": fields, "symmetry": list(_MIRRORS)}
+    for word, (role, known) in zip(words, choices.items(), strict=True):
+        if word not in known:
+            raise FileError(f"the banner's {role} is {excerpt(word)}, which is not read; make it {' or '.join(known)}")
+
+
 def _read_header(path: Path, account: Account) -> _Header:
     chunk = first_chunk(path)
     banner = BANNER.search(chunk.text)
-    words = banner[1].lower().split() if banner else []
-    if (
-        not banner
-        or len(words) != 4
-        or words[0] != "matrix"
-        or words[1] not in ("coordinate", "array")
-        or words[2] not in _FIELDS
-        or words[3] not in _MIRRORS
-        or words[1:3] == ["array", "pattern"]
-    ):
-        raise FileError("line 1 must be a banner such as '%%MatrixMarket matrix coordinate real general'")
+    _check_banner(words := banner[1].lower().split() if banner else [])
+    assert banner
     coordinate, symmetry = words[1] == "coordinate", words[3]
     banner_line = chunk.text.count("\n", 0, banner.start()) + 1
     if above := chunk.text[: banner.start()].strip():
@@ -74,10 +87,13 @@ def _read_header(path: Path, account: Account) -> _Header:
     for number, line in chunk.numbered():
         if number <= banner_line or not (sizes := line.partition("%")[0].split()):
             continue
-        if len(sizes) != 2 + coordinate or not all(size.isdecimal() for size in sizes):
+        try:
+            n, d, *count = map(_whole_number, sizes)
+        except ValueError:
+            n = -1
+        if len(sizes) != 2 + coordinate or n < 0 or min(d, *count, 0) < 0:
             expected = "rows, columns and entries" if coordinate else "rows and columns"
             raise FileError(f"line {number} should give the number of {expected}, not {excerpt(line)}")
-        n, d, *count = map(int, sizes)
         check_array((n, d), np.dtype(float))
         if symmetry != "general" and n != d:
             raise FileError(f"line {number}: a {symmetry} matrix must be square, not {n} x {d}")
@@ -102,22 +118,36 @@ def _parse(chunk: TextChunk, header: _Header) -> list[np.ndarray]:
     """One array for each number on a line."""
     kinds = ["i8", "i8"] * header.coordinate + _FIELDS[header.field]
     record = np.dtype([(f"f{k}", kind) for k, kind in enumerate(kinds)])
-    try:
+    with contextlib.suppress(ValueError, OverflowError):
         table = np.loadtxt(chunk.lines(), record, comments="%", ndmin=1)
-    except (ValueError, OverflowError):
-        table = np.array([_parse_line(number, line, kinds) for number, line in _entry_lines(chunk)], record)
-    return [table[f"f{k}"] for k in range(len(kinds))]
+        return [table[name] for name in record.names or ()]
+    with contextlib.suppress(ValueError, OverflowError):
+        columns = list(zip(np.loadtxt(chunk.lines(), comments="%", ndmin=2).T, kinds, strict=True))
+        if all(kind == "f8" or _are_exact_counts(column) for column, kind in columns):
+            return [column.astype(kind) for column, kind in columns]
+    table = np.array([_parse_line(number, line, kinds) for number, line in _entry_lines(chunk)], record)
+    return [table[name] for name in record.names or ()]
+
+
+def _are_exact_counts(values: np.ndarray) -> bool:
+    return bool(((values == np.floor(values)) & (values >= 0) & (values < _LARGEST_EXACT)).all())
 
 
 def _parse_line(number: int, line: str, kinds: list[str]) -> tuple[Any, ...]:
     cells = line.partition("%")[0].lower().replace("d", "e").split()  # Fortran writes 1.5D+00
     try:
-        return tuple(np.dtype(kind).type(cell) for kind, cell in zip(kinds, cells, strict=True))
+        return tuple(
+            float(cell) if kind == "f8" else np.dtype(kind).type(_whole_number(cell))
+            for kind, cell in zip(kinds, cells, strict=True)
+        )
     except (ValueError, OverflowError):
         expected = " ".join("number" if kind == "f8" else "integer" for kind in kinds)
+        mend = "mend it"
+        if len(cells) == len(kinds) and kinds[-1] != "f8" and re.search("[.e]", cells[-1]):
+            mend += ", or change the banner's field to 'real'"
         raise FileError(
             f"line {number} should be '{expected}', not {excerpt(line)}; "
-            "mend it, or fetch the file again if it is cut off"
+            f"{mend}, or fetch the file again if it is cut off"
         ) from None
 
 
@@ -135,6 +165,15 @@ def _array_positions(header: _Header, start: int, count: int) -> tuple[np.ndarra
 
 def _parse_quickly(header: _Header, parsers: ModuleType, chunk: TextChunk) -> list[np.ndarray] | None:
     return parsers.entries(chunk.data, chunk.line_count, header.shape, next(iter(_FIELDS[header.field]), None))
+
+
+def _negatable(integers: np.ndarray) -> np.ndarray:
+    if (too_large := (integers >= 2**63) | (integers == -(2**63))).any():
+        raise FileError(
+            f"is skew-symmetric, but the negative of {integers[too_large][0]} is no 64-bit integer; "
+            "change the banner's field to 'real'"
+        )
+    return integers.astype(np.int64, copy=False)
 
 
 def _read_part(
@@ -163,6 +202,8 @@ def _read_part(
     values = numbers[0] + 1j * numbers[1] if len(numbers) == 2 else numbers[0] if numbers else np.ones(len(rows))
     if mirror := _MIRRORS[header.symmetry]:
         off, known = rows != columns, len(triangles)
+        if header.symmetry == "skew-symmetric" and values.dtype.kind in "iu":
+            values = _negatable(values)
         triangles.update(np.unique((rows > columns)[off]).tolist())
         if known < len(triangles) == 2:
             account.enter(
@@ -185,11 +226,17 @@ def _tenx_axes(path: Path) -> Axes:
     def listed(stems: tuple[str, ...], column: int) -> Axis | None:
         for file in (path.with_name(f"{prefix}{stem}.tsv{end}") for stem in stems for end in ("", ".gz")):
             if found and file.is_file():
-                lines = (line for chunk in text_chunks(file) for line in chunk.lines() if line)
+                lines = (line for chunk in text_chunks(file, as_written=True) for line in chunk.lines() if line)
                 return Axis.of_values([line.split("\t")[: column + 1][-1] for line in lines])
         return None
 
     return listed(("features", "genes"), 1), listed(("barcodes",), 0)
+
+
+def matrices_in(folder: Path) -> list[Path]:
+    """The files that may be the matrix of a 10x folder. If one is there both plain and compressed, the plain one."""
+    found = sorted(folder.glob("*matrix.mtx"))
+    return found + [file for file in sorted(folder.glob("*matrix.mtx.gz")) if file.with_suffix("") not in found]
 
 
 def read_matrix_market(path: Path, options: Options, account: Account) -> Source:
@@ -229,4 +276,5 @@ def read_matrix_market(path: Path, options: Options, account: Account) -> Source
     source = Source(
         header.shape, "any", parts, header.coordinate, whole=whole, axes=partial(_tenx_axes, path), is_text=True
     )
+    source.was_misread = lambda reading: (header.field, header.symmetry) == ("unsigned-integer", "skew-symmetric")
     return source

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import csv
 import io
 import itertools
 import re
 import warnings
+import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -20,7 +22,14 @@ from cgpu._files.source import FileError, Options, Source
 from cgpu._files.streams import TextChunk, open_bytes
 from cgpu._files.tables.cells import is_number
 
-from .delimited import table_source
+from .delimited import FILL_THE_GAP, table_source
+
+_HIDDEN = re.compile(rb'<(?:\w+:)?(row|col) [^>]*hidden="(?:1|true)"')
+_FORMULA = re.compile(
+    rb"<(?:\w+:)?c(?P<attributes> [^>]*+)>\s*<(?:\w+:)?f(?:/>| [^>]*/>|(?: [^>]*)?>[^<]*</(?:\w+:)?f>)"
+    rb"\s*(?:<(?:\w+:)?v>(?P<value>[^<]*))?"
+)
+_COMPUTE = "open and save it in a spreadsheet, which computes them"
 
 
 @contextlib.contextmanager
@@ -48,15 +57,35 @@ def _lines(sheet: Any) -> Iterator[str]:
         yield line.getvalue()
 
 
-def _hidden(sheet: Any) -> str:
-    """What a spreadsheet does not show of it, as after a filter. A streamed sheet tells only in its XML."""
-    found, tail = set(), b""
+def _search(sheet: Any, pattern: re.Pattern[bytes]) -> Iterator[re.Match[bytes]]:
+    """A streamed sheet tells some things only in its XML. No tag and no cell runs over the end of a row."""
+    rest = b""
     with sheet._get_source() as xml:
         while block := xml.read(2**20):
-            found.update(re.findall(rb'<(?:\w+:)?(row|col) [^>]*hidden="(?:1|true)"', tail + block))
-            tail = block[-1000:]
+            rows, end, rest = (rest + block).rpartition(b"row>")
+            yield from pattern.finditer(rows + end)
+    yield from pattern.finditer(rest)
+
+
+def _hidden(sheet: Any) -> str:
+    """What a spreadsheet does not show of it, as after a filter."""
+    found = {match[1] for match in _search(sheet, _HIDDEN)}
     sides = " and ".join(word for tag, word in ((b"row", "rows"), (b"col", "columns")) if tag in found)
     return "is hidden" if sheet.sheet_state != "visible" else sides and f"has hidden {sides}"
+
+
+def _asks_to_be_computed(path: Path) -> bool:
+    with open_bytes(path) as (stream, _), zipfile.ZipFile(stream) as archive:
+        return bool(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")))
+
+
+def _count_formulas_without_values(path: Path, sheet: Any) -> int:
+    """A script that writes formulas saves nothing as their values or, as XlsxWriter does, zeros."""
+    formulas = (match for match in _search(sheet, _FORMULA) if b't="str"' not in match["attributes"])
+    saved = collections.Counter(match["value"] or b"" for match in formulas)
+    if set(saved) == {b"0"} and _asks_to_be_computed(path):
+        raise FileError(f"has {saved[b'0']} formulas that were never computed, and hold 0; {_COMPUTE}")
+    return saved[b""]
 
 
 def read_spreadsheet(path: Path, options: Options, account: Account) -> Source:
@@ -81,6 +110,10 @@ def read_spreadsheet(path: Path, options: Options, account: Account) -> Source:
     with _sheets(path) as sheets:
         if hidden := _hidden(sheets[chosen]):
             account.enter(f"the sheet {chosen!r} {hidden}; all was read as if it were shown")
+        mend = FILL_THE_GAP
+        if count := _count_formulas_without_values(path, sheets[chosen]):
+            account.enter(f"{count} formulas have no saved value, and were read as empty; {_COMPUTE}")
+            mend = f"the sheet has {count} formulas with no saved value; {_COMPUTE}"
 
     def chunks(skip_lines: int, _: Account | None) -> Iterator[TextChunk]:
         with _sheets(path) as sheets:
@@ -92,4 +125,5 @@ def read_spreadsheet(path: Path, options: Options, account: Account) -> Source:
                     lines, size, first = [], 0, first + len(lines)
             yield TextChunk("\n".join(lines), first, 1.0)
 
-    return table_source(chunks, replace(options, delimiter="tab", decimal=options.decimal or "."), account)
+    options = replace(options, delimiter="tab", decimal=options.decimal or ".")
+    return table_source(chunks, options, account, mend_for_a_gap=mend)

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from cgpu._base.scratch import ScratchError, removed_afterwards
+
 
 def check_target(path: Path) -> None:
     """Refuse, before any work, a place where a file cannot be put."""
@@ -19,11 +21,6 @@ def check_target(path: Path) -> None:
         raise FileNotFoundError(f"the folder {path.parent} does not exist; create it, or write elsewhere")
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"the folder {path.parent} is not writable; write elsewhere")
-
-
-def sync(file: BinaryIO) -> None:
-    file.flush()
-    os.fsync(file.fileno())
 
 
 def _open_nameless(folder: Path) -> BinaryIO | None:
@@ -42,9 +39,11 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if (error.strerror or str(error)).startswith("could not write"):
+        cause = error.strerror or str(error)
+        if cause.startswith("could not write") and not isinstance(error, ScratchError):
             raise
-        message = f"could not write {path}: {error.strerror or error}; free some space, or write elsewhere"
+        mend = "" if isinstance(error, ScratchError) else "; free some space, or write elsewhere"
+        message = f"could not write {path}: {cause}{mend}"
         raise (OSError(error.errno, message) if error.errno else OSError(message)) from error
 
 
@@ -54,16 +53,14 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
     check_target(path)
     target = path.resolve()
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
-    try:
-        with writing(path):
-            nameless = _open_nameless(target.parent)
-            with nameless or draft.open("wb") as file:
-                yield file
-                sync(file)
-                if nameless:  # only with a directory argument does `link` follow /proc's link
-                    os.link(f"/proc/self/fd/{file.fileno()}", draft, src_dir_fd=file.fileno())
-            with contextlib.suppress(OSError):
-                shutil.copymode(target, draft)
-            os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with removed_afterwards(draft), writing(path):
+        nameless = _open_nameless(target.parent)
+        with nameless or draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+            if nameless:  # only with a directory argument does `link` follow /proc's link
+                os.link(f"/proc/self/fd/{file.fileno()}", draft, src_dir_fd=file.fileno())
+        with contextlib.suppress(OSError):
+            shutil.copymode(target, draft)
+        os.replace(draft, target)

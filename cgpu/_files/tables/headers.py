@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 
 import numpy as np
@@ -27,6 +28,16 @@ def counts_up(cells: list[str]) -> bool:
         and all(map(_INTEGER.fullmatch, cells))
         and [int(cell) - int(cells[0]) for cell in cells] == list(range(len(cells)))
     )
+
+
+def is_index(cells: list[str], *, must_count_up: bool) -> bool:
+    """Whether a column holds distinct integers. Up to one row in twenty may break the rule, wherever it stands."""
+    integers = [int(cell) for cell in cells if _INTEGER.fullmatch(cell)]
+    allowed = len(cells) // 20
+    if must_count_up:
+        steps = sum(later - earlier == 1 for earlier, later in itertools.pairwise(integers))
+        return steps >= max(1, len(cells) - 1 - 2 * allowed)
+    return len(set(integers)) >= len(cells) - allowed
 
 
 def are_mostly_fractions(cells: list[str]) -> bool:

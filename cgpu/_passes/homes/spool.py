@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import math
 import tempfile
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from cgpu._base.faults import check_structure
 from cgpu._base.matrix import Dense, Sparse, spans
 from cgpu._base.notes import note
 from cgpu._base.progress import progress
-from cgpu._files.output.atomic import writing
+from cgpu._base.scratch import ScratchFile, Stored
 from cgpu.backends import as_csr
 
 _STRIDE = 256  # of the sparse entries whose rows are kept in memory, to find the others by
@@ -33,21 +33,14 @@ class _SpooledPiece(NamedTuple):
 
 
 class Spool:
-    def __init__(self, shape: tuple[int, int], dtype: np.dtype, name: str) -> None:
-        self._shape, self._dtype, self._name = shape, dtype, name
+    def __init__(self, file: ScratchFile, shape: tuple[int, int], dtype: np.dtype, name: str) -> None:
+        self._file, self._shape, self._dtype, self._name = file, shape, dtype, name
         index = np.int32 if max(shape) < 2**31 else np.int64
         self._entry = np.dtype([("row", index), ("column", index), ("value", dtype)])
         self._stored: list[_SpooledPiece] = []
 
-    def __enter__(self) -> Self:
-        self._file = tempfile.TemporaryFile()
-        return self
-
-    def __exit__(self, *_: Any) -> None:
-        self._file.close()
-
     def fill(self, pieces: Iterator[Piece]) -> None:
-        folder = Path(tempfile.gettempdir())
+        folder = tempfile.gettempdir()
         note(f"{self._name} is needed in another order than it is stored in, so a copy goes to {folder} (TMPDIR)")
         for top, left, matrix, _ in pieces:
             if isinstance(matrix, Dense):
@@ -55,10 +48,7 @@ class Spool:
             else:
                 content = self._sorted_entries(matrix, top, left)
                 marks = content["row"][::_STRIDE].copy()
-            self._stored.append(_SpooledPiece(self._file.tell(), top, left, content.shape, marks))
-            with writing(folder):
-                self._file.write(content.reshape(-1).view(np.uint8).data)
-                self._file.flush()
+            self._stored.append(_SpooledPiece(self._file.store(content).offset, top, left, content.shape, marks))
 
     def _sorted_entries(self, matrix: Sparse, top: int, left: int) -> np.ndarray:
         check_structure(matrix)
@@ -76,10 +66,8 @@ class Spool:
 
     def _read(self, piece: _SpooledPiece, start: int, stop: int, dtype: np.dtype) -> np.ndarray:
         """Its rows, or its entries, from `start` to `stop`."""
-        out = np.empty((stop - start, *piece.shape[1:]), dtype)
-        self._file.seek(piece.offset + start * int(np.prod(piece.shape[1:])) * dtype.itemsize)
-        self._file.readinto(out.reshape(-1).view(np.uint8).data)
-        return out
+        offset = piece.offset + start * math.prod(piece.shape[1:]) * dtype.itemsize
+        return self._file.fetch(Stored(offset, (stop - start, *piece.shape[1:]), dtype))
 
     def _dense_strip(self, top: int, bottom: int) -> Dense:
         out = np.zeros((bottom - top, self._shape[1]), self._dtype)

@@ -14,6 +14,7 @@ from cgpu._base.chunked import Piece, Stream
 from cgpu._base.matrix import Matrix, to_host, trimmed
 from cgpu._base.memory import require_memory
 from cgpu._base.progress import progress
+from cgpu._base.scratch import scratch_file
 from cgpu._base.types import HomeArray
 from cgpu._passes.home import Home, Pass, Setting, Uploads, add
 from cgpu.backends import resolve_backend
@@ -82,7 +83,7 @@ class StreamHome(Home, houses=(Stream,)):
         if needs == "stored":
             return self._read()
         if not self._strips and self.matrix.order not in _SUFFICIENT[needs]:
-            spool = self._open.enter_context(Spool(self.shape, self.dtype, self.name))
+            spool = Spool(self._open.enter_context(scratch_file()), self.shape, self.dtype, self.name)
             spool.fill(self._read())
             self._strips = self._open.enter_context(Replay(spool.strips)) if self.sparse else spool.strips
         return self._strips() if self._strips else self._read()

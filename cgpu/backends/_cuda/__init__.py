@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import importlib.util
 import os
-import tempfile
 import types
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from cgpu._base.notes import note_once
 from cgpu._base.optional import require
+from cgpu._base.scratch import scratch_file
 from cgpu.backends._protocol import Backend
 
 if TYPE_CHECKING:
@@ -32,14 +32,14 @@ def _spare_an_unwritable_cache() -> None:
     folder = Path(os.environ.get("CUPY_CACHE_DIR") or "~/.cupy/kernel_cache").expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+        with scratch_file(folder) as probe:
             probe.write(bytes(2**16))
     except OSError as error:
         os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
         note_once(
             "compiling",
-            f"compiled kernels cannot be kept in {folder} ({error.strerror}), so each process compiles them anew; "
-            "set CUPY_CACHE_DIR to a folder with room",
+            f"compiled kernels cannot be kept in {folder} ({os.strerror(error.errno or 0)}), "
+            "so each process compiles them anew; set CUPY_CACHE_DIR to a folder with room",
         )
 
 

@@ -8,6 +8,7 @@ SPARSE_PENALTY = 3.5  # a multiply-add in a sparse product, over one in a dense 
 
 # Threads.
 WORK_PER_THREAD = 400_000  # nanoseconds; waking a thread for less is a loss
+LONGEST_KERNEL = 50_000_000  # nanoseconds in one call, so that Ctrl-C is soon obeyed
 DETERMINISTIC_TASKS = 8  # a deterministic cut may not follow the machine
 SPARE_FRACTION, SPARE_BYTES = 16, 2**22  # private accumulators take this fraction of X's size, or this much
 LARGEST_REUSED = 2**25  # bytes; the allocator reuses smaller blocks, and the system clears larger ones on use

@@ -11,7 +11,8 @@ from cgpu._base.arguments import check_count, check_flag, check_fraction, resolv
 from cgpu._base.faults import Overflow
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Seed
 from cgpu._passes import Effort, Home, as_result, home_of, run_algorithm
-from cgpu._passes.centred import Centre, Centred, centre_of, standardised
+from cgpu._passes.centred import Centre, Centred
+from cgpu._passes.standardised import standardised
 from cgpu._passes.units import in_own_unit, unit_of
 
 from .directions import leading_directions
@@ -102,9 +103,7 @@ def svd(
 
     def decompose(X: Home) -> tuple[Array, Array, Array]:
         check_rank(X, k)
-        X, unit, centre = centre_of(X, scale) if center or scale else (X, 1.0, None)
-        if scale and centre:
-            (X, centre, _), unit = standardised(X, unit, centre, center), 1.0
+        X, unit, centre = standardised(X, center=center, scale=scale)[:3] if center or scale else (X, 1.0, None)
         if iterations is None:
             try:
                 U, values, V = to_tolerance(X, centre, k, tol, seed, size)

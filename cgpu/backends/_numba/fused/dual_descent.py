@@ -16,7 +16,7 @@ from cgpu._base.matrix import Sparse, spans
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.runtime.buffers import aligned_zeros
 from cgpu.backends._numba.runtime.jit import kernel, readonly, summing_kernel, u64
-from cgpu.backends._numba.runtime.threads import Span, run
+from cgpu.backends._numba.runtime.threads import Span, brief_runs, run
 from cgpu.backends._numba.simd.lanes import NARROW_LANES, load, multiply_add, prefetch, store, zeros_of
 
 _NEAR_MARGIN = -0.1  # the slack above which a row that is no support vector is still visited often
@@ -100,6 +100,8 @@ def dual_descent(
         raise MalformedSparse
     lanes, planes, duals = 1 if classes == 1 else NARROW_LANES, np.empty((d + 1, classes)), np.empty((n, classes))
 
+    row_nanoseconds = 50 + 10 * len(X.values) / n
+
     def descend(group: Span) -> int:
         count, rng, own = group[1] - group[0], np.random.default_rng(seed), np.zeros((2, n, lanes))
         own[0, :, :count] = signed_costs[:, slice(*group)]
@@ -115,7 +117,9 @@ def dual_descent(
             rng.shuffle(rows)
             sums.fill(0)
             state = own[1].ravel(), W.ravel(), spill, sums.ravel(), steps
-            return rows[: _epoch_kernel(lanes)(*arrays, lengths, own[0].ravel(), rows, *state)]
+            runs = (rows[start:stop] for start, stop in brief_runs((0, len(rows)), row_nanoseconds))
+            near = [each[: _epoch_kernel(lanes)(*arrays, lengths, own[0].ravel(), each, *state)] for each in runs]
+            return np.concatenate([rows[:0], *near])
 
         shortfalls: list[float] = []
         while len(shortfalls) < most_epochs:

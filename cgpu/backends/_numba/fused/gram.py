@@ -12,7 +12,7 @@ from cgpu.backends._blas import serial_blas
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.runtime.buffers import add_up, affordable_copies
 from cgpu.backends._numba.runtime.jit import kernel, readonly, suits_blas, u64, within
-from cgpu.backends._numba.runtime.threads import Span, run, split, task_count
+from cgpu.backends._numba.runtime.threads import Span, brief_runs, interruptible, run, split, task_count
 
 
 @kernel
@@ -51,8 +51,12 @@ def pair_count(X: Sparse) -> float:
     return len(X.values) ** 2 / X.shape[0] / 2
 
 
+def _nanoseconds(X: Sparse) -> float:
+    return pair_count(X) + 3 * len(X.values)
+
+
 def _tasks(X: Sparse, deterministic: bool) -> int:
-    return task_count(pair_count(X) + 3 * len(X.values), deterministic)
+    return task_count(_nanoseconds(X), deterministic)
 
 
 def sparse_gram(X: Sparse, appended: np.ndarray, deterministic: bool) -> np.ndarray:
@@ -60,9 +64,10 @@ def sparse_gram(X: Sparse, appended: np.ndarray, deterministic: bool) -> np.ndar
     pointers, entries = readonly(X.rows), (readonly(X.columns), readonly(X.values, X.dtype))
 
     def add(part: Span) -> np.ndarray:
-        (top, bottom), half, mixed = part, np.zeros((d, d)), np.zeros((d, appended.shape[1]))
-        if not _add_pairs(pointers[top : bottom + 1], *entries, appended[top:bottom], half, mixed):
-            raise MalformedSparse
+        half, mixed = np.zeros((d, d)), np.zeros((d, appended.shape[1]))
+        for top, bottom in brief_runs(part, _nanoseconds(X) / n):
+            if not _add_pairs(pointers[top : bottom + 1], *entries, appended[top:bottom], half, mixed):
+                raise MalformedSparse
         return np.hstack([half + half.T, mixed])
 
     return add_up(run(add, split(n, min(_tasks(X, deterministic), affordable_copies(X, 8 * d * d)))))
@@ -72,8 +77,12 @@ def sparse_forms(X: Sparse, factor: np.ndarray, may_square: bool, deterministic:
     """`x @ factor @ factor.T @ x` for each row x."""
     pointers, out = readonly(X.rows), np.empty(X.shape[0])
     arguments = readonly(X.columns), readonly(X.values, X.dtype), readonly(factor @ factor.T)
-    parts = split(len(out), _tasks(X, deterministic))
-    if not all(run(lambda part: _forms(pointers[part[0] : part[1] + 1], *arguments, out[part[0] :]), parts)):
+
+    def work(part: Span) -> bool:
+        runs = brief_runs(part, _nanoseconds(X) / len(out))
+        return all(_forms(pointers[top : bottom + 1], *arguments, out[top:]) for top, bottom in runs)
+
+    if not all(run(work, split(len(out), _tasks(X, deterministic)))):
         raise MalformedSparse
     return out
 
@@ -88,7 +97,7 @@ def dense_gram(X: Matrix, appended: np.ndarray, deterministic: bool) -> np.ndarr
     def add(part: Span) -> np.ndarray:
         gram, mixed, buffer = np.zeros((d, d)), np.zeros((d, appended.shape[1])), np.empty((d, d), X.dtype)
         with np.errstate(invalid="ignore", over="ignore"):
-            for top, bottom in spans(part[1], height, part[0]):
+            for top, bottom in interruptible(spans(part[1], height, part[0])):
                 rows = X[top:bottom]
                 block = rows.values if isinstance(rows, Dense) else rows.to_scipy().toarray()
                 if not suits_blas(block, X.dtype):

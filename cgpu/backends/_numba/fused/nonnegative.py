@@ -10,7 +10,7 @@ from cgpu.backends._lawson_hanson import may_square
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.runtime.buffers import aligned_zeros
 from cgpu.backends._numba.runtime.jit import helper, never_inline, readonly, subroutine, summing_kernel, u64
-from cgpu.backends._numba.runtime.threads import Span, run, split, task_count
+from cgpu.backends._numba.runtime.threads import Span, brief_runs, run, split, task_count
 from cgpu.backends._numba.simd.lanes import WIDE_BYTES, load, multiply_add, store, wide_zeros
 
 _ROWS_AT_ONCE = 64
@@ -53,11 +53,14 @@ def _descend_along(gram: Any, j: int, x: Any, p: Any, slope: Any) -> None:
 def descend(factor: np.ndarray, products: np.ndarray, gram: np.ndarray, sweeps: int) -> None:
     (n, k), products, gram = factor.shape, readonly(products), readonly(gram)
 
-    def work(part: Span) -> None:
-        room = (aligned_zeros((count * _ROWS_AT_ONCE,), factor.dtype) for count in (k, k, 1))
-        _descend(factor[slice(*part)], products[slice(*part)], gram, sweeps, *room)
+    row_nanoseconds = k * (3 + 0.1 * k * sweeps)
 
-    run(work, split(n, task_count(n * k * (3 + 0.1 * k * sweeps), deterministic=False), _ROWS_AT_ONCE))
+    def work(part: Span) -> None:
+        room = [aligned_zeros((count * _ROWS_AT_ONCE,), factor.dtype) for count in (k, k, 1)]
+        for top, bottom in brief_runs(part, row_nanoseconds, _ROWS_AT_ONCE):
+            _descend(factor[top:bottom], products[top:bottom], gram, sweeps, *room)
+
+    run(work, split(n, task_count(n * row_nanoseconds, deterministic=False), _ROWS_AT_ONCE))
 
 
 @subroutine
@@ -188,8 +191,11 @@ def active_set(
     by_rows = [np.require(each, requirements=("C", "W")) for each in (targets, targets @ A, free)]
     constraint = np.empty(0) if constraint is None else constraint.copy()
 
-    def work(part: Span) -> bool:
-        rows, room = slice(*part), (np.empty(k + 1, np.intp), np.empty(k * k), *np.empty((3, k)))
+    def solve(span: Span) -> bool:
+        rows, room = slice(*span), (np.empty(k + 1, np.intp), np.empty(k * k), *np.empty((3, k)))
         return _active_set(*shared, *(each[rows].ravel() for each in by_rows), constraint, H[rows].ravel(), *room)
+
+    def work(part: Span) -> bool:
+        return all(map(solve, brief_runs(part, k * k * (3 + k / 4))))
 
     return H if all(run(work, split(d, task_count(3 * d * k * k, deterministic=False)))) else None

@@ -25,7 +25,15 @@ from cgpu.backends._numba.runtime.jit import (
     summing_kernel,
     u64,
 )
-from cgpu.backends._numba.runtime.threads import Span, run, split, split_by_entries, task_count
+from cgpu.backends._numba.runtime.threads import (
+    Span,
+    brief_runs,
+    interruptible,
+    run,
+    split,
+    split_by_entries,
+    task_count,
+)
 from cgpu.backends._numba.simd.lanes import NARROW_LANES, load, multiply_add, narrow_zeros, store
 
 Finish = Callable[[Any, np.ndarray], np.ndarray]
@@ -105,21 +113,21 @@ def _sparse_strip(X: Sparse, table: np.ndarray, weights: np.ndarray | None, dete
     pointers, entries, flat = readonly(X.rows), (readonly(X.columns), readonly(X.values)), readonly(padded.ravel())
     weights = readonly(np.empty((0, 0)) if weights is None else weights, dtype)
 
+    nanoseconds = len(X.values) * (2 + 0.2 * width)
+
     def add(part: Span) -> np.ndarray:
-        out, rows, own_weights = (
-            aligned_zeros(padded.shape, dtype),
-            pointers[part[0] : part[1] + 1],
-            weights[slice(*part)],
-        )
-        if width == 1:
-            is_sound = _one_lane(rows, *entries, flat, own_weights.ravel(), out.ravel())
-        else:
-            is_sound = _strip_kernel(width)(rows, *entries, d, flat, own_weights, out.ravel(), np.zeros(_STRIP, dtype))
-        if not is_sound:
-            raise MalformedSparse
+        out, spill = aligned_zeros(padded.shape, dtype), np.zeros(_STRIP, dtype)
+        for top, bottom in brief_runs(part, nanoseconds / X.shape[0]):
+            rows, own_weights = pointers[top : bottom + 1], weights[top:bottom]
+            if width == 1:
+                is_sound = _one_lane(rows, *entries, flat, own_weights.ravel(), out.ravel())
+            else:
+                is_sound = _strip_kernel(width)(rows, *entries, d, flat, own_weights, out.ravel(), spill)
+            if not is_sound:
+                raise MalformedSparse
         return out
 
-    tasks = task_count(len(X.values) * (2 + 0.2 * width), deterministic)
+    tasks = task_count(nanoseconds, deterministic)
     tasks = min(tasks, max(affordable_copies(X, padded.nbytes), min(2, len(X.values) // d)))
     return add_up(run(add, split_by_entries(X, tasks)))[:, :lanes]
 
@@ -147,7 +155,7 @@ def by_dense_rows(X: Dense, table: np.ndarray, weights: np.ndarray | None, deter
 
     def add(part: Span) -> np.ndarray:
         out = np.zeros(d + 1)
-        for top, bottom in spans(part[1], tuning.ROWS_OF_A_SUM, part[0]):
+        for top, bottom in interruptible(spans(part[1], tuning.ROWS_OF_A_SUM, part[0])):
             sums = aligned_zeros((d + 1,), dtype)
             _one_dense_lane(*flat_lines(X.values[top:bottom], dtype), vector, weights[top:bottom], sums)
             with np.errstate(invalid="ignore", over="ignore"):
@@ -169,7 +177,7 @@ def _over_blocks(
     def add(part: Span) -> np.ndarray:
         out, buffer = np.zeros((d + 1, lanes)), np.empty((d, lanes), dtype)
         with np.errstate(invalid="ignore", over="ignore"):
-            for top, bottom in spans(part[1], height, part[0]):
+            for top, bottom in interruptible(spans(part[1], height, part[0])):
                 block = X.values[rows := slice(top, bottom) if chosen is None else chosen[top:bottom]]
                 block = block if suits_blas(block, dtype) else block.astype(dtype)
                 out[-1] += finish(rows, fitted := block @ factors)

@@ -12,7 +12,7 @@ from cgpu.backends._numba.entries.tables import cached_table, draw_table
 from cgpu.backends._numba.entries.tiles import operator_tile
 from cgpu.backends._numba.runtime.buffers import add_up, affordable_copies
 from cgpu.backends._numba.runtime.jit import suits_blas
-from cgpu.backends._numba.runtime.threads import Span, run, split, task_count
+from cgpu.backends._numba.runtime.threads import Span, interruptible, run, split, task_count
 
 from . import few_columns
 
@@ -42,7 +42,7 @@ def _in_parallel(
                 step = max(
                     256, tuning.OUTPUT_ENTRIES // width if in_place else tuning.CONVERTED_ENTRIES // (bottom - top)
                 )
-                for left, right in spans(columns[1], step, columns[0]):
+                for left, right in interruptible(spans(columns[1], step, columns[0])):
                     block = X.values[top:bottom, left:right].T
                     block = block if in_place else block.astype(dtype)
                     target = out[left:right, lanes[0] : lanes[1]]

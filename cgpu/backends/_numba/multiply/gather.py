@@ -17,7 +17,7 @@ from cgpu.backends._numba.runtime.buffers import (
     aligned_zeros,
 )
 from cgpu.backends._numba.runtime.jit import readonly
-from cgpu.backends._numba.runtime.threads import Span, run, split, task_count
+from cgpu.backends._numba.runtime.threads import Span, interruptible, run, split, task_count
 from cgpu.backends._numba.simd.lanes import WIDE_BYTES
 
 from .adders import Adder, add_from_table, add_from_tiles, has_long_columns
@@ -38,7 +38,7 @@ def _in_parallel(X: Sparse, out: np.ndarray, tasks: int, copies: int, chunk: int
 
     def add_part(task: tuple[Span, Span, np.ndarray]) -> None:
         (first, last), lanes, sums = task
-        for start, stop in split(last - first, -(-(last - first) // chunk)):
+        for start, stop in interruptible(split(last - first, -(-(last - first) // chunk))):
             add(X, (first + start, first + stop), lanes, sums)
 
     wide_lanes = WIDE_BYTES // out.itemsize

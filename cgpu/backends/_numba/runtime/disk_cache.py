@@ -19,6 +19,7 @@ from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
 from cgpu._base.notes import note_once
+from cgpu._base.scratch import removed_afterwards
 
 _DIGEST_BYTES = 32
 
@@ -48,11 +49,9 @@ class _CheckedFiles:
     def save(self, key: Any, data: Any) -> None:
         path, payload = self._path(key), dumps(data)
         draft = path.with_name(f"{secrets.token_hex(8)}.partial")
-        try:
+        with removed_afterwards(draft):
             draft.write_bytes(hashlib.sha256(path.name.encode() + payload).digest() + payload)
             os.replace(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
 
     def flush(self) -> None:
         for path in self._folder.glob(f"{self._name}.*.nbc"):

@@ -8,14 +8,15 @@ import itertools
 import math
 import os
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numba
 
-from cgpu._base.matrix import Sparse
+from cgpu._base.matrix import Sparse, spans
 from cgpu._base.optional import imported_name
 from cgpu.backends._blas import blas_threads
 from cgpu.backends._numba import tuning
@@ -23,6 +24,8 @@ from cgpu.backends._numba import tuning
 Span = tuple[int, int]
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+_current = threading.local()  # holds the job that a thread is working for
 
 
 @functools.cache
@@ -87,32 +90,80 @@ def split_by_entries(X: Sparse, parts: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(sorted({0, len(X.pointers) - 1, *cuts})))
 
 
+class _Abandoned(Exception):
+    """Ends a task whose job has failed, or been interrupted, on another thread."""
+
+
+class _Job:
+    """Tasks that any thread may take. It counts its own workers, as a helper may be queued though `submit` failed."""
+
+    def __init__(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> None:
+        self._function: Any = function
+        self._waiting, self._working, self._changed = list(enumerate(tasks))[::-1], 0, threading.Condition()
+        self.results: dict[int, Any] = {}
+        self.failure: BaseException | None = None
+
+    def work(self) -> None:
+        outer = getattr(_current, "job", None)
+        with self._changed:
+            self._working += 1
+        try:
+            _current.job = self
+            while not self.failure:
+                try:
+                    number, task = self._waiting.pop()
+                except IndexError:
+                    return
+                self.results[number] = self._function(task)
+        except BaseException as error:
+            if not self.failure or isinstance(error, KeyboardInterrupt):
+                self.failure = error
+        finally:
+            _current.job = outer
+            with self._changed:
+                self._working -= 1
+                self._changed.notify_all()
+
+    def wait(self) -> None:
+        with self._changed:
+            while self._working:
+                self._changed.wait(0.05)  # a signal that another thread received is handled only when this one wakes
+
+    def close(self) -> None:
+        """Stop the workers, and let go of all that a helper which is still queued would keep alive."""
+        self.failure = _Abandoned()
+        self.wait()
+        self._function, self._waiting, self.results = None, [], {}
+
+
+def interruptible(steps: Iterable[Task]) -> Iterator[Task]:
+    """The steps of a long task. Ctrl-C reaches only the main thread, so the others must look for it between steps."""
+    job = getattr(_current, "job", None)
+    for step in steps:
+        if job and job.failure:
+            raise _Abandoned
+        yield step
+
+
+def brief_runs(span: Span, nanoseconds_each: float, multiple: int = 1) -> Iterator[Span]:
+    """The span in interruptible runs, as a kernel cannot be stopped once it is called."""
+    length = max(1, int(tuning.LONGEST_KERNEL / max(nanoseconds_each, 1) / multiple)) * multiple
+    return interruptible(spans(span[1], length, span[0]))
+
+
 def run(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
     """`function` of each task, in order. The calling thread works too, so a busy pool cannot stall it."""
     if len(tasks) == 1:
         return [function(tasks[0])]
-    results: dict[int, Result] = {}
-    waiting = list(enumerate(tasks))[::-1]
-
-    def drain() -> None:
-        try:
-            while True:
-                try:
-                    number, task = waiting.pop()
-                except IndexError:
-                    return
-                results[number] = function(task)
-        finally:
-            waiting.clear()
-
-    helpers = []
-    with contextlib.suppress(RuntimeError):  # no new threads at interpreter exit, or at the system's limit
-        for _ in range(min(thread_limit(), len(tasks)) - 1):
-            helpers.append(_pool().submit(drain))
+    job = _Job(function, tasks)
     try:
-        drain()
+        with contextlib.suppress(RuntimeError):  # no new threads at interpreter exit, or at the system's limit
+            for _ in range(min(thread_limit(), len(tasks)) - 1):
+                _pool().submit(job.work)
+        job.work()
+        job.wait()
+        if job.failure:
+            raise job.failure
+        return [job.results[number] for number in range(len(tasks))]
     finally:
-        errors = [helper.exception() for helper in helpers if not helper.cancel()]
-    for error in filter(None, errors):
-        raise error
-    return [results[number] for number in range(len(tasks))]
+        job.close()

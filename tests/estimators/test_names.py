@@ -1,0 +1,63 @@
+"""Names are part of the data, in whichever library's matrix they come."""
+
+import anndata
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+import xarray as xr
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import cgpu
+from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedPCA, SketchedSVC
+
+FRAME = pd.DataFrame(np.random.default_rng(0).random((30, 6)), [f"cell{i}" for i in range(30)], list("abcdef"))
+Y = np.arange(30) % 2
+KINDS = {
+    "AnnData": anndata.AnnData,
+    "raw": lambda frame: anndata.AnnData(frame, raw=anndata.AnnData(frame)).raw,
+    "xarray": xr.DataArray,
+    "Arrow": pa.Table.from_pandas,
+    "Dataset": lambda frame: cgpu.Dataset(frame.to_numpy(), *(np.array(axis, str) for axis in frame.axes), None, ()),
+}
+MODELS = {
+    "pca": (lambda: SketchedPCA(2, random_state=0), "transform"),
+    "nmf": (lambda: SeparableNMF(2, random_state=0), "transform"),
+    "projection": (lambda: CountGaussProjection(2, random_state=0), "transform"),
+    "svc": (lambda: SketchedSVC(4, random_state=0), "decision_function"),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("name", MODELS)
+def test_features_are_checked_by_name(kind, name):
+    (make, method), convert = MODELS[name], KINDS[kind]
+    model, reference = make().fit(convert(FRAME), Y), make().fit(FRAME, Y)
+    assert model.feature_names_in_.tolist() == list("abcdef")
+    for X in (convert(FRAME), FRAME):
+        np.testing.assert_allclose(getattr(model, method)(X), getattr(reference, method)(FRAME), atol=1e-12)
+    for fitted in (model, reference):
+        with pytest.raises(ValueError, match="same order"):
+            getattr(fitted, method)(convert(FRAME.iloc[:, ::-1]))
+        with pytest.raises(ValueError, match=r"\['z'\], and lacks 1, \['a'\]"):
+            getattr(fitted, method)(convert(FRAME.rename(columns={"a": "z"})))
+    assert not hasattr(model.fit(FRAME.to_numpy(), Y), "feature_names_in_")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("name", ["pca", "nmf", "projection"])
+def test_a_frame_of_results_has_the_rows_names(kind, name):
+    model, X = make_pipeline(MODELS[name][0](), StandardScaler()).set_output(transform="pandas"), KINDS[kind](FRAME)
+    for scores in (model.fit_transform(X), model.transform(X)):
+        assert scores.index.tolist() == FRAME.index.tolist()
+
+
+def test_coordinates_are_names_too():
+    X = xr.DataArray(FRAME.to_numpy(), dims=["pixel", "band"], coords={"band": np.linspace(0.4, 0.9, 6)})
+    model = SketchedPCA(2).fit(X)
+    expected = model.score_samples(X.assign_coords(band=X.band.astype("f4")))
+    np.testing.assert_allclose(SketchedPCA(2).fit(X.values).score_samples(X.values), expected)
+    for method in (model.transform, model.score_samples):
+        with pytest.raises(ValueError, match="same order"):
+            method(X[:, ::-1])
