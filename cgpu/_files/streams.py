@@ -11,7 +11,7 @@ import io
 import lzma
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -179,6 +179,19 @@ def text_chunks(
             line += count
 
 
+def _whole_lines(stream: Any) -> Iterator[bytes]:
+    while block := stream.read(_COUNTED_AT_ONCE):
+        yield block if block.endswith(b"\n") else block + stream.readline()
+
+
+def may_occur_in(path: Path, is_in: Callable[[bytes], bool]) -> bool:
+    """False only if the test fails for every run of the file's lines, as UTF-8."""
+    if not _encoding(read_start(path)).startswith("utf-8"):
+        return True
+    with open_bytes(path) as (stream, _):
+        return any(map(is_in, _whole_lines(stream)))
+
+
 def count_plain_lines(path: Path, skip_lines: int, first_bytes: bytes) -> int | None:
     """How many lines follow the skipped ones, if there is no quote and each starts with one of those bytes.
 
@@ -190,9 +203,7 @@ def count_plain_lines(path: Path, skip_lines: int, first_bytes: bytes) -> int | 
     with open_bytes(path) as (stream, _):
         if any(b"\r" in stream.readline().removesuffix(b"\r\n") for _ in range(skip_lines)):
             return None
-        while block := stream.read(_COUNTED_AT_ONCE):
-            if not block.endswith(b"\n"):
-                block += stream.readline()
+        for block in _whole_lines(stream):
             data = np.frombuffer(block, np.uint8)
             starts = np.flatnonzero(data[:-1] == ord("\n")) + 1
             has_lone_returns = b"\r" in block and (data[np.flatnonzero(data[:-1] == ord("\r")) + 1] != ord("\n")).any()

@@ -101,7 +101,7 @@ def table_source(
     layout = detect_layout(_first(chunks, skipped) if skipped else top, above, options, rows_below)
     enter_layout(layout, options, account)
     body = partial(rows_below, layout.header_rows, layout.delimiter)
-    decimal = DecimalMark(options.decimal, layout, body, account)
+    decimal = DecimalMark(options.decimal, layout, body, account, path)
     decimal.settle(layout.preamble.data)
     reader = ValueReader(layout, decimal, account, mend_for_a_gap)
 

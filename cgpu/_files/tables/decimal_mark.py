@@ -6,11 +6,14 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
 
 from cgpu._base.text import excerpt
 from cgpu._files.account import Account
 from cgpu._files.source import FileError
-from cgpu._files.streams import TextChunk
+from cgpu._files.streams import TextChunk, may_occur_in
 
 from .cells import is_number, to_number
 from .layout import TableLayout
@@ -20,7 +23,8 @@ Cell = tuple[int, str]
 """The number of its line, and its text."""
 
 _MOST_VOTES = 1000
-_TWO_POINTS = re.compile(r"\.\d{3}\.\d")
+_TWO_POINTS = re.compile(rb"\.\d{3}\.\d")
+_QUOTED_COMMA = re.compile(rb'"[^",\n]*+,\d')
 
 
 def _marked_cells(rows: Iterable[Row], layout: TableLayout) -> Iterator[Cell]:
@@ -40,12 +44,13 @@ class DecimalMark:
     """It stays open until a value with a point or a comma is met. So a table of integers is read only once."""
 
     def __init__(
-        self, given: str | None, layout: TableLayout, chunks: Callable[[], Iterator[TextChunk]], account: Account
-    ) -> None:
+        self, given: str | None, layout: TableLayout, chunks: Callable[[], Iterator[TextChunk]], account: Account,
+        path: Path | None,
+    ) -> None:  # fmt: skip
         self.known = given
         self.is_evident = False
         """Whether the first rows show it beyond doubt."""
-        self._layout, self._chunks, self._account = layout, chunks, account
+        self._layout, self._chunks, self._account, self._path = layout, chunks, account, path
 
     def settle(self, rows: Iterable[Row]) -> None:
         """Settle it if these rows need it: by most of their cells or, if none of those tells, by the whole file."""
@@ -57,14 +62,19 @@ class DecimalMark:
         if self.known == ",":
             self._account.enter("took the comma as the decimal mark; --decimal (decimal=) settles it")
 
-    def _search(self, may_hold: Callable[[str], object]) -> Iterator[Cell]:
+    def _search(self, may_hold: Callable[[bytes], bool]) -> Iterator[Cell]:
+        """The marked cells of each chunk that passes the test. The file's bytes are tried first, which is quick."""
+        if self._path and not may_occur_in(self._path, may_hold):
+            return
         for chunk in self._chunks():
-            if may_hold(chunk.text):
+            if may_hold(chunk.data.tobytes()):
                 yield from _marked_cells(self._layout.rows_in(chunk), self._layout)
 
-    def _may_hold_a_comma_or_two_points(self, text: str) -> bool:
-        is_quoted_or_plain = self._layout.delimiter != "," or re.search(r'"[-+−\d. ]*+,\d', text)
-        return bool(("," in text and is_quoted_or_plain) or _TWO_POINTS.search(text))
+    def _may_hold_a_comma_or_two_points(self, text: bytes) -> bool:
+        if b"," in text and (self._layout.delimiter != "," or (b'"' in text and _QUOTED_COMMA.search(text))):
+            return True
+        is_point = np.frombuffer(text, np.uint8) == ord(".")
+        return bool((is_point[4:] & is_point[:-4]).any() and _TWO_POINTS.search(text))
 
     def _from_the_whole_file(self) -> str:
         doubtful = None
@@ -80,7 +90,7 @@ class DecimalMark:
                     "took the point as the decimal mark, though it may group thousands; --decimal (decimal=) settles it"
                 )
             return "."
-        shown = (_mark_shown_by(cell) for _, cell in self._search(lambda text: "." in text or "," in text))
+        shown = (_mark_shown_by(cell) for _, cell in self._search(lambda text: b"." in text or b"," in text))
         if mark := next(filter(None, shown), "," if self._layout.delimiter == ";" else None):
             return mark
         raise FileError(
