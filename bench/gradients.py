@@ -1,8 +1,10 @@
-"""The figures of docs/frameworks.md: python -m bench.gradients [--quick | FIGURE ...], with traker and transformers."""
+"""The figures of docs/frameworks.md: python -m bench.gradients [--quick | FIGURE ...].
+
+It needs traker, transformers and peft.
+"""
 
 import ctypes
 import functools
-import importlib.util
 import itertools
 import logging
 import re
@@ -157,16 +159,14 @@ def by_a_loop(T, model, losses):
 
 def pretrained_models():
     """Each with a function that gives the losses of four examples of four tokens, or of four images."""
+    import peft
     import transformers as hf
 
     tokens, images = torch.randint(1000, 9000, (4, 4)), torch.randn(4, 3, 224, 224)
     model = hf.AutoModelForCausalLM.from_pretrained(GPT)
     yield "distilgpt2", model, text_losses(model, tokens)
-    if importlib.util.find_spec("peft"):
-        import peft
-
-        model = peft.get_peft_model(model, peft.LoraConfig(init_lora_weights=False, fan_in_fan_out=True))
-        yield "distilgpt2 with LoRA", model, text_losses(model, tokens)
+    model = peft.get_peft_model(model, peft.LoraConfig(init_lora_weights=False, fan_in_fan_out=True))
+    yield "distilgpt2 with LoRA", model, text_losses(model, tokens)
     model = hf.AutoModelForMaskedLM.from_pretrained("distilbert/distilbert-base-uncased")
     yield "distilbert", model, text_losses(model, tokens, attention_mask=torch.ones(4, 4).tril())
     model = hf.AutoModelForSeq2SeqLM.from_pretrained("google-t5/t5-small")
@@ -189,7 +189,7 @@ def agreement_with_a_loop():
         print(f"{name}: differs from the loop by {error:.1e}", flush=True)
 
 
-def one_pass(shapes=((16, 16), (8, 128)), m=2048):
+def one_pass(shapes=((16, 16), (8, 128)), m=2048, budget=25):
     from transformers import AutoModelForCausalLM
 
     model = AutoModelForCausalLM.from_pretrained(GPT).eval()
@@ -197,13 +197,66 @@ def one_pass(shapes=((16, 16), (8, 128)), m=2048):
     for shape in shapes:
         losses = text_losses(model, torch.randint(50_000, shape))
         calls = {
-            "cgpu": functools.partial(sketch_gradients, T, model, losses),
+            "checked": functools.partial(sketch_gradients, T, model, losses),
+            "check=False": functools.partial(sketch_gradients, T, model, losses, check=False),
             "plain": lambda losses=losses: len(torch.autograd.grad(losses().sum(), trainable(model))),
         }
-        first, seconds = timed(calls["cgpu"])[1], in_turns(calls, budget=15)[0]
-        memory = ", ".join(f"{name} {extra_bytes(call) / 1e6:.0f} MB" for name, call in calls.items())
-        ours, plain = seconds.values()
-        print(f"{shape}: {ours / plain:.2f}x a plain pass of {plain:.2f} s, first call {first / plain:.1f}x; {memory}")
+        first, seconds = timed(calls["checked"])[1], in_turns(calls, budget=budget)[0]
+        print(f"{shape}: a plain pass takes {seconds['plain']:.2f} s, the first call {first / seconds['plain']:.1f}x")
+        for name, call in calls.items():
+            print(f"  {name}: {seconds[name] / seconds['plain']:.2f}x, {extra_bytes(call) / 1e6:.0f} MB", flush=True)
+
+
+def _real_texts(count):
+    """Paragraphs of Python's own manual, which every installation has."""
+    from pydoc_data.topics import topics
+
+    paragraphs = {" ".join(each.split()) for topic in topics.values() for each in topic.split("\n\n")}
+    prose = sorted(each for each in paragraphs if each.endswith(".") and 8 < len(each.split()) < 100)
+    return np.random.default_rng(0).choice(prose, count, replace=False).tolist()
+
+
+def whole_loop(count=32, batch_size=8, m=2048, runs=3):
+    """Padded batches, beside one forward and one backward pass for each text, which needs no padding."""
+    import peft
+    from transformers import AutoModelForCausalLM, AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained(GPT, pad_token="<|endoftext|>")
+    model, texts = AutoModelForCausalLM.from_pretrained(GPT).eval(), _real_texts(count)
+    lengths = np.array([len(tokens) for tokens in tokenizer(texts).input_ids])
+
+    def losses(some):
+        batch = tokenizer(some, padding=True, return_tensors="pt")
+        logits, counted = model(**batch).logits.flatten(0, 1), batch.attention_mask[:, 1:]
+        each = torch.nn.functional.cross_entropy(logits, batch.input_ids.roll(-1, 1).flatten(), reduction="none")
+        return (each.view(len(some), -1)[:, :-1] * counted).sum(dim=1) / counted.sum(dim=1)
+
+    def in_batches(T, order, check):
+        result = torch.empty(count, m)
+        for places in np.array_split(order, count // batch_size):
+            some = [texts[place] for place in places]
+            result[places] = sketch_gradients(T, model, functools.partial(losses, some), check=check)
+        return result
+
+    def one_by_one(T):
+        return torch.cat([by_a_loop(T, model, functools.partial(losses, [text])) for text in texts])
+
+    print(f"{count} texts of {lengths.min()} to {lengths.max()} tokens, {lengths.mean():.0f} on average")
+    for name in ("all weights", "LoRA"):
+        if name == "LoRA":
+            model = peft.get_peft_model(model, peft.LoraConfig(init_lora_weights=False, fan_in_fan_out=True)).eval()
+        T = cgpu.CountGauss(m, sum(each.numel() for each in trainable(model)), seed=0)
+        calls = {
+            "one by one": functools.partial(one_by_one, T),
+            "as they come": functools.partial(in_batches, T, np.arange(count), check=True),
+            "by length": functools.partial(in_batches, T, np.argsort(lengths), check=True),
+            "by length, check=False": functools.partial(in_batches, T, np.argsort(lengths), check=False),
+        }
+        rounds = [{way: timed(call) for way, call in calls.items()} for _ in range(runs)]
+        seconds = {way: statistics.median(each[way][1] for each in rounds) for way in calls}
+        for way, (result, _) in rounds[-1].items():
+            torch.testing.assert_close(result, rounds[-1]["one by one"][0], rtol=1e-3, atol=1e-3)
+            print(f"  {name}, {way}: {seconds[way]:.1f} s, {seconds[way] / seconds['one by one']:.2f}x", flush=True)
 
 
 def against_two_factors(count=16, side=8, seeds=range(8)):
@@ -232,6 +285,9 @@ if __name__ == "__main__":
         against_trak(20_000, 128)
         language_model(2, 64, range(2))
         against_two_factors(2, 2, range(1))
-        one_pass([(2, 4)], 64)
+        one_pass([(2, 4)], 64, budget=1)
+        whole_loop(2, 2, 64, runs=1)
     else:
-        run_chosen([agreement_with_a_loop, one_pass, against_two_factors, language_model, agreement, against_trak])
+        run_chosen(
+            [agreement_with_a_loop, one_pass, whole_loop, against_two_factors, language_model, agreement, against_trak]
+        )

@@ -21,4 +21,5 @@ jobs:
           python-version: | # Colab's, and then the oldest that is supported, which becomes python3
             3.13
             3.11
+      - uses: mamba-org/setup-micromamba@v2 # for a small build of the oldest PyTorch
       - run: bash .ci/run

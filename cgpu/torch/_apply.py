@@ -56,8 +56,7 @@ def on_current_stream(device: Any) -> contextlib.AbstractContextManager[Any]:
 _TAGS = {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
 
 
-@torch.library.custom_op("cgpu::product", mutates_args=(), **_TAGS)
-def product(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
+def _multiplied(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
     T, out, x = operator_from(text, adjoint), _empty_result(x, text, adjoint, dim), x.detach()
     with on_current_stream(x.device):
         if x.ndim <= 2:
@@ -71,12 +70,16 @@ def product(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
     return out
 
 
+product = torch.library.custom_op("cgpu::product", _multiplied, mutates_args=(), **_TAGS)
+
+
 class _Product(torch.autograd.Function):
     """A custom op's own backward serves neither `torch.func` nor forward mode, so this wraps it."""
 
     @staticmethod
     def forward(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
-        return product(x, text, adjoint, dim)
+        # Older torch asks for the storage of a custom op's inputs, which a sparse tensor lacks.
+        return (product if x.layout == torch.strided else _multiplied)(x, text, adjoint, dim)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

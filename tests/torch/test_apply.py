@@ -213,6 +213,7 @@ def test_a_tensor_on_another_device_than_the_current_one(cupy, machine, monkeypa
     assert_close(result.get(), T.toarray() @ host)
 
 
+@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="this torch has no such tag")
 def test_the_operator_stays_out_of_cuda_graphs():
     assert torch.Tag.cudagraph_unsafe in torch.ops.cgpu.product.default.tags
 

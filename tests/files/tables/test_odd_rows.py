@@ -66,6 +66,7 @@ def test_an_odd_row_may_stand_anywhere(tmp_path_factory, delimiter, body, shape,
         return pattern.format(*(f'"{each}"' if delimiter in each and '"' not in each else each for each in cells))
 
     path, rows = tmp_path_factory.getbasetemp() / "odd.txt", [row(number, {}) for number in range(ROWS)]
+    field = 4 if shape == "remarks" else field  # or the empty column would be a second fault
     odd = row(ROWS, {field: cell} if f"{{{field}}}" in pattern else {2: cell})
     seam = len("\n".join([header, *rows[:230]]))
     places = [(2, 2**22), (50, 2**22), (ROWS, 2**22), (229, seam), (230, seam + 2), (231, seam), (ROWS, seam)]
