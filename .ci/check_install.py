@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import cgpu
-from cgpu.backends._cuda import sources
+from cgpu.backends._cuda.runtime import sources
 
 package = Path(cgpu.__file__).parent
 assert package.is_relative_to(sys.prefix) and (package / "py.typed").exists()

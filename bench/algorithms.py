@@ -82,13 +82,13 @@ def count(machine, action):
 
 def on_a_small_device(machine, capacity, action):
     """The result of the action, and the bytes of X that each of its passes sent up."""
-    from cgpu.backends._cuda.uploads import _Slot
+    from cgpu.backends._cuda.runtime.uploads import _Slot
 
     sent, send, traverse = [], _Slot.send, PartlyResidentHome.traverse
 
     def counted_send(slot, piece):
         if sent:
-            sent[-1] += _cuda.residency.Room.size_of(piece)
+            sent[-1] += _cuda.runtime.residency.Room.size_of(piece)
         return send(slot, piece)
 
     gc.collect()

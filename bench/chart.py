@@ -32,18 +32,21 @@ def read_table(page):
 def main():
     page = (DOCS / "performance.md").read_text("utf-8")
     ratios, names = read_table(page), REAL | SYNTHETIC
-    figure = Figure(figsize=(8.5, 3.6), layout="constrained")
+    figure = Figure(figsize=(8.5, 4), layout="constrained")
     for axes, (peer, title) in zip(figure.subplots(1, 2, sharey=True), PEERS.items(), strict=True):
         shown = {place: row for place, row in enumerate(names) if (row, peer) in ratios}
         colours = ["C1" if row in REAL else "C0" for row in shown.values()]
-        bars = axes.barh(list(shown), [ratios[row, peer] for row in shown.values()], color=colours)
-        axes.bar_label(bars, fmt=lambda ratio: f"{ratio:.0f}x" if ratio >= 10 else f"{ratio:.1f}x", padding=3)
+        values = [ratios[row, peer] for row in shown.values()]
+        # On a logarithmic axis, a bar starts where the two are equally fast.
+        bars = axes.barh(list(shown), [value - 1 for value in values], left=1, color=colours)
+        axes.bar_label(bars, [f"{value:.0f}x" if value >= 10 else f"{value:.1f}x" for value in values], padding=3)
+        axes.set(xscale="log", xlim=(1, 2 * max(ratios.values())))
+        axes.xaxis.set_major_formatter("{x:g}x")
         axes.set_title(f"against {title}", fontsize=10, loc="left")
-        axes.set(xticks=[], yticks=range(len(names)), yticklabels=names.values(), ylim=(len(names) - 0.5, -0.5))
-        axes.margins(x=0.15)
-        axes.spines[["top", "right", "bottom"]].set_visible(False)
+        axes.set(yticks=range(len(names)), yticklabels=names.values(), ylim=(len(names) - 0.5, -0.5))
+        axes.spines[["top", "right"]].set_visible(False)
     kinds = [Patch(color="C1", label="real term matrices"), Patch(color="C0", label="synthetic")]
-    figure.legend(handles=kinds, loc="lower right", frameon=False)
+    figure.legend(handles=kinds, loc="outside lower right", ncols=2, frameon=False)
     figure.suptitle(f"Speed of cgpu on {re.search(r'two cores of an? [^(]+', page)[0].strip()}", x=0.01, ha="left")
     figure.savefig(DOCS / "figures/speed.png", dpi=100)
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import cgpu
 from bench.cases import TABLE, Case, random_csr
-from cgpu.backends import choose_backend
+from cgpu.backends import Execution, backend_for
 from tests import gpusim
 from tests.gpusim import ptxas, traffic
 from tests.places import PLACES
@@ -31,7 +31,7 @@ def _scatter(buckets, axis=0):
 def _times_vector(axis):
     def run(X):
         matrix = cgpu._inputs.as_matrix(X).matrix
-        backend, matrix = choose_backend(None, matrix), matrix.T if axis else matrix
+        backend, matrix = backend_for(Execution("cuda"), matrix), matrix.T if axis else matrix
         return backend.multiply(matrix, put(np.ones((matrix.shape[0], 1), np.float32)))
 
     return run

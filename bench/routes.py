@@ -1,6 +1,7 @@
 """What each special route of the numba backend gains: a job's time without it, over its time with it."""
 
 import sys
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -9,6 +10,7 @@ import cgpu
 from bench import cases
 from bench.linalg import planted
 from bench.timing import in_turns
+from cgpu.backends import Execution, _lawson_hanson, host_backend
 from cgpu.backends._numba.routes import CHOICES
 from cgpu.estimators import SketchedSVC
 from cgpu.linalg import leverage_scores, lstsq, svd
@@ -49,7 +51,21 @@ def jobs():
     yield "project", "whole table", "text, m = 32", sketching(cases.Case(text, 32, axis=1))
 
 
+def nonnegative_kernels(problems=20_000, k=20):
+    """The gain of each CPU backend's kernel for nonnegative least squares, over the reference."""
+    rng = np.random.default_rng(0)
+    W, H = rng.random((3 * k, k)), rng.random((k, problems)) * (rng.random((k, problems)) < 0.4)
+    Q, A = np.linalg.qr(W / np.linalg.norm(W, axis=0))
+    targets = (W @ H + 0.3 * rng.standard_normal((3 * k, problems))).T @ Q
+    problem = A, targets / np.linalg.norm(targets, axis=1, keepdims=True), np.ones((problems, k), bool), None
+    solvers = {name: partial(host_backend(Execution(name)).nonnegative_fit, *problem) for name in ("numpy", "numba")}
+    seconds = in_turns(solvers | {"reference": partial(_lawson_hanson.solve, *problem)})[0]
+    for name in solvers:
+        print(f"| nonnegative least squares | {name} | k = {k} | {seconds['reference'] / seconds[name]:.1f}x |")
+
+
 if __name__ == "__main__":
+    nonnegative_kernels()
     for operation, name, title, job in jobs():
         if len(sys.argv) > 1 and name not in sys.argv:
             continue

@@ -4,9 +4,10 @@ import importlib as _importlib
 import typing as _typing
 
 from . import _old_names, linalg, nmf
+from ._base.configuration import configure
 from ._base.exports import publish as _publish
 from ._files import Dataset, load, read
-from ._files.scan import scan
+from ._files.scan import Scan, scan
 from ._guarantees import Certificate, buckets_for, certify, margin_bounds, tv_bound
 from ._operators import CountGauss, CountSketch, Gaussian, sketch
 from ._passes.homes.kronecker import Kronecker
@@ -22,10 +23,12 @@ __all__ = [
     "Dataset",
     "Gaussian",
     "Kronecker",
+    "Scan",
     "__version__",
     "available_backends",
     "buckets_for",
     "certify",
+    "configure",
     "linalg",
     "load",
     "margin_bounds",

@@ -13,6 +13,7 @@ from ._base.matrix import Dense, Sparse
 from ._guarantees import buckets_for, margin_bounds, tv_bound
 from ._passes.homes.kronecker import Kronecker
 from ._streams.accumulator import Accumulator
+from .nmf import condition_number, projections_for
 
 # The modules that have gone. tests/test_pickles.py notices when another name of that release stops loading.
 OLD_NAMES: dict[str, list[Any]] = {
@@ -20,6 +21,7 @@ OLD_NAMES: dict[str, list[Any]] = {
     "cgpu._bounds": [buckets_for, margin_bounds, tv_bound],
     "cgpu._kronecker": [Kronecker],
     "cgpu.backends._matrix": [Dense, Sparse],
+    "cgpu.nmf._conditioning": [condition_number, projections_for],
 }
 
 

@@ -8,7 +8,9 @@ import threadpoolctl
 from hypothesis import HealthCheck, settings
 
 from cgpu._cli import main
-from cgpu.backends import _small_jobs, why_unavailable
+from cgpu._operators import linear_map
+from cgpu._passes import entry
+from cgpu.backends import _choice, why_unavailable
 from tests import gpusim
 from tests.places import PLACES
 
@@ -22,12 +24,31 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ.pop("CGPU_BACKEND", None)
-_small_jobs._COMPILING_SECONDS = math.inf  # its note would land in whichever test came last
+_choice._COMPILING_SECONDS = math.inf  # its note would land in whichever test came last
 # Spinning BLAS threads make parallel test workers crawl. cgpu's own threads stay on.
 threadpoolctl.threadpool_limits(1, "blas")
 os.environ.setdefault("NUMBA_NUM_THREADS", "2")
 
 MACHINE = None if gpusim.has_real_gpu() or gpusim.why_unavailable() else gpusim.install()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--backend", choices=["numpy", "numba"], help="for the calls that name none, whatever their size")
+    parser.addoption(
+        "--full-pipeline", action="store_true", help="compile as for a numba that is newer than any tested"
+    )
+
+
+def pytest_configure(config):
+    if backend := config.getoption("--backend"):
+        # In place of the choice by size alone, so that tests may still name a backend or use a device.
+        for module, limit in ((linear_map, "SMALL_PRODUCT"), (entry, "SMALL_FIT")):
+            setattr(module, limit, math.inf if backend == "numpy" else -1)
+        entry.LEAST_BUDGET = math.inf
+    if config.getoption("--full-pipeline"):
+        import numba
+
+        numba.version_info = numba.version_info._replace(short=(99, 0))
 
 
 def pytest_report_header():

@@ -6,7 +6,13 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
+from cgpu.backends import Execution, backend_for
+
 ROOT = Path(__file__).parents[1]
+
+
+def backend_named(name, matrix):
+    return backend_for(Execution(name), matrix)
 
 
 def dense(X):

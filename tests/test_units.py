@@ -12,7 +12,8 @@ from sklearn.datasets import load_breast_cancer, load_wine
 import cgpu
 from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedPCA, SketchedSVC
 from cgpu.linalg import interpolative, leverage_scores, lstsq, svd
-from cgpu.nmf import _refine, factorize
+from cgpu.nmf import factorize
+from cgpu.nmf._solvers import frobenius
 
 N, D, RANK = 300, 40, 4
 WIDEST = {"f4": 110, "f8": 990}  # the exponents at which X and its norm still fit
@@ -161,7 +162,7 @@ def test_refinement_in_float32_reaches_what_float64_reaches(load, k, sum_to_one)
 
 def test_a_gain_that_rounding_hides_is_not_convergence():
     """The error falls by ten times the least gain in each sweep, but by less than its own rounding."""
-    rule = _refine._StoppingRule(np.dtype(float))
+    rule = frobenius._StoppingRule(np.dtype(float))
     assert not any(rule.is_met(1e-12 * 0.999**sweep) for sweep in range(500))
     assert any(rule.is_met(1e-12 * 0.999**500) for _ in range(500))
 

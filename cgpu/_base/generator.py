@@ -135,7 +135,7 @@ class Projection:
 
     @functools.cached_property
     def identity(self) -> tuple[float, ...]:
-        """Its fields as plain numbers, which hash faster than it does."""
+        """The projection's fields as plain numbers, which hash faster than it does."""
         S = self.hashing
         return (
             self.seed,

@@ -12,7 +12,7 @@ _causes_noted: set[str] = set()
 
 
 def note(text: str) -> None:
-    """With no logging configured, Python prints warnings on stderr, which is where notes belong."""
+    """Log a note as a warning, which Python prints on stderr if no logging is configured."""
     LOGGER.warning(printable(text))
 
 

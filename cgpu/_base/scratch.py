@@ -77,7 +77,7 @@ class Stored(NamedTuple):
 
 
 class ScratchFile:
-    """It is written at its end, and read anywhere. It has no buffer in which a write could be lost."""
+    """A temporary file that is written at its end and read anywhere. It has no buffer that could lose a write."""
 
     def __init__(self, file: Any, folder: Path | None, path: Path | None = None, size: int = 0) -> None:
         self._file, self._folder, self.size = file, folder, size

@@ -13,7 +13,7 @@ _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 
 
 def printable(text: str) -> str:
-    """With control characters spelt out, so that none can act on a terminal."""
+    """The text with its control characters spelt out, so that none can act on a terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
@@ -23,7 +23,7 @@ def excerpt(text: str) -> str:
 
 
 def inert(text: str) -> str:
-    """For a cell of a spreadsheet, which would run text that starts like a formula."""
+    """The text as a cell that a spreadsheet will not run as a formula."""
     text = printable(text)
     return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 

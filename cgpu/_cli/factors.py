@@ -35,7 +35,7 @@ class Named:
     """Which of its rows and columns X has."""
 
     def restored(self, factor: np.ndarray, axis: int, fill: float = np.nan) -> np.ndarray:
-        """From one with a row for each of X's rows or columns, one with a row for each of the file's."""
+        """An array with a row for each of X's rows or columns, spread out to those of the file."""
         if self.present[axis].all():
             return factor
         full = np.full((len(self.present[axis]), *factor.shape[1:]), fill, factor.dtype)

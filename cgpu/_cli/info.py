@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import os
 import platform
 from importlib import metadata
 
+from cgpu._base.configuration import named_backend
 from cgpu._version import __version__
 from cgpu.backends import NAMES, why_unavailable
 
@@ -22,13 +22,14 @@ def version_lines() -> list[str]:
             lines.append(f"{name} {metadata.version(name)}")
         except metadata.PackageNotFoundError:
             lines.append(f"{name} is not installed")
-    if chosen := os.environ.get("CGPU_BACKEND"):
-        lines.append(f"CGPU_BACKEND={chosen}")
+    chosen, origin = named_backend()
+    if chosen:
+        lines.append(f"{origin}={chosen}")
     return lines
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    """It takes no flags."""
+    """The command takes no flags."""
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -14,8 +14,8 @@ from cgpu._files.axes import Axis
 from cgpu._files.output.csv import is_csv
 from cgpu._passes.homes.kronecker import Kronecker
 from cgpu.nmf import Factorization, factorize
-from cgpu.nmf._cloud import COMPRESSIONS
-from cgpu.nmf._selection import SELECTIONS
+from cgpu.nmf._anchors.cloud import COMPRESSIONS
+from cgpu.nmf._anchors.selection import SELECTIONS
 
 from .common import add_file_flags, add_nonzeros_flag, add_run_flags
 from .factors import Named, add_output_flags, check_output_flags, read_named, save_arrays, save_picture, save_tables

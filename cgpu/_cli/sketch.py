@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from cgpu._base.progress import progress
+from cgpu._base.progress import Progress
 from cgpu._base.scratch import scratch_file
 from cgpu._operators.sketches import note_if_enlarged
 from cgpu._streams.checkpoint import spool_of
@@ -46,7 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _next_block(pipe: Any) -> bytes:
-    """It waits in short spells, as Python handles a signal only when a read has returned."""
+    """Read from a pipe, waiting in short spells, as Python handles a signal only when a read has returned."""
     with contextlib.suppress(OSError, ValueError):  # not every stream can be polled
         while not select.select([pipe], [], [], 0.1)[0]:
             pass
@@ -85,7 +85,7 @@ def _sketch(arguments: argparse.Namespace, file: Path) -> None:
     settings["nonzeros"] = given_nonzeros(arguments)
     job = FileSketch(Request(file, file_options(arguments), arguments.output, checkpoint=checkpoint, **settings))
     print(f"seed {job.seed}", flush=True)
-    with progress(delay=0) as report:
-        before, after = job.run(report)
+    with Progress("", job.execution.progress, delay=0) as progress:
+        before, after = job.run(progress)
     note_if_enlarged(before, arguments.m, arguments.axis, "--axis ")
     print(f"{' x '.join(map(str, before))} -> {' x '.join(map(str, after))}, saved to {arguments.output}")

@@ -29,7 +29,7 @@ def listed(items: Sequence[str]) -> str:
 
 
 def numbered(noun: str, numbers: Iterable[int]) -> str:
-    """As in "line 3", or "lines 1 to 4, 9". The numbers ascend."""
+    """Ascending numbers in words, such as "line 3" or "lines 1 to 4, 9"."""
     runs: list[list[int]] = []
     for number in numbers:
         if runs and runs[-1][1] == number - 1:
@@ -106,14 +106,14 @@ class Account:
         return kept
 
     def take_members(self, members: Mapping[str, str], taken: Collection[str], routine: bool = False) -> None:
-        """Of a container's arrays or a workbook's sheets, each with a few words on what it is."""
+        """Enter the arrays or sheets that were not taken, each with a few words on what it is."""
         if rest := [f"{name} ({kind})" for name, kind in members.items() if name not in taken]:
             self.enter(f"left out {listed(rest)}", routine)
 
     def take_fields(
         self, owner: str, fields: Mapping[str, Any], applied: Collection[str], routine: bool = False
     ) -> None:
-        """Of a header or of attributes. One that holds numbers may be a calibration or a mask, and is not routine."""
+        """Enter the fields that were not applied. One that holds numbers may be a calibration, and is not routine."""
         rest = {name: value for name, value in fields.items() if name not in applied}
         for is_numeric, verb in ((True, "did not apply"), (False, "left out")):
             chosen = [f"{name} = {_spelt(value)}" for name, value in rest.items() if _is_numeric(value) == is_numeric]

@@ -115,7 +115,7 @@ def array_source(array: StoredArray, keep_axis: int | None) -> Source:
 
 
 def loaded_source(X: np.ndarray, keep_axis: int | None, name: str = "an array") -> Source:
-    """Of an array that is in memory already."""
+    """The source of an array that is in memory already."""
     stored = StoredArray(X.shape, X.dtype, lambda: nullcontext(X.__getitem__), name=name)
     described = array_source(stored, keep_axis)
     return replace(in_memory(described.load()), axes=described.axes)

@@ -77,7 +77,7 @@ class Axis:
 
     @property
     def compass_points(self) -> str:
-        """It gives "NS" for a latitude, and "EW" for a longitude."""
+        """The letters of the axis's two directions: "NS" for a latitude, "EW" for a longitude, and else none."""
         by_unit = {"north": "NS", "n": "NS", "east": "EW", "e": "EW"}.get(re.sub("^degrees?_?", "", self.unit.lower()))
         by_title = (points for pattern, points in _COMPASS.items() if re.fullmatch(pattern, self.title, re.I))
         return by_unit if by_unit and self.unit.lower().startswith("degree") else next(by_title, "")
@@ -94,7 +94,7 @@ Axes = tuple[Axis | None, Axis | None]
 
 
 def matched(shape: tuple[int, ...], lists: dict[str, Any]) -> Axes:
-    """Of some lists of names beside a matrix, those that fit one side each and have no rival."""
+    """The lists of names beside a matrix that fit one side each, and have no rival."""
 
     def for_side(size: int) -> Axis | None:
         fitting = [(title, names) for title, names in lists.items() if len(names) == size]
@@ -114,7 +114,7 @@ class TextColumn:
 
 
 def row_axis(columns: list[TextColumn]) -> Axis | None:
-    """From those that are row names."""
+    """The axis that a table's columns of row names give, if it has any."""
     if not (naming := [column for column in columns if column.place is None]):
         return None
     names = [" ".join(cells) for cells in zip(*(column.cells for column in naming), strict=True)]

@@ -13,9 +13,11 @@ from typing import Any, Literal, NoReturn
 import numpy as np
 
 from cgpu._base.chunked import Chunked, Order, Piece, Stream
+from cgpu._base.configuration import CONFIGURED
+from cgpu._base.exports import Exported
 from cgpu._base.matrix import Matrix, Sparse, working_dtype
 from cgpu._base.notes import note
-from cgpu._base.progress import progress
+from cgpu._base.progress import Progress
 from cgpu._inputs import as_memory
 
 from .account import Account
@@ -24,13 +26,19 @@ from .opening import open_source, reading
 from .source import Options, Source
 
 
-class Scan:
-    """What `scan` returns."""
+class Scan(Exported):
+    """A file as a matrix that is read in chunks on each pass. `scan` makes one.
+
+    Parameters
+    ----------
+    path, options, source, identity : object
+        What `scan` has found out about the file. They are no part of the interface.
+    """
 
     __array_ufunc__ = None
 
     def __init__(self, path: Path, options: Options, source: Source, identity: str) -> None:
-        """`identity` must have been taken before the source was opened."""
+        # The identity must have been taken before the source was opened.
         self._path, self._options, self._source, self._identity = path, options, source, identity
         self._original: Scan | None = None
         self._matrix = self._surveyed() if source.streams else as_memory(source.load(), str(path))
@@ -60,13 +68,14 @@ class Scan:
         source, n, d, entries = self._source, 0, 0, 0
         with reading(self._path):
             known = source.count_rows() if source.shape[0] is None else source.shape[0], source.shape[1]
-        with progress(f"measuring {self._path.name}") as report, contextlib.closing(self._pieces()) as pieces:  # type: ignore[type-var]
+        progress = Progress("scan", CONFIGURED["progress"])
+        with progress, contextlib.closing(self._pieces()) as pieces:  # type: ignore[type-var]
             for top, _, matrix, done in pieces:
                 n, d = top + matrix.shape[0], max(d, matrix.shape[1])
                 entries += matrix.values.size
                 if None not in known:
                     break
-                report(done)
+                progress.read(self._path.name, done)
         shape = known[0] or n, known[1] or d
         order: Order = source.order if source.order != "any" else "entries" if matrix.sparse else "tiles"
         self._stored_dtype = matrix.values.dtype
@@ -95,18 +104,22 @@ class Scan:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The numbers of rows and of columns, or the length of a vector."""
         return self._matrix.shape[: self.ndim]
 
     @property
     def ndim(self) -> int:
+        """The number of dimensions, which is 1 or 2."""
         return 1 if self._source.vector else 2
 
     @property
     def dtype(self) -> np.dtype:
+        """The dtype of the values as they are read."""
         return self._stored_dtype if isinstance(self._matrix, Stream) else self._matrix.values.dtype
 
     @property
     def T(self) -> Scan:
+        """The transpose, which reads the same file."""
         if self._original or self.ndim == 1:
             return self._original or self
         transposed = object.__new__(Scan)
@@ -145,7 +158,7 @@ def scan(
     Returns
     -------
     Scan
-        An object with `shape`, `ndim`, `dtype` and `T`.
+        The lazy matrix.
     """
     options = Options(key, delimiter, decimal, header_rows, name_columns, index_base, width, keep_axis)
     path = Path(path).expanduser().absolute()

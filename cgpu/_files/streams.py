@@ -42,7 +42,7 @@ _NOT_UTF_8 = re.compile("[\udc80-\udcff]+")
 
 
 def members_of(archive: zipfile.ZipFile) -> list[str]:
-    """Its files, without those that macOS adds."""
+    """The archive's files, without those that macOS adds."""
     return [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/|(^|/)\.DS_Store$", name)]
 
 
@@ -137,7 +137,7 @@ class TextChunk:
 
     @functools.cached_property
     def data(self) -> np.ndarray:
-        """As UTF-8, with eight line feeds after it for parsers that read a word at a time."""
+        """The text as UTF-8, with eight line feeds after it for parsers that read a word at a time."""
         return np.frombuffer(self.text.encode(errors="replace") + 8 * b"\n", np.uint8)
 
     @functools.cached_property

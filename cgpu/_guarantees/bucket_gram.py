@@ -17,7 +17,7 @@ from cgpu._passes.rows import block_height, dense_rows, without_empty_rows
 
 
 def _crowded_buckets(X: Home, S: Hashing) -> np.ndarray:
-    """Those that two or more rows share, in order. Empty rows may count."""
+    """The buckets that two or more rows share, in order. Empty rows may count."""
 
     def step(part: Part) -> list[np.ndarray]:
         used = without_empty_rows(part.matrix)[1]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cgpu._base.exports import Exported
-from cgpu._base.types import MatrixLike
+from cgpu._base.types import BackendName, MatrixLike
 from cgpu._operators import CountGauss, Gaussian, Sketch
 from cgpu._passes import Effort, Home, home_of, run_algorithm
 from cgpu._passes.products import sketch
@@ -55,7 +55,7 @@ def _whitening(X: Home) -> np.ndarray:
     return Vt[kept].T / values[kept] / sizes[:, None]
 
 
-def certify(T: Sketch, X: MatrixLike) -> Certificate:
+def certify(T: Sketch, X: MatrixLike, *, backend: BackendName | None = None) -> Certificate:
     """Measure how close ``T @ X`` is to a true Gaussian projection of X.
 
     It takes a blockwise QR of X: about n·d² operations, in memory for a few d x d blocks.
@@ -66,6 +66,9 @@ def certify(T: Sketch, X: MatrixLike) -> Certificate:
         A Gaussian is at distance 0, and a bare CountSketch at distance 1.
     X : array-like or sparse matrix, of shape (n, d)
         Real, of any rank.
+    backend : {"numpy", "numba", "cuda"}, optional
+        What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
+        GPU, "numpy" for a small job, and "numba" for the rest.
 
     Returns
     -------
@@ -82,9 +85,10 @@ def certify(T: Sketch, X: MatrixLike) -> Certificate:
         raise TypeError(
             f"T must be a CountGauss, CountSketch or Gaussian, not {type(T).__name__}; for X @ T.T, certify(T, X.T)"
         )
-    if (home := home_of(X, effort=lambda n, d: Effort(T.shape[0] + 3 * d))).shape[0] != T.shape[1]:
+    home = home_of(X, backend, effort=lambda n, d: Effort(T.shape[0] + 3 * d))
+    if home.shape[0] != T.shape[1]:
         raise ValueError(f"T needs {T.shape[1]} rows, but X has shape {home.shape}; for X @ T.T, certify(T, X.T)")
-    return run_algorithm(lambda X: _certificate(T, X), home)
+    return run_algorithm(lambda X: _certificate(T, X), home, "certify")
 
 
 def _certificate(T: Sketch, X: Home) -> Certificate:

@@ -47,7 +47,7 @@ def as_matrix(X: Any, name: str = "X") -> Adapted:
     if type(X) is np.ndarray:  # by far the most usual, and it may be tiny
         return numpy.convert(X, name)
     if isinstance(X, Dense | Sparse | Chunked):
-        return Adapted(X, False)
+        return Adapted(X, vector=False)
     while not isinstance(X, Adapted):
         for adapter in _ADAPTERS:
             if adapter.accepts(X):
@@ -59,7 +59,7 @@ def as_matrix(X: Any, name: str = "X") -> Adapted:
 
 
 def as_memory(X: Any, name: str) -> Matrix:
-    """For what must be in one memory, such as a chunk."""
+    """A view of an X that must be in one memory, such as a chunk."""
     if isinstance(matrix := as_matrix(X, name).matrix, Chunked):
         raise NotNumeric(f"{name} must be in memory, not a {type(X).__name__}; compute or load it first")
     return matrix

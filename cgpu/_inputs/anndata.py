@@ -28,7 +28,7 @@ def _stored(file: Any, *keys: str) -> Any:
 
 
 def _positions(selection: Any, size: int) -> np.ndarray | None:
-    """None stands for all, in order."""
+    """The positions that a selection takes, or None if it takes all in order."""
     chosen = np.atleast_1d(np.arange(size)[selection]).ravel()
     return None if len(chosen) == size and (np.diff(chosen) == 1).all() else chosen
 
@@ -48,7 +48,7 @@ def _raw_genes(raw: Any, name: str) -> np.ndarray | None:
 
 
 def _lines(stored: Any, wanted: np.ndarray, axis: int, ends: np.ndarray) -> Any:
-    """Those rows or columns. One read serves them all, unless it would bring in far more than they hold."""
+    """The wanted rows or columns. One read serves them all, unless it would bring in far more than they hold."""
     low, high = int(wanted.min()), int(wanted.max()) + 1
     read: slice | np.ndarray
     if ends[high] - ends[low] <= 2 * chunked.PART_ENTRIES:
@@ -87,7 +87,8 @@ def _backed(stored: Any, rows: np.ndarray | None, columns: np.ndarray | None, na
 
     order: Order = "columns" if axis else "rows"
     dtype = working_dtype(stored.dtype)
-    return Adapted(Stream(shape=(n, d), dtype=dtype, sparse=is_sparse, stored_order=order, stored_pieces=pieces), False)
+    stream = Stream(shape=(n, d), dtype=dtype, sparse=is_sparse, stored_order=order, stored_pieces=pieces)
+    return Adapted(stream, vector=False)
 
 
 def convert(X: Any, name: str) -> Adapted:

@@ -29,7 +29,7 @@ class Names(NamedTuple):
 
 
 class NotNumeric(TypeError, ValueError):
-    """Also a ValueError, which is what users of scikit-learn catch."""
+    """Input that holds no numbers. It is also a ValueError, which is what users of scikit-learn catch."""
 
 
 def unsupported(X: Any, name: str) -> NotNumeric:
@@ -60,11 +60,11 @@ def check_layout(shape: tuple[int, ...], dtype: np.dtype, name: str) -> None:
 
 def dense(array: Array, name: str) -> Adapted:
     check_layout(array.shape, array.dtype, name)
-    return Adapted(Dense(array[:, None]), True) if array.ndim == 1 else Adapted(Dense(array), False)
+    return Adapted(Dense(array[:, None]), vector=True) if array.ndim == 1 else Adapted(Dense(array), vector=False)
 
 
 def contents(array: Any, name: str) -> Adapted:
-    """Of an array that another library wraps. A Dask array inside is never gathered, but its products are."""
+    """Adapt an array that another library wraps. A Dask array inside is never gathered, but its products are."""
     from . import as_matrix
 
     matrix, vector = as_matrix(array, name)

@@ -39,6 +39,6 @@ def checked_axis(T: LinearMap, shape: tuple[int, ...], axis: int, called: str) -
     return axis % len(shape)
 
 
-def multiply_into(out: Any, T: LinearMap, x: Any, axis: int) -> None:
-    """For matrices of any library. NaN passes through, as in the frameworks' own products, so nothing waits."""
-    as_memory(out, "out").values[...] = T.apply(x, axis, check_finite=False)
+def multiply_into(out: Any, T: LinearMap, x: Any, axis: int, backend: Any = None) -> None:
+    """Write T's product with x into `out`. NaN passes through, as in the frameworks' own, so nothing waits."""
+    as_memory(out, "out").values[...] = T.apply(x, axis, backend, check_finite=False)

@@ -16,9 +16,10 @@ from cgpu._base.faults import Location
 from cgpu._base.matrix import Matrix
 from cgpu._base.types import Array, BackendName, DaskArray, HostMatrix, MatrixLike, Numbers
 from cgpu._inputs import as_matrix
-from cgpu.backends import choose_backend
+from cgpu.backends import Execution, backend_for
+from cgpu.backends._choice import count_time, settle
+from cgpu.backends._costs import SMALL_PRODUCT
 from cgpu.backends._protocol import Backend
-from cgpu.backends._small_jobs import count_time
 
 from .products import cannot_overflow, checked_product
 
@@ -26,9 +27,7 @@ _AS_GIVEN = Location()
 
 
 @functools.singledispatch
-def multiply_chunked(
-    X: Any, T: LinearMap, axis: int, backend: BackendName | None, deterministic: bool, check_finite: bool
-) -> Any:
+def multiply_chunked(X: Any, T: LinearMap, axis: int, execution: Execution, check_finite: bool) -> Any:
     """`T.apply` for a matrix that is not in one memory. The layer of passes, above, registers it."""
     raise TypeError(f"a {type(X).__name__} has no home; import cgpu itself")
 
@@ -40,7 +39,7 @@ def _vetted(X: Any) -> Any:
 
 
 class LinearMap(LinearOperator, Exported):
-    """A subclass supplies `_product`, `_default_backend` and `_transpose`."""
+    """A subclass supplies `_product`, `_cost` and `_transpose`."""
 
     __array_ufunc__ = None  # makes NumPy, CuPy and Dask leave `X @ T.T` to __rmatmul__
 
@@ -54,27 +53,35 @@ class LinearMap(LinearOperator, Exported):
     def _product(self, backend: Backend, X: Matrix) -> Array:
         raise NotImplementedError
 
-    def _default_backend(self, X: Matrix | Chunked, axis: int) -> BackendName | None:
+    def _cost(self, X: Matrix | Chunked, axis: int) -> float:
         raise NotImplementedError
+
+    def _multiply(self, X: Matrix | Chunked, axis: int, execution: Execution, check_finite: bool) -> Any:
+        """The product, once its arguments are checked and the call is settled."""
+        if isinstance(X, Chunked):
+            return multiply_chunked(X, self, axis, execution, check_finite)
+        backend, m = backend_for(execution, X), self.shape[0]
+        check_finite = check_finite and not cannot_overflow(X, m * X.shape[1 - axis])
+        return checked_product(backend, functools.partial(self._product, backend), X, axis, m, check_finite, _AS_GIVEN)
 
     @overload
     def apply(
-        self, X: HostMatrix, axis: int = ..., backend: BackendName | None = ..., deterministic: bool = ...,
-        check_finite: bool = ...,
+        self, X: HostMatrix, axis: int = ..., backend: BackendName | None = ...,
+        deterministic: bool | None = ..., check_finite: bool = ...,
     ) -> Numbers: ...  # fmt: skip
     @overload
     def apply(
-        self, X: DaskArray, axis: int = ..., backend: BackendName | None = ..., deterministic: bool = ...,
-        check_finite: bool = ...,
+        self, X: DaskArray, axis: int = ..., backend: BackendName | None = ...,
+        deterministic: bool | None = ..., check_finite: bool = ...,
     ) -> DaskArray: ...  # fmt: skip
     @overload
     def apply(
-        self, X: MatrixLike, axis: int = ..., backend: BackendName | None = ..., deterministic: bool = ...,
-        check_finite: bool = ...,
+        self, X: MatrixLike, axis: int = ..., backend: BackendName | None = ...,
+        deterministic: bool | None = ..., check_finite: bool = ...,
     ) -> Array: ...  # fmt: skip
     def apply(
         self, X: MatrixLike | DaskArray, axis: int = 0, backend: BackendName | None = None,
-        deterministic: bool = False, check_finite: bool = True,
+        deterministic: bool | None = None, check_finite: bool = True,
     ) -> Array | DaskArray:  # fmt: skip
         """Multiply X by this (m, n) operator along one of its axes.
 
@@ -85,9 +92,11 @@ class LinearMap(LinearOperator, Exported):
         axis : {0, 1}
             0 gives ``T @ X``, and 1 gives ``X @ T.T``.
         backend : {"numpy", "numba", "cuda"}, optional
-            By default ``CGPU_BACKEND``; or else "cuda" for X on a GPU, "numpy" for a small job, and "numba" for others.
-        deterministic : bool
-            Give the same bits whatever the number of threads and the order in which they run.
+            What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
+            GPU, "numpy" for a small job, and "numba" for the rest.
+        deterministic : bool, optional
+            Give the same bits whatever the number of threads and the order in which they run. By default it is as
+            `cgpu.configure` says.
         check_finite : bool
             Raise if X holds NaN or infinity. It scans the result, or X if that is far smaller.
 
@@ -101,16 +110,10 @@ class LinearMap(LinearOperator, Exported):
         axis, shape = 0 if vector else axis, matrix.shape
         if shape[axis] != self.shape[1]:
             self._refuse_shape(shape[:1] if vector else shape, axis)
-        named, start = backend, time.perf_counter()
-        backend = self._default_backend(matrix, axis) if named is None else named
-        if isinstance(matrix, Chunked):
-            out = multiply_chunked(matrix, self, axis, backend, deterministic, check_finite)
-        else:
-            chosen, m = choose_backend(backend, matrix, deterministic), self.shape[0]
-            check_finite = check_finite and not cannot_overflow(matrix, m * shape[1 - axis])
-            product = functools.partial(self._product, chosen)
-            out = checked_product(chosen, product, matrix, axis, m, check_finite, _AS_GIVEN)
-        if backend is not named:
+        execution = settle(matrix, backend, lambda: self._cost(matrix, axis) <= SMALL_PRODUCT, deterministic)
+        start = time.perf_counter()
+        out = self._multiply(matrix, axis, execution, check_finite)
+        if execution.is_small_job:
             count_time(time.perf_counter() - start)
         return out[:, 0] if vector else out
 

@@ -18,10 +18,11 @@ from cgpu._base.memory import require_memory
 from cgpu._base.notes import note_once
 from cgpu._base.types import Array, BackendName, DaskArray, HostMatrix, Kind, MatrixLike, Numbers, Seed
 from cgpu._inputs import as_matrix
-from cgpu.backends import choose_backend
+from cgpu.backends import backend_for
+from cgpu.backends._choice import settle
+from cgpu.backends._costs import SMALL_PRODUCT, Operand, product_cost
 from cgpu.backends._numpy import explicit_countsketch
 from cgpu.backends._protocol import Backend
-from cgpu.backends._small_jobs import backend_for_product, backend_for_table
 
 from .linear_map import LinearMap
 from .products import Recipe, adjoint, forward
@@ -64,8 +65,8 @@ class Sketch(LinearMap):
     def _product(self, backend: Backend, X: Matrix) -> Array:
         return forward(backend, self._recipe, X)
 
-    def _default_backend(self, X: Matrix | Chunked, axis: int) -> BackendName | None:
-        return backend_for_product(None, self._recipe, X, axis)
+    def _cost(self, X: Matrix | Chunked, axis: int) -> float:
+        return product_cost(self._recipe, Operand.of(X, axis))
 
     def _transpose(self) -> Transposed:
         return Transposed(self)
@@ -102,8 +103,10 @@ class Sketch(LinearMap):
     def _columns(self, dtype: np.dtype) -> np.ndarray:
         """The transpose of an operator that has a G, on the host."""
         assert isinstance(self._recipe, Projection)
-        backend = choose_backend(backend_for_table(self._recipe, self.shape[1]), Dense(np.empty((0, 0))))
-        return backend.columns(self._recipe, self.shape[1], dtype)
+        n, on_the_host = self.shape[1], Dense(np.empty((0, 0)))
+        cost = product_cost(self._recipe, Operand(n, n, n, sparse=True)) if n else 0  # it is the product with I
+        execution = settle(on_the_host, None, is_small=lambda: cost <= SMALL_PRODUCT)
+        return backend_for(execution, on_the_host).columns(self._recipe, n, dtype)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sketch) and self._description() == other._description()
@@ -132,8 +135,10 @@ class Transposed(LinearMap):
     def _product(self, backend: Backend, X: Matrix) -> Array:
         return adjoint(backend, self._original._recipe, X, self.shape[0])
 
-    def _default_backend(self, X: Matrix | Chunked, axis: int) -> BackendName | None:
-        return backend_for_product(None, self._original._recipe, X, axis, adjoint_rows=self.shape[0])
+    def _cost(self, X: Matrix | Chunked, axis: int) -> float:
+        """The adjoint costs what the original would on a dense matrix of the result's shape."""
+        rows, columns = self.shape[0], X.shape[1 - axis]
+        return product_cost(self._original._recipe, Operand(rows, columns, rows * columns, sparse=False))
 
     def _transpose(self) -> Sketch:
         return self._original
@@ -287,6 +292,12 @@ class CountGauss(_Normal):
             raise ValueError(
                 f"nonzeros must be at most buckets = {self._buckets}, not {nonzeros}; lower it, or raise buckets"
             )
+        if self._buckets < min(self.shape):
+            note_once(
+                f"{self._buckets} buckets for {self.shape[0]} rows",
+                f"buckets = {self._buckets} is below m = {self.shape[0]}, and limits the rank of the sketch; "
+                f"CountGauss's third argument is buckets, so if you meant the seed, write seed={self._buckets}",
+            )
         hashing = Hashing(self.seed, self._buckets, self._nonzeros)
         self._define(Projection(self.seed, self.shape[0], self._scale, hashing))
 
@@ -386,7 +397,8 @@ def sketch(
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
         Pass the same one to sketch other data with the same operator.
     backend : {"numpy", "numba", "cuda"}, optional
-        What computes. By default it follows from where the input lives.
+        What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
+        GPU, "numpy" for a small job, and "numba" for the rest.
     nonzeros : int
         As for `CountGauss`.
 

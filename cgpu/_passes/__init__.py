@@ -3,8 +3,10 @@
 Algorithms see X only through passes, so each of them runs in every home.
 """
 
+from cgpu.backends._costs import Effort
+
 from . import homes, products  # noqa: F401  (importing a home registers it)
-from .home import Effort, Home, Part, Pass, Rows, as_result, derived, home_of
-from .homes.resident import run_algorithm
+from .entry import home_of, run_algorithm
+from .home import Home, Part, Pass, Rows, as_result, derived
 
 __all__ = ["Effort", "Home", "Part", "Pass", "Rows", "as_result", "derived", "home_of", "run_algorithm"]

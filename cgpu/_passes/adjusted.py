@@ -6,7 +6,7 @@ Only columns with few zeros are ever shifted, so a sparse X stays sparse.
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -47,16 +47,20 @@ def _scaled(X: Matrix, factors: Array) -> Matrix:
     return replace(X, values=values)
 
 
-def _adjusted(shifts: bool, scales: bool, part: Part, X: Matrix, both: Array) -> Matrix:
-    """`both` has a shift and a factor for each column."""
+def _adjusted(part: Part, X: Matrix, both: Array, *, shifts: bool, scales: bool) -> Matrix:
+    """`(X - shift) * factors`, where `both` has a shift and a factor for each column."""
     X = _shifted(part, X, both[:, 0]) if shifts else X
     return _scaled(X, both[:, 1]) if scales else X
+
+
+def _adjuster(shift: np.ndarray, factors: np.ndarray) -> Callable[[Part, Matrix, Array], Matrix]:
+    return functools.partial(_adjusted, shifts=bool(shift.any()), scales=bool((factors != 1).any()))
 
 
 class _Adjusted(Home):
     """`(X - shift) * factors`, whose parts are blocks of the parts of X. With `transposed`, it is the transpose."""
 
-    def __init__(self, X: Home, shift: np.ndarray, factors: np.ndarray, transposed: bool = False) -> None:
+    def __init__(self, X: Home, shift: np.ndarray, factors: np.ndarray, *, transposed: bool = False) -> None:
         self._X, self._shift, self._factors, self._transposed = X, shift, factors, transposed
         self._own = own = X.T if transposed else X
         super().__init__(own.matrix, own.setting)
@@ -64,24 +68,35 @@ class _Adjusted(Home):
         self.workspace_bytes = own.workspace_bytes
 
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
-        transposed, count, sparse = self._transposed, len(by_rows), self.sparse
-        adjust = functools.partial(_adjusted, bool(self._shift.any()), bool((self._factors != 1).any()))
+        # The step may be pickled, and so must not refer to this home.
+        transposed, sparse, row_operands = self._transposed, self.sparse, len(by_rows)
+        adjust = _adjuster(self._shift, self._factors)
+        stacks_rows = work.output is not None and work.output.axis == 0
+        combine = add if work.output else work.combine
+
+        def blocks_of(part: Part, both: Array) -> Iterator[tuple[slice, Matrix]]:
+            n, d = part.matrix.shape
+            filled_by_shifts = int(np.count_nonzero(both[:, 0])) * (d if transposed else n)
+            entries_in_a_row = (part.matrix.values.size + filled_by_shifts) // n if sparse else d
+            for rows, run in row_runs(part, part.matrix, block_height(entries_in_a_row)):
+                yield rows, adjust(part, run.T, both[rows]).T if transposed else adjust(part, run, both)
 
         def step(part: Part, *operands: Array) -> Any:
             both, operands = (operands[0], operands[1:]) if transposed else (operands[-1], operands[:-1])
-            (n, d), results = part.matrix.shape, []
-            filled = (part.matrix.values.size + int(np.count_nonzero(both[:, 0])) * (d if transposed else n)) // n
-            for rows, run in row_runs(part, part.matrix, block_height(filled if sparse else d)):
-                block = adjust(part, run.T, both[rows]).T if transposed else adjust(part, run, both)
+            results = []
+            for rows, block in blocks_of(part, both):
                 piece = replace(part, matrix=block, top=part.top + rows.start, where=part.where.shifted(rows.start, 0))
-                results.append(work.step(piece, *(operand[rows] for operand in operands[:count]), *operands[count:]))
-                if len(results) > 1 and not (work.output and work.output.axis == 0):
-                    results = [(add if work.output else work.combine)(*results)]
+                own_rows = [operand[rows] for operand in operands[:row_operands]]
+                results.append(work.step(piece, *own_rows, *operands[row_operands:]))
+                if len(results) > 1 and not stacks_rows:
+                    results = [combine(*results)]
             return results[0] if len(results) == 1 else np.concatenate(results)
 
-        both, needs = np.column_stack([self._shift, self._factors]), "cells" if work.needs == "sums" else work.needs
-        operands = ([both, *by_rows], by_columns) if transposed else (by_rows, [*by_columns, both])
-        return self._own.traverse(replace(work, step=step, needs=needs), *operands)
+        both = np.column_stack([self._shift, self._factors])
+        work_on_blocks = replace(work, step=step, needs="cells" if work.needs == "sums" else work.needs)
+        if transposed:
+            return self._own.traverse(work_on_blocks, [both, *by_rows], by_columns)
+        return self._own.traverse(work_on_blocks, by_rows, [*by_columns, both])
 
     def hold(self, array: HomeArray) -> HomeArray:
         return self._own.hold(array)
@@ -93,20 +108,21 @@ class _Adjusted(Home):
         return self._own.collect(array)
 
     def divided_by(self, unit: float) -> Home:
-        return _Adjusted(self._X, self._shift, self._factors / self.dtype.type(unit), self._transposed)
+        return _Adjusted(self._X, self._shift, self._factors / self.dtype.type(unit), transposed=self._transposed)
 
     @functools.cached_property
     def T(self) -> _Adjusted:
-        return _Adjusted(self._X, self._shift, self._factors, not self._transposed)
+        return _Adjusted(self._X, self._shift, self._factors, transposed=not self._transposed)
 
 
 def adjusted(X: Home, shift: np.ndarray, factors: np.ndarray | None = None) -> Home:
     """`(X - shift) * factors`. A sparse X in memory is adjusted once, in a copy of its values."""
-    shift, factors = shift.astype(X.dtype), np.ones(len(shift), X.dtype) if factors is None else factors.astype(X.dtype)
+    shift = shift.astype(X.dtype)
+    factors = np.ones_like(shift) if factors is None else factors.astype(X.dtype)
     if X.passes_are_costly or not X.sparse:
         return _Adjusted(X, shift, factors)
 
     def step(part: Part, both: Array) -> Matrix:
-        return _adjusted(bool(shift.any()), bool((factors != 1).any()), part, part.matrix, both)
+        return _adjuster(shift, factors)(part, part.matrix, both)
 
     return new_home(X.run(Pass(step), by_columns=[np.column_stack([shift, factors])]), X.setting)

@@ -36,7 +36,7 @@ def _near_size_one(Y: Home) -> HomeArray:
 
 
 def _whitened(Y: Home, whitening: Whitening) -> HomeArray:
-    """Weak columns come out as magnified rounding errors, on which the next round builds."""
+    """Y after one round. Weak columns come out as magnified rounding errors, on which the next round builds."""
     return Y.pin(times(Y, whitening.forward.astype(Y.dtype), "lazy"))
 
 
@@ -84,7 +84,7 @@ def thin_svd(X: Home, Y: HomeArray, k: int) -> tuple[HomeArray, np.ndarray, np.n
 
 
 def signs_of_columns(V: HomeArray) -> np.ndarray:
-    """What makes the largest entry of each one positive."""
+    """The signs that make the largest entry of each column positive."""
     highs, lows = downloaded(V.max(axis=0), V.min(axis=0))
     return np.where(highs < -lows, -1, 1)
 

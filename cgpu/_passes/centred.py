@@ -28,7 +28,7 @@ class Centre:
     """The column means are `shift + remainder`."""
 
     shift: np.ndarray
-    """In X's dtype. It is zero in the columns that need none."""
+    """The part that is subtracted entry by entry, in X's dtype. It is zero in the columns that need none."""
     remainder: np.ndarray
     variances: np.ndarray
 
@@ -36,12 +36,13 @@ class Centre:
 class Centred:
     """`X - centre`, or with `transposed` its transpose, as products. Without a centre it is X itself."""
 
-    def __init__(self, X: Home, centre: Centre | None, transposed: bool = False, many_passes: bool = False) -> None:
+    def __init__(self, X: Home, centre: Centre | None, *, transposed: bool = False, many_passes: bool = False) -> None:
         own = X if centre is None or not centre.shift.any() else adjusted(X, centre.shift)
         own = own.T if transposed else own
         own = own.for_many_passes() if many_passes else own
         self.home, self.shape, self._transposed = own, own.shape, transposed
-        self._means, self.is_centred = None if centre is None else X.collect(centre.remainder), centre is not None
+        self.is_centred = centre is not None
+        self._means = None if centre is None else X.collect(centre.remainder)
         self.cancelled = 0.0 if centre is None else float(scipy.linalg.norm(centre.remainder)) * X.shape[0] ** 0.5
         """The norm of the correction, whose rounding the products carry."""
 
@@ -69,7 +70,7 @@ class Centred:
         return derived(X, product).run(Pass(subtract, Rows(0, V.shape[1], product.dtype, to)))
 
     def _less_mean(self, U: Array) -> Array:
-        """The centred X's `X.T @ U` is that of X and this."""
+        """U less its column means. Its product with `X.T` is U's product with the centred `X.T`."""
         return U if self._means is None else U - np.ones_like(U[:, :1]).T @ U / len(U)  # quicker than `mean`
 
     def times(self, V: HomeArray, to: Place = "home") -> HomeArray:
@@ -80,7 +81,7 @@ class Centred:
 
     @functools.cached_property
     def gram(self) -> np.ndarray:
-        """It is formed once, and may overflow."""
+        """The Gram matrix of the columns. It is formed once, and may overflow."""
         with np.errstate(over="ignore", invalid="ignore"):
             gram = gram_matrix(self.home)
             if self._means is not None and self._transposed:

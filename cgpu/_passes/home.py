@@ -5,35 +5,41 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from cgpu._base.chunked import Chunked
 from cgpu._base.faults import Location, MalformedSparse, explain_failure
-from cgpu._base.matrix import Matrix, on_host, scaled, to_host
-from cgpu._base.types import Array, BackendName, HomeArray
+from cgpu._base.matrix import Dense, Matrix, on_host, scaled, to_host
+from cgpu._base.progress import Progress
+from cgpu._base.types import Array, HomeArray
 from cgpu._inputs import as_matrix
 from cgpu._operators.products import checked_product
-from cgpu.backends import backend_for_host_work, choose_backend, host_backend
+from cgpu.backends import Execution, backend_for, host_backend
+from cgpu.backends._costs import Operand, avoidable_cost
 from cgpu.backends._protocol import Backend, HostBackend
-from cgpu.backends._small_jobs import backend_for_fit, count_time
+
+from .monitor import Monitor
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
 class Setting:
     """How the parts of one matrix are to be worked on."""
 
-    backend: BackendName | None
+    execution: Execution
     where: Location
-    deterministic: bool = False
     unit: float = 1.0
     """A power of two, by which passes see the entries divided."""
     results_on_host: bool = False
     """X is on a device only for the length of the call."""
+    guessed_cost: float = 0.0
+    monitor: Monitor | None = None
+    """There is one while an algorithm runs."""
 
 
 class Uploads:
@@ -113,17 +119,19 @@ class Pass:
     step: Callable[..., Any]
     """It takes a `Part`, and that part's rows of each array that is passed along. Dask may pickle it."""
     output: Rows | None = None
-    """Given, the results add up along the other axis. Otherwise they must be small."""
+    """If it is given, the parts' results add up along the other axis. Otherwise they must be small."""
     combine: Callable[..., Any] = add
     """Joins such small results, in the order of their parts."""
     needs: Literal["sums", "cells", "rows"] = "sums"
-    """Whether a linear step will do with any terms of X, or parts must not overlap, or must be whole rows."""
+    """What its parts must be: any terms that add up to X, rectangles that do not overlap, or whole rows."""
+    vectors: int = 1
+    """By how many it multiplies X, if it has no `output` to tell."""
 
     def on(
         self, matrix: Matrix, top: int, left: int, setting: Setting, operands: Sequence[Array],
         uploads: Uploads | None = None,
     ) -> Any:  # fmt: skip
-        backend = choose_backend(setting.backend, matrix, setting.deterministic)
+        backend = backend_for(setting.execution, matrix)
         with backend.running(matrix):
             matrix = matrix if setting.unit == 1 else scaled(matrix, 1 / setting.unit)
             part = Part(matrix, top, left, backend, setting.where.shifted(top, left), uploads)
@@ -162,8 +170,33 @@ class Home:
 
     def run(self, work: Pass, by_rows: Sequence[HomeArray] = (), by_columns: Sequence[HomeArray] = ()) -> Any:
         """One pass. The arrays have a row for each row, or column, of X, and may be results of other passes."""
+        if self.setting.execution.is_small_job:
+            self.spend(avoidable_cost(Operand.of(self.matrix), work.output.width if work.output else work.vectors))
         result = self.traverse(work, by_rows, by_columns)
         return self.placed(result, work.output.place) if work.output else result
+
+    def run_algorithm(self, algorithm: Callable[[Home], Result]) -> Result:
+        """Make X ready for many passes, as this home sees fit, and give it to the algorithm."""
+        return algorithm(self)
+
+    def spend(self, cost: float) -> None:
+        """Count work that numba would have saved against the budget of a small fit."""
+        if self.setting.monitor:
+            self.setting.monitor.spend(cost)
+
+    def report(self, step: int, name: str, objective: float, fraction: float = 0.0) -> None:
+        """Tell the progress bar how far a solver has come."""
+        if self.setting.monitor:
+            self.setting.monitor.progress.step(step, name, objective, fraction)
+
+    @contextlib.contextmanager
+    def progress(self) -> Iterator[Progress]:
+        """The bar of the algorithm that is running, or else one for the length of the block."""
+        if self.setting.monitor:
+            yield self.setting.monitor.progress
+            return
+        with Progress("", self.setting.execution.progress) as progress:
+            yield progress
 
     def placed(self, array: HomeArray, place: Place) -> HomeArray:
         if place in ("lazy", "home"):
@@ -186,7 +219,7 @@ class Home:
 
     @property
     def host(self) -> HostBackend:
-        return backend_for_host_work(self.setting.backend)
+        return host_backend(self.setting.execution)
 
     def every_nth_row(self, step: int) -> Home | None:
         """A sample of the rows, if taking one costs no pass."""
@@ -204,6 +237,12 @@ class Home:
         """X over a power of two."""
         return self._sibling(self.matrix, replace(self.setting, unit=self.setting.unit * unit))
 
+    def with_setting(self, setting: Setting) -> Self:
+        return self._sibling(self.matrix, setting)
+
+    def on_exit(self, callback: Callable[[], object]) -> None:
+        self._open.callback(callback)
+
     def _sibling(self, matrix: Any, setting: Setting) -> Self:
         sibling = type(self)(matrix, setting)
         sibling._open = self._open
@@ -220,49 +259,20 @@ def new_home(matrix: Matrix | Chunked, setting: Setting) -> Home:
     return Home._by_kind[type(matrix)](matrix, setting)
 
 
-def as_real_matrix(X: Any, name: str) -> Any:
-    matrix = as_matrix(X, name).matrix
-    if matrix.dtype.kind == "c":
-        raise TypeError(f"{name} must be real, not {matrix.dtype}; take its real part or its absolute value")
-    if 0 in matrix.shape:
-        raise ValueError(f"{name} has shape {matrix.shape}; it needs at least one row and one column")
-    return matrix
-
-
-class Effort(NamedTuple):
-    """Roughly what an algorithm does, by which a small job is told from a large one."""
-
-    vectors: float
-    """By how many it multiplies X or its transpose, over all its passes."""
-    other_nanoseconds: float = 0
-    """Of work that numba would speed up, and that does not grow with X's entries."""
-
-
-def home_of(
-    X: Any, backend: BackendName | None = None, name: str = "X", transposed: bool = False,
-    effort: Callable[[int, int], Effort] = lambda n, d: Effort(1),
-) -> Home:  # fmt: skip
-    """The home of a user's matrix, or of its transpose. It must be real and not empty.
-
-    With no backend named, the `effort` for the home's shape chooses one for the whole job.
-    """
-    matrix = as_real_matrix(X, name)
-    chosen = backend or backend_for_fit(backend, matrix, *effort(*matrix.shape[:: -1 if transposed else 1]))
-    home = new_home(matrix, Setting(chosen, Location(name)))
-    if chosen is not backend:
-        start = time.perf_counter()
-        home._open.callback(lambda: count_time(time.perf_counter() - start))
-    return home.T if transposed else home
-
-
 def derived(X: Home, array: Any, name: str | None = None) -> Home:
     """The home of another array of X's problem. If that is on the host, so is the work on it."""
-    matrix, backend = as_matrix(array).matrix, X.setting.backend
+    matrix, execution = as_matrix(array).matrix, X.setting.execution
     if not isinstance(matrix, Chunked):
-        backend = host_backend(backend) if on_host(matrix) else "cuda"
-    return home_of(matrix, backend, name or X.name, effort=lambda n, d: Effort(math.inf))  # X's choice stands
+        execution = execution.for_host_arrays() if on_host(matrix) else execution._replace(backend="cuda")
+    return new_home(matrix, Setting(execution, Location(name or X.name), monitor=X.setting.monitor))
+
+
+def on_numpy(X: Home, array: np.ndarray) -> Home:
+    """The home of an array of X's problem that is too small for any kernel."""
+    execution = X.setting.execution._replace(backend="numpy")
+    return new_home(Dense(array), Setting(execution, Location(X.name)))
 
 
 def as_result(X: Home, array: HomeArray) -> Array:
-    """For the user: in X's dtype, and where results go."""
+    """An array as the user gets it: in X's dtype, and in the memory that results go to."""
     return X.placed(array.astype(X.dtype, copy=False), "host" if X.setting.results_on_host else "memory")

@@ -5,18 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from cgpu._base.types import Array
+from cgpu.backends._costs import descent_cost, least_squares_cost
 
 from .blocks import column_dots, like
 from .home import Home, Part, Pass, derived
 
 
 def _norms(M: Array) -> Array:
-    """Of the columns, with 1 in place of 0."""
+    """The norms of the columns, with 1 in place of 0."""
     norms = np.sqrt(column_dots(M, M))
     return norms + (norms == 0)
 
 
-def nnls(X: Home, A: np.ndarray, B: Array, guess: Array | None = None, sum_to_one: bool = False) -> Array:
+def nnls(X: Home, A: np.ndarray, B: Array, guess: Array | None = None, *, sum_to_one: bool = False) -> Array:
     """The H ≥ 0 that minimises ‖A H − B‖, in X's problem. `guess` marks the entries that are likely to be positive.
 
     B, the guess and H are in one memory, where the work is done.
@@ -24,6 +25,7 @@ def nnls(X: Home, A: np.ndarray, B: Array, guess: Array | None = None, sum_to_on
     k, d = A.shape[1], B.shape[1]
     if not k or not d:
         return np.zeros_like(B, shape=(k, d))
+    X.spend(least_squares_cost(d, k))
     # This row costs nothing where the sums are 1, and makes affinely independent columns independent.
     if sum_to_one:
         size = np.linalg.norm(A, axis=0).max() or 1
@@ -31,9 +33,11 @@ def nnls(X: Home, A: np.ndarray, B: Array, guess: Array | None = None, sum_to_on
     if len(A) > k:
         Q, A = np.linalg.qr(A)
         B = like(B, Q.T) @ B
-    scales, sizes = _norms(A), 1.0 if sum_to_one else _norms(B)
+    scales = _norms(A)
+    sizes = 1.0 if sum_to_one else _norms(B)
+    constraint = 1 / scales if sum_to_one else None
     free = np.ones_like(B, bool, "C", shape=(d, k)) if guess is None else guess.T.copy()
-    problem = A / scales, (B / sizes).T.copy(), free, 1 / scales if sum_to_one else None
+    problem = A / scales, (B / sizes).T.copy(), free, constraint
     if isinstance(B, np.ndarray):
         H = X.host.nonnegative_fit(*problem)
     else:
@@ -48,4 +52,5 @@ def descend(X: Home, factor: Array, products: Array, gram: Array, sweeps: int) -
     def step(part: Part, products: Array) -> None:
         part.backend.descend(factor, products, part.put(gram.astype(factor.dtype, copy=False)), sweeps)
 
+    X.spend(descent_cost(len(factor), len(gram), sweeps))
     derived(X, factor).run(Pass(step), [products])

@@ -11,9 +11,10 @@ import numpy as np
 from cgpu._base.chunked import Chunked
 from cgpu._base.faults import Location, NotFinite, overflow_message
 from cgpu._base.matrix import Dense, to_host, working_dtype
-from cgpu._base.types import Array, BackendName, HomeArray
+from cgpu._base.types import Array, HomeArray
 from cgpu._operators import Sketch
 from cgpu._operators.linear_map import LinearMap, multiply_chunked
+from cgpu.backends import Execution
 
 from .home import Home, Part, Pass, Place, Rows, Setting, derived, new_home
 
@@ -25,7 +26,7 @@ def _sketch_part(T: Sketch, axis: int, precise: bool, check_finite: bool, part: 
 
 
 def sketch(
-    X: Home, T: Sketch, axis: int = 0, to: Place = "memory", precise: bool = False, check_finite: bool = True
+    X: Home, T: Sketch, axis: int = 0, to: Place = "memory", *, precise: bool = False, check_finite: bool = True
 ) -> HomeArray:
     """`T @ X`, or `X @ T.T`. If `precise`, it is summed in float64."""
     output = Rows(1 - axis, T.shape[0], working_dtype(X.dtype, precise), to)
@@ -33,29 +34,31 @@ def sketch(
     return result if axis else result.T
 
 
-def _multiply(X: Home, V: HomeArray, axis: int, to: Place, check: bool) -> HomeArray:
-    dtype, width = X.dtype if V.dtype == X.dtype else np.dtype(np.float64), V.shape[1]
+def _multiply(X: Home, V: HomeArray, axis: int, to: Place, *, check: bool) -> HomeArray:
+    dtype = X.dtype if V.dtype == X.dtype else np.dtype(np.float64)
+    width = V.shape[1]
 
     def step(part: Part, operand: Array) -> Array:
         table = operand.astype(dtype, copy=False)
         product = part.product(lambda real: part.backend.multiply(real, table).T, axis, width, check)
         return product.astype(dtype, copy=False)
 
-    return X.run(Pass(step, Rows(1 - axis, width, dtype, to)), *(((), [V]) if axis else ([V], ())))
+    work = Pass(step, Rows(1 - axis, width, dtype, to))
+    return X.run(work, by_columns=[V]) if axis else X.run(work, by_rows=[V])
 
 
-def inner(X: Home, V: HomeArray, to: Place = "memory", check: bool = True) -> HomeArray:
+def inner(X: Home, V: HomeArray, to: Place = "memory", *, check: bool = True) -> HomeArray:
     """`X.T @ V`, summed in V's precision. The `check` for NaN waits for a device, which a loop may do itself."""
-    return _multiply(X, V, 0, to, check)
+    return _multiply(X, V, 0, to, check=check)
 
 
-def times(X: Home, V: HomeArray, to: Place = "memory", check: bool = True) -> HomeArray:
-    """`X @ V`, likewise."""
-    return _multiply(X, V, 1, to, check)
+def times(X: Home, V: HomeArray, to: Place = "memory", *, check: bool = True) -> HomeArray:
+    """`X @ V`, summed in V's precision. The `check` for NaN waits for a device, which a loop may do itself."""
+    return _multiply(X, V, 1, to, check=check)
 
 
 def columns(X: Home, indices: np.ndarray, to: Place = "memory") -> HomeArray:
-    """A few columns, dense."""
+    """A few of X's columns, as a dense array."""
     dtype = X.dtype
 
     def step(part: Part) -> Array:
@@ -92,7 +95,7 @@ def normal_residual(X: Home, x: np.ndarray, b: Array | None = None) -> tuple[np.
         return to_host(np.square(part.matrix.values).sum(axis=0))
 
     if X.has_whole_rows:
-        stacked = X.run(Pass(fused, needs="rows"), sides)
+        stacked = X.run(Pass(fused, needs="rows", vectors=2 * x.shape[1]), sides)
         return stacked[:-1], stacked[-1]
     fitted = derived(X, times(X, x, "lazy"))
     residual = fitted.run(Pass(subtract, Rows(0, x.shape[1], float64, "home"), needs="rows"), sides)
@@ -100,10 +103,8 @@ def normal_residual(X: Home, x: np.ndarray, b: Array | None = None) -> tuple[np.
 
 
 @multiply_chunked.register
-def _multiply_chunked(
-    X: Chunked, T: LinearMap, axis: int, backend: BackendName | None, deterministic: bool, check_finite: bool
-) -> Any:
-    with new_home(X, Setting(backend, Location(), deterministic)) as home:
+def _multiply_chunked(X: Chunked, T: LinearMap, axis: int, execution: Execution, check_finite: bool) -> Any:
+    with new_home(X, Setting(execution, Location())) as home:
         if isinstance(T, Sketch):
             result = sketch(home, T, axis, "lazy", check_finite=check_finite)
             if getattr(X, "lazy", False):

@@ -34,7 +34,7 @@ def gram_matrix(X: Home, appended: Array | None = None, precise: bool = False) -
 
 
 def squared_row_norms(X: Home, factor: np.ndarray, may_square: bool = False) -> Array:
-    """Of `X @ factor`, which is never whole in memory. If it `may_square`, `factor @ factor.T` may be used."""
+    """The squared norm of each row of `X @ factor`. If it `may_square`, `factor @ factor.T` may be used."""
 
     def step(part: Part) -> Array:
         def forms(matrix: Matrix) -> Array:
@@ -66,7 +66,7 @@ def normal_product(X: Home, table: Array, weights: Array | None = None) -> Array
         return ((part.matrix.values + part.put(last)) * weights).astype(dtype, copy=False)
 
     if X.has_whole_rows:
-        return X.collect(X.run(Pass(fused, needs="rows"), operands))
+        return X.collect(X.run(Pass(fused, needs="rows", vectors=2 * table.shape[1]), operands))
     last, fitted = table[-1], derived(X, times(X, table[:-1], "lazy"))
     weighted = fitted.run(Pass(weighed, Rows(0, table.shape[1], dtype, "home"), needs="rows"), operands)
     return np.concatenate([inner(X, weighted), X.collect(weighted.sum(axis=0, keepdims=True))])

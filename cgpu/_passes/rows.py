@@ -23,7 +23,7 @@ def block_height(width: int) -> int:
 
 
 def entries_of(X: Matrix) -> tuple[Array, Array, Array]:
-    """Values, rows and columns."""
+    """The values, the rows and the columns of X's stored entries."""
     if isinstance(X, Dense):
         rows, columns = np.nonzero(X.values)
         return X.values[rows, columns].astype(X.dtype), rows, columns
@@ -62,7 +62,7 @@ def row_runs(part: Part, X: Matrix, height: int) -> Iterator[tuple[slice, Matrix
 
 
 def without_empty_rows(X: Matrix) -> tuple[Matrix, Array | None]:
-    """Where X has more rows than entries, as hashed features do: the others, and their numbers."""
+    """X without its empty rows, and the others' numbers, if it has more rows than entries; else X and None."""
     if isinstance(X, Dense) or X.shape[0] <= len(X.values):
         return X, None
     values, rows, columns = entries_of(X)
@@ -71,7 +71,7 @@ def without_empty_rows(X: Matrix) -> tuple[Matrix, Array | None]:
 
 
 def _only_columns(part: Part, X: Sparse, wanted: np.ndarray) -> Sparse:
-    """`wanted` must ascend."""
+    """The `wanted` columns of X, whose numbers must ascend."""
     values, rows, columns = entries_of(X)
     slots = np.minimum(np.searchsorted(table := part.put(wanted), columns), len(wanted) - 1)
     chosen = table[slots] == columns

@@ -20,7 +20,7 @@ def moments(X: Home, to: Place = "host", *, check: bool = True) -> Array:
 
 
 def stored_entries(X: Home) -> int:
-    """It takes a pass only if X is sparse."""
+    """The number of X's stored entries. Counting takes a pass only if X is sparse."""
     return X.run(Pass(lambda part: part.matrix.values.size)) if X.sparse else X.shape[0] * X.shape[1]
 
 

@@ -52,7 +52,7 @@ def in_safe_unit(X: Home, measure: Callable[[Home], Array]) -> tuple[Home, float
 
 
 def unchecked_moments(X: Home) -> np.ndarray:
-    """Those that overflow are infinite. A fault in X is left for the next pass to report."""
+    """X's moments, of which any that overflow are infinite. A fault in X is left for the next pass to report."""
     with np.errstate(over="ignore", invalid="ignore"):
         return moments(X, check=False)
 

@@ -20,7 +20,8 @@ from cgpu._inputs import as_matrix
 from cgpu._operators import CountGauss, Sketch, from_description
 from cgpu._passes.home import Setting, new_home
 from cgpu._passes.products import sketch
-from cgpu.backends._small_jobs import backend_for_product
+from cgpu.backends._choice import settle
+from cgpu.backends._costs import SMALL_PRODUCT
 
 from .record import load_record, save_record
 
@@ -41,7 +42,8 @@ class Accumulator(Exported):
     d : int
         The number of columns of X.
     backend : {"numpy", "numba", "cuda"}, optional
-        What computes. By default it follows from where the input lives.
+        What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
+        GPU, "numpy" for a small job, and "numba" for the rest.
 
     Examples
     --------
@@ -131,7 +133,8 @@ class Accumulator(Exported):
         ):
             self._add_entries(stage._recipe, block, left, where)
             return
-        with new_home(block, Setting(backend_for_product(self._backend, stage._recipe, block), where)) as home:
+        execution = settle(block, self._backend, is_small=lambda: stage._cost(block, axis=0) <= SMALL_PRODUCT)
+        with new_home(block, Setting(execution, where)) as home:
             product = sketch(home, stage)
             self._admit(block.dtype)
             if isinstance(product, np.ndarray):
@@ -147,7 +150,7 @@ class Accumulator(Exported):
         return self._sums
 
     def _add_entries(self, S: Hashing, block: Matrix, left: int, where: Location) -> None:
-        """For a block far smaller than the sums, which a product would have to write in full."""
+        """Add a block entry by entry. It is far smaller than the sums, which a product would write in full."""
         check_entries(block, where)
         rows, columns = np.indices(block.shape, sparse=True) if isinstance(block, Dense) else block.coordinates()
         self._admit(block.dtype)
@@ -224,7 +227,8 @@ class Accumulator(Exported):
         path : path-like
             The file.
         backend : {"numpy", "numba", "cuda"}, optional
-            What computes. By default it follows from where the input lives.
+            What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
+            GPU, "numpy" for a small job, and "numba" for the rest.
 
         Returns
         -------

@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -21,6 +21,7 @@ from cgpu._base.chunked import Chunked
 from cgpu._base.faults import Location
 from cgpu._base.matrix import Dense, Matrix, spans, trimmed
 from cgpu._base.notes import note
+from cgpu._base.progress import Progress
 from cgpu._base.scratch import ScratchFile, Stored, scratch_file
 from cgpu._base.types import BackendName
 from cgpu._files import open_source, reading
@@ -34,8 +35,8 @@ from cgpu._inputs import as_memory
 from cgpu._operators import make_operator
 from cgpu._passes.home import Setting, new_home
 from cgpu._passes.products import sketch
-from cgpu.backends import resolve_backend
-from cgpu.backends._small_jobs import as_one_job, backend_for_product, product_cost
+from cgpu.backends._choice import settle
+from cgpu.backends._costs import SMALL_FIT
 
 from .accumulator import Accumulator
 from .checkpoint import Checkpoint, Position
@@ -75,9 +76,8 @@ class FileSketch:
         self.identity, size = fingerprint(request.file), size_on_disk(request.file)
         # Text does not tell its shape before its end, so the job is taken to have an entry for each byte.
         whole = Chunked(shape=(size, 1), dtype=np.dtype(float), sparse=True, stored=size)
-        with as_one_job(product_cost(operator._recipe, size, 1, size, sparse=True)):
-            backend = resolve_backend(backend_for_product(request.backend, operator._recipe, whole))
-        self.request = request = replace(request, backend=backend)
+        self.execution = settle(whole, request.backend, is_small=lambda: operator._cost(whole, axis=0) <= SMALL_FIT)
+        self.request = request = replace(request, backend=self.execution.backend)
         self.checkpoint, restored = None, None
         if request.checkpoint:
             settings = {
@@ -151,7 +151,7 @@ class FileSketch:
         if self.spools:
             accumulator._admit(block.dtype)
             for first, piece in _column_blocks(oriented, _SPOOLED_CELLS // self.request.m):
-                home = new_home(piece, Setting(self.request.backend, where.shifted(0, first)))
+                home = new_home(piece, Setting(self.execution, where.shifted(0, first)))
                 content = sketch(home, accumulator.operator).tobytes("F")
                 spool.write(content)
                 position.spooled_bytes += len(content)
@@ -188,7 +188,7 @@ class FileSketch:
             else:
                 file.writelines(row.tobytes() for row in result)
 
-    def run(self, report_progress: Callable[[float], object]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    def run(self, progress: Progress) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Write the output. Returns the shapes of the input and of the output."""
         request, checkpoint, position = self.request, self.checkpoint, self.position
         with writing(request.output), self._open_spool() as spool:
@@ -199,7 +199,7 @@ class FileSketch:
                 if checkpoint and checkpoint.is_due:
                     spool.sync()
                     checkpoint.save(self.accumulator, position)
-                report_progress(part.done)
+                progress.read("the input", part.done)
             check_unchanged(request.file, self.identity)
             before = (position.rows, position.columns)[: 1 if self.source.vector else 2]
             after = tuple(request.m if axis == self.axis else size for axis, size in enumerate(before))

@@ -70,7 +70,9 @@ def cross_validate(
             planes = train_exactly(home, every_label, costs, costs, 1e-3, MOST_NEWTON_STEPS, m, seed)
             return planes, planes.scores(home)[places[unseen]]
 
-        return run_algorithm(train_and_score, home_of(X, backend, effort=partial(effort_for, int(labels.max()) + 1)))
+        return run_algorithm(
+            train_and_score, home_of(X, backend, effort=partial(effort_for, int(labels.max()) + 1)), "SVM"
+        )
 
     def run_fold(fold: int, seen: np.ndarray, unseen: np.ndarray) -> tuple[float, ...]:
         start = time.perf_counter()

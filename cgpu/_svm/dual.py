@@ -1,4 +1,8 @@
-"""A start for the exact SVM from dual coordinate descent. On sparse text it is usually the optimum already."""
+"""A start for the exact SVM from dual coordinate descent. On sparse text it is usually the optimum already.
+
+The method is Hsieh, Chang, Lin, Keerthi and Sundararajan's, "A dual coordinate descent method for large-scale linear
+SVM" (2008). Its result is accepted by its duality gap.
+"""
 
 from __future__ import annotations
 
@@ -24,13 +28,14 @@ class Start(NamedTuple):
 
 
 def by_dual_descent(X: Home, signs: Array, costs: Array, tol: float, most_epochs: int, seed: int) -> Start:
-    """It visits rows at random, so it needs a sparse X in the host's memory. Elsewhere the start is zero."""
+    """The descent visits rows at random, so it needs a sparse X in the host's memory. Elsewhere the start is zero."""
 
     def descend(part: Part) -> Any:
-        arguments = signs * costs, max(tol, _LEAST_TOL), most_epochs, seed
+        arguments = signs * costs, max(tol, _LEAST_TOL), most_epochs, seed, X.report
         return part.unchecked(lambda matrix: X.host.dual_descent(matrix, *arguments), (), np.float64)
 
-    classes, applies = signs.shape[1], X.sparse and isinstance(signs, np.ndarray) and not X.passes_are_costly
+    classes = signs.shape[1]
+    applies = X.sparse and isinstance(signs, np.ndarray) and not X.passes_are_costly
     zero = Start(np.zeros_like(signs, shape=(X.shape[1] + 1, classes)), np.ones_like(signs), np.zeros(classes, bool), 0)
     if not (applies and isinstance(found := X.run(Pass(descend)), tuple) and np.isfinite(found[0]).all()):
         return zero

@@ -6,11 +6,13 @@ import math
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from sklearn.svm import SVC, LinearSVC
 
 from cgpu._base.arguments import check_choice, check_positive
 from cgpu._base.notes import note
+from cgpu._base.progress import Progress
 
 from .hyperplanes import Hyperplanes
 
@@ -94,8 +96,9 @@ def _fit_with_outliers(
 
 
 def train(
-    X: Any, labels: np.ndarray, weights: np.ndarray, C: float, solver: str = "auto", tol: float = 1e-3
-) -> Hyperplanes:
+    X: Any, labels: np.ndarray, weights: np.ndarray, C: float, solver: str = "auto", tol: float = 1e-3,
+    progress: Progress | None = None,
+) -> Hyperplanes:  # fmt: skip
     """`labels` count from 0, each class occurs, and `weights` are positive."""
     check_choice("solver", solver, get_args(SolverName))
     C, centre, remoteness = check_positive("C", C), np.zeros(X.shape[1]), np.zeros(X.shape[0])
@@ -109,11 +112,14 @@ def train(
         X -= centre
     if solver == "auto":
         solver = "libsvm" if X.shape[0] <= _MOST_LIBSVM_SAMPLES else "liblinear"
-    planes = [
-        _fit_with_outliers(X, labels == positive, weights, remoteness, C, solver, tol)
-        if remoteness.max() > _FAR
-        else _fit(X, labels == positive, weights, C, solver, tol)
-        for positive in ([1] if labels.max() == 1 else range(labels.max() + 1))
-    ]
+    planes, positives = [], [1] if labels.max() == 1 else range(labels.max() + 1)
+    for number, positive in enumerate(positives, 1):
+        if remoteness.max() > _FAR:
+            planes.append(_fit_with_outliers(X, labels == positive, weights, remoteness, C, solver, tol))
+        else:
+            planes.append(_fit(X, labels == positive, weights, C, solver, tol))
+        if progress:
+            margin = 1 / (float(scipy.linalg.norm(planes[-1].normal)) or math.nan)
+            progress.step(number, "margin", margin, number / len(positives))
     normals, intercepts, iterations = map(np.array, zip(*planes, strict=True))
     return Hyperplanes(normals, intercepts - normals @ centre, solver, max(1, int(iterations.max())))

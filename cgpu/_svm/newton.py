@@ -1,31 +1,31 @@
 """The exact linear SVM with the squared hinge loss, by Newton's method with conjugate gradients.
 
-Each class c minimises ½‖w‖² + Σᵢ costᵢ·max(0, 1 − signᵢ·wᵀyᵢ)², where yᵢ is row i of X with a last entry of 1.
-One pass serves all classes. Vectors, and the numbers of the inner loops, stay in the memory of X's results.
+Each class c minimises ½‖w‖² + Σᵢ costᵢ·max(0, 1 − signᵢ·wᵀyᵢ)², where yᵢ is row i of X with a last entry of 1. The
+method is Keerthi and DeCoste's, "A modified finite Newton method for fast solution of large scale linear SVMs" (2005).
+It differs from theirs in three ways: one pass serves all classes, a sketch preconditions the gradients, and those run
+in X's dtype for as long as that makes progress. Vectors stay in the memory of X's results.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from cgpu._base.faults import Overflow, overflow_message
 from cgpu._base.matrix import to_host
 from cgpu._base.memory import require_memory
+from cgpu._base.progress import fraction_of_the_way
 from cgpu._base.types import Array
 from cgpu._passes import Home
 from cgpu._passes.blocks import column_dots, downloaded, like
 from cgpu._passes.products import inner, times
-from cgpu._passes.quadratic import normal_product
 
 from .dual import by_dual_descent
 from .preconditioner import Nystrom
+from .steps import conjugate_gradients, line_search
 
-_MOST_STEPS = 250  # of conjugate gradients, for one Newton step
-_FORCING = 0.01  # the fraction of the gradient that they leave; rougher steps zigzag where margins are nearly hard
-_MOST_LINE_STEPS = 30
-_STALLED = 64 * float(np.finfo(np.float64).eps)
+_STALLED = 64 * float(np.finfo(np.float64).eps)  # of the objective, in one step
 
 
 @dataclass(frozen=True)
@@ -36,92 +36,96 @@ class Optimum:
     converged: bool
 
 
-def _ratios(numerators: Array, denominators: Array, where: Array) -> Array:
-    return numerators * where / np.where(where, denominators, 1)
+@dataclass
+class _Problems:
+    """The classes that are still being solved, with a column for each."""
+
+    signs: Array
+    costs: Array
+    planes: Array
+    slack: Array
+    """One less each sample's signed score."""
+
+    def only(self, columns: np.ndarray) -> _Problems:
+        return _Problems(*(getattr(self, field.name).take(columns, 1) for field in fields(self)))
+
+    def objective_and_gradient(self, X: Home, *, check: bool) -> tuple[Array, Array]:
+        pull = self.costs * np.maximum(self.slack, 0)
+        objective = column_dots(self.planes, self.planes) / 2 + column_dots(pull, self.slack)
+        pull *= 2 * self.signs
+        loss_gradient = np.concatenate([inner(X, pull, check=check), pull.sum(axis=0, keepdims=True)])
+        return objective, self.planes - loss_gradient
+
+    def hessian_weights(self) -> Array:
+        return 2 * self.costs * (self.slack > 0)
+
+    def move_along(self, X: Home, step: Array) -> None:
+        change = self.signs * (times(X, step[:-1], check=False) + step[-1])
+        lengths = line_search(self.planes, step, self.slack, change, self.costs)
+        self.planes += lengths * step
+        self.slack -= lengths * change
 
 
-def _conjugate_gradients(X: Home, P: Nystrom, weights: Array, gradient: Array, enough: Array) -> tuple[Array, Array]:
-    """Nearly solves (I + Yᵀ·weights·Y) step = −gradient, in P's dtype. A squared residual of `enough` will do.
+class _OptimalityRule:
+    """A class is done when its objective is within `tol` of its least, which it exceeds by ½‖gradient‖² at most.
 
-    It also says for which classes it got there.
+    It is also done when a step in float64 gains nothing. If that step's system was not solved, it has stalled.
     """
-    sizes = np.sqrt(column_dots(gradient, gradient))
-    residual, weights = (gradient / -sizes).astype(P.dtype), weights.astype(P.dtype)
-    solve, step = P.for_weights(weights.sum(axis=0)), np.zeros_like(residual)
-    direction = solve(residual)
-    energy = column_dots(residual, direction)
-    least_energy, least_residual, active = _FORCING**2 * energy, enough / sizes**2, sizes > 0
-    for _ in range(_MOST_STEPS):
-        product = normal_product(X, direction, weights)
-        product += direction
-        curvature = column_dots(direction, product)
-        length = _ratios(energy, curvature, active & (curvature > 0))
-        step += length * direction
-        residual -= length * product
-        preconditioned = solve(residual)
-        previous, energy = energy, column_dots(residual, preconditioned)
-        active &= (energy > least_energy) & (column_dots(residual, residual) > least_residual)
-        if not active.any():
-            break
-        direction *= _ratios(energy, previous, active)
-        direction += preconditioned
-    return step.astype(np.float64) * sizes, ~active
 
+    def __init__(self, tol: float, classes: int, dtype: np.dtype) -> None:
+        self._tol, self.objectives = tol, np.full(classes, np.inf)
+        self.dtype = dtype
+        """In which the next step is to be found."""
+        self.has_stalled = False
 
-def _best_lengths(w: Array, step: Array, slack: Array, change: Array, costs: Array) -> Array:
-    """How far to go along each step, by which the slack falls by `change`. The slope is piecewise linear, and rises."""
-    along, squared_norms, weighted = column_dots(w, step), column_dots(step, step), 2 * costs * change
-    lengths, low, high = np.ones_like(along), np.zeros_like(along), np.full_like(along, np.inf)
-    for _ in range(_MOST_LINE_STEPS):
-        remaining = slack - lengths * change
-        active = weighted * (remaining > 0)
-        slope = along + lengths * squared_norms - column_dots(active, remaining)
-        low, high = np.where(slope < 0, lengths, low), np.where(slope > 0, lengths, high)
-        proposed = lengths - slope / np.maximum(squared_norms + column_dots(active, change), np.finfo(float).tiny)
-        if (is_settled := np.abs(proposed - lengths) <= 1e-3 * lengths).all():
-            return proposed
-        lengths = np.where(is_settled | ((low < proposed) & (proposed < high)), proposed, (low + high) / 2)
-    return low
+    def goes_on(self, objectives: np.ndarray, squared_gradients: np.ndarray, was_solved: np.ndarray) -> np.ndarray:
+        """Which classes need another step. Later calls are about those alone."""
+        is_short = squared_gradients > 2 * self._tol * objectives
+        gained_nothing = is_short & (self.objectives - objectives <= _STALLED * objectives)
+        if self.dtype != np.float64 and (gained_nothing | ~was_solved).any():
+            self.dtype, goes_on = np.dtype(np.float64), is_short
+        else:
+            self.has_stalled |= bool((gained_nothing & ~was_solved).any())
+            goes_on = is_short & ~gained_nothing
+        self.objectives = objectives[goes_on]
+        return goes_on
 
 
 def minimise(X: Home, signs: Array, costs: Array, tol: float, max_iter: int, rank: int, seed: int) -> Optimum:
-    """Go on until each objective is provably within `tol` of its least, which it exceeds by at most ½‖gradient‖²."""
+    """`rank` bounds that of the preconditioner."""
     (n, d), classes = X.shape, signs.shape[1]
     require_memory((10 * (n + d), classes), np.dtype(np.float64), "the refinement", "use fewer features or classes")
     X = X.for_many_passes()
     planes, slack, is_optimal, epochs = by_dual_descent(X, signs, costs, tol, max_iter, seed)
-    if not len(open_ := np.flatnonzero(~is_optimal)):
-        return Optimum(planes, epochs, True)
-    signs, costs, w, slack = (each.take(open_, 1) for each in (signs, costs, planes, slack))
-    is_solved, last = np.ones_like(w[0]), np.full(len(open_), np.inf)
-    P, dtype, stalled = None, X.dtype, False
+    unfinished = np.flatnonzero(~is_optimal)
+    if not len(unfinished):
+        return Optimum(planes, epochs, converged=True)
+
+    problems = _Problems(signs, costs, planes, slack).only(unfinished)
+    rule = _OptimalityRule(tol, len(unfinished), X.dtype)
+    preconditioner, was_solved, first_excess = None, np.ones_like(problems.planes[0]), 0.0
     with X.host.between_passes():
         for iteration in range(max_iter + 1):
-            pull = costs * np.maximum(slack, 0)
-            objective = column_dots(w, w) / 2 + column_dots(pull, slack)
-            pull *= 2 * signs
-            gradient = w - np.concatenate([inner(X, pull, check=not iteration), pull.sum(axis=0, keepdims=True)])
-            objectives, steepness, solved = downloaded(objective, column_dots(gradient, gradient), is_solved)
-            if iteration and not np.isfinite(steepness).all():
+            objective, gradient = problems.objective_and_gradient(X, check=iteration == 0)
+            objectives, squared_gradients, solved = downloaded(objective, column_dots(gradient, gradient), was_solved)
+            if iteration and not np.isfinite(squared_gradients).all():
                 raise Overflow(overflow_message(X.name, X.dtype))
-            is_open, is_unsolved = steepness > 2 * tol * objectives, solved == 0
-            is_stuck = is_open & (last - objectives <= _STALLED * objectives)
-            if dtype != np.float64 and (is_stuck | is_unsolved).any():
-                P, dtype = None, np.dtype(np.float64)
-            else:  # only a solved step in float64 shows, by gaining nothing, that nothing is left to gain
-                is_open, stalled = is_open & ~is_stuck, stalled or bool((is_stuck & is_unsolved).any())
-            if not is_open.all() or iteration == max_iter:
-                planes[:, open_] = w
-                if not is_open.any() or iteration == max_iter:
+            excess = float(squared_gradients.sum()) / (2 * float(objectives.sum()) or 1)
+            first_excess = first_excess or excess
+            X.report(iteration, "objective", objectives.sum(), fraction_of_the_way(first_excess, excess, tol))
+
+            goes_on = rule.goes_on(objectives, squared_gradients, solved != 0)
+            if not goes_on.all() or iteration == max_iter:
+                planes[:, unfinished] = problems.planes
+                if not goes_on.any() or iteration == max_iter:
                     break
-                kept = np.flatnonzero(is_open)
-                signs, costs, w, slack, gradient = (each.take(kept, 1) for each in (signs, costs, w, slack, gradient))
-            open_, last = open_[is_open], objectives[is_open]
-            weights = 2 * costs * (slack > 0)
-            P = P or Nystrom(X, weights.mean(axis=1, keepdims=True), rank, seed, dtype)
-            step, is_solved = _conjugate_gradients(X, P, weights, gradient, like(w, tol * last / 2))
-            change = signs * (times(X, step[:-1], check=False) + step[-1])
-            lengths = _best_lengths(w, step, slack, change, costs)
-            w += lengths * step
-            slack -= lengths * change
-    return Optimum(to_host(planes), iteration, not (is_open.any() or stalled))
+                kept = np.flatnonzero(goes_on)
+                problems, gradient, unfinished = problems.only(kept), gradient.take(kept, 1), unfinished[kept]
+
+            weights = problems.hessian_weights()
+            if preconditioner is None or preconditioner.dtype != rule.dtype:
+                preconditioner = Nystrom(X, weights.mean(axis=1, keepdims=True), rank, seed, rule.dtype)
+            enough = like(gradient, tol * rule.objectives / 2)
+            step, was_solved = conjugate_gradients(X, preconditioner, weights, gradient, enough)
+            problems.move_along(X, step)
+    return Optimum(to_host(planes), iteration, converged=not (goes_on.any() or rule.has_stalled))

@@ -31,7 +31,7 @@ def normal_product_by_products(backend: Backend, X: Matrix, table: Array, weight
 
 
 def _runs(X: Matrix, height: int) -> Iterator[tuple[slice, Matrix]]:
-    """Those that have entries."""
+    """The runs of X's rows that have entries."""
     if isinstance(X, Sparse):
         check_structure(X)
     runs = ((slice(*span), X[slice(*span)]) for span in spans(X.shape[0], height))
@@ -44,7 +44,7 @@ def gram_by_products(backend: Backend, X: Matrix, appended: Array) -> Array:
     out = backend.xp.zeros((d, d + appended.shape[1]))
     for rows, run in _runs(X, max(512, _BLOCK_ENTRIES // d)):
         block = run.values.astype(X.dtype, copy=False) if isinstance(run, Dense) else backend.expand(run)
-        if run.values.size * backend.sparse_penalty > block.size:
+        if run.values.size * backend.rates.sparse_term > block.size:
             run = Dense(block)
         out[:, :d] += backend.multiply(run, block)
         if appended.size:

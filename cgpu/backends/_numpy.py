@@ -20,6 +20,8 @@ from cgpu._base.types import BackendName
 
 from . import _composed, _lawson_hanson, _pivoting
 from ._blas import serial_blas
+from ._costs import NUMPY_RATES
+from ._protocol import Report
 from ._routes import DIRECT, SCATTER_FIRST, cheaper_order
 
 Value = TypeVar("Value")
@@ -40,7 +42,7 @@ def explicit_countsketch(S: Hashing, count: int, dtype: Any = np.float64) -> Any
 
 
 def _reused(key: tuple[Any, ...], size: int, make: Callable[[], Value], wanted: int | None = None) -> Value | None:
-    """From the cache of entries, if that has it or takes it."""
+    """A value from the cache of entries, if that has it or takes it."""
     return ENTRIES.recall(("numpy", *key), size, size if wanted is None else wanted, make)
 
 
@@ -126,7 +128,7 @@ def without_repeats(X: Sparse) -> Sparse:
 class NumpyBackend:
     name: BackendName = "numpy"
     xp: Any = np
-    sparse_penalty = 30.0
+    rates = NUMPY_RATES
     workspace_cells = 2**23
 
     def __init__(self, deterministic: bool = False) -> None:
@@ -157,7 +159,7 @@ class NumpyBackend:
 
     def scatters_first(self, T: Projection, X: Matrix) -> bool:
         is_small = not X.sparse and X.shape[0] * T.rows * (X.shape[1] + 8) * T.layers <= _SMALL_PRODUCT
-        (route := DIRECT if is_small else cheaper_order(T, X, self.sparse_penalty)).log("sketch", X)
+        (route := DIRECT if is_small else cheaper_order(T, X, self.rates)).log("sketch", X)
         return route is SCATTER_FIRST
 
     def project(self, T: Projection, X: Matrix) -> np.ndarray:
@@ -237,11 +239,12 @@ class NumpyBackend:
     def nonnegative_fit(
         self, A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None
     ) -> np.ndarray:
-        solve = _pivoting.solve if _lawson_hanson.may_square(A) else _lawson_hanson.solve
-        return solve(A, targets, free, constraint)
+        if constraint is None and _lawson_hanson.may_square(A):
+            return _pivoting.solve(A, targets, free)
+        return _lawson_hanson.solve(A, targets, free, constraint)
 
     def dual_descent(
-        self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int
+        self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int, report: Report
     ) -> tuple[np.ndarray, np.ndarray, int] | None:
         return None
 

@@ -1,7 +1,8 @@
 """Nonnegative least squares for many right-hand sides, by block principal pivoting (Kim and Park).
 
 Every variable that breaks an optimality condition changes sides at once, so a few rounds of batched solves do. It
-works on A's Gram matrix, which must be conditioned well enough for one refinement to undo the squaring.
+works on A's Gram matrix, which must be conditioned well enough for one refinement to undo the squaring. It is the
+numpy backend's kernel for the plain problem, and `_lawson_hanson` is the reference for all.
 """
 
 from __future__ import annotations
@@ -13,7 +14,6 @@ import numpy as np
 from cgpu._base.matrix import spans
 
 from . import _lawson_hanson
-from ._lawson_hanson import Constraint
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _MOST_ROUNDS = 12  # pivoting can cycle, so the few that are left go to Lawson and Hanson's method
@@ -21,9 +21,7 @@ _WORKSPACE = 2**18
 _MILD_CONDITION = 1e3  # of the Gram matrix, below which no digit worth a refinement is lost
 
 
-def _solve_free(
-    gram: np.ndarray, right: np.ndarray, free: np.ndarray, constraint: Constraint, total: np.ndarray
-) -> np.ndarray:
+def _solve_free(gram: np.ndarray, right: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Least squares in each row's free variables. Rows go in groups of a like number of those, which is their cost."""
     out, counts = np.zeros(free.shape), free.sum(axis=1)
     order = np.argsort(counts, kind="stable")
@@ -35,33 +33,24 @@ def _solve_free(
             used = free[rows, members]
             systems = gram[members[:, :, None], members[:, None]] * (used[:, :, None] & used[:, None])
             systems.reshape(len(rows), -1)[:, :: members.shape[1] + 1] += ~used
-            sides = [right[rows, members]] if constraint is None else [right[rows, members], constraint[members]]
-            solved = np.linalg.solve(systems, np.stack(sides, axis=2) * used[:, :, None])
-            if constraint is not None:  # move along the direction that costs least, until it holds
-                level, reach = (solved * constraint[members][:, :, None]).sum(axis=1).T
-                solved[:, :, 0] += ((total[rows[:, 0]] - level) / reach)[:, None] * solved[:, :, 1]
-            out[rows, members] = solved[:, :, 0]
+            out[rows, members] = np.linalg.solve(systems, (right[rows, members] * used)[:, :, None])[:, :, 0]
     return out
 
 
-def solve(A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: Constraint) -> np.ndarray:
-    """`Backend.nonnegative_fit`."""
+def solve(A: np.ndarray, targets: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """`Backend.nonnegative_fit` without a constraint."""
     gram, products, H, rows = A.T @ A, targets @ A, np.zeros(free.shape), np.arange(len(free))
-    if constraint is not None:
-        free = free | ~free.any(axis=1, keepdims=True)
     for _ in range(_MOST_ROUNDS):
-        H[rows] = here = _solve_free(gram, products[rows], free, constraint, np.ones(len(rows)))
+        H[rows] = here = _solve_free(gram, products[rows], free)
         slopes = products[rows] - here @ gram
-        if constraint is not None:
-            slopes -= (slopes * here).sum(axis=1, keepdims=True) * constraint
         rounding = 8 * _EPSILON * (1 + np.abs(here).sum(axis=1, keepdims=True) + np.abs(products[rows]))
         wrong = np.where(free, here < 0, slopes > rounding)
-        rows, free = rows[again := wrong.any(axis=1)], (free ^ wrong)[again]
+        again = wrong.any(axis=1)
+        rows, free = rows[again], (free ^ wrong)[again]
         if not len(rows):
             break
     if np.linalg.cond(gram) > _MILD_CONDITION:
-        lack = np.zeros(len(H)) if constraint is None else 1 - H @ constraint
-        H = np.maximum(H + _solve_free(gram, (targets - H @ A.T) @ A, H > 0, constraint, lack), 0)
+        H = np.maximum(H + _solve_free(gram, (targets - H @ A.T) @ A, H > 0), 0)
     if len(rows):
-        H[rows] = _lawson_hanson.solve(A, targets[rows], free, constraint)
+        H[rows] = _lawson_hanson.solve(A, targets[rows], free, None)
     return H

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
@@ -10,6 +11,11 @@ import numpy as np
 from cgpu._base.generator import Hashing, Projection
 from cgpu._base.matrix import Matrix, Sparse
 from cgpu._base.types import Array, BackendName
+
+from ._costs import Rates
+
+Report = Callable[[int, str, float, float], None]
+"""Takes a step's number, the name and the value of its objective, and the fraction of the work that is done."""
 
 
 class Backend(Protocol):
@@ -22,8 +28,7 @@ class Backend(Protocol):
     name: BackendName
     xp: Any
     """The array module of its arguments and results."""
-    sparse_penalty: float
-    """The cost of a multiply-add in a sparse product, in units of one in a dense product."""
+    rates: Rates
     workspace_cells: int
     """How large a block of `S @ X`, or of an operator's entries, may be."""
 
@@ -89,7 +94,7 @@ class HostBackend(Backend, Protocol):
         """The context for a loop in which small LAPACK calls alternate with passes."""
 
     def dual_descent(
-        self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int
+        self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int, report: Report
     ) -> tuple[np.ndarray, np.ndarray, int] | None:
         """An SVM's planes, its dual variables and the epochs taken, maybe short of `tol`; or None, if it has no kernel.
 

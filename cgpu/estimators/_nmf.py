@@ -12,11 +12,11 @@ from cgpu._base.arguments import check_count
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Seed
 from cgpu._passes import as_result
-from cgpu.nmf._cloud import CompressionName
+from cgpu.nmf._anchors.cloud import CompressionName
+from cgpu.nmf._anchors.selection import SelectionName, Settings
 from cgpu.nmf._data import Data, run_on_data
 from cgpu.nmf._factorize import Factorization, fitted
-from cgpu.nmf._selection import SelectionName, Settings
-from cgpu.nmf._weights import fit_weights
+from cgpu.nmf._solvers.weights import fit_weights
 
 from ._common import Estimator, keeping_row_names, seed_from, validated, weights_times
 
@@ -100,9 +100,10 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         seed = seed_from(self.random_state)
 
         def fit(data: Data) -> tuple[Factorization[Array], float]:
-            return fitted(data, settings, seed, self.refine, self.sum_to_one), math.sqrt(data.total) * data.unit
+            result = fitted(data, settings, seed, refine=self.refine, sum_to_one=self.sum_to_one)
+            return result, math.sqrt(data.total) * data.unit
 
-        result, norm = run_on_data(fit, X, self.backend, settings.k, self.refine, transposed=True)
+        result, norm = run_on_data(fit, X, self.backend, settings.k, refine=self.refine, transposed=True)
         self.anchors_, self.votes_, self.relative_error_ = result.anchors, result.votes, result.relative_error
         self.components_ = np.ascontiguousarray(to_host(result.W).T)
         self.n_components_ = self._n_features_out = len(result.anchors)
@@ -150,7 +151,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         def weigh(data: Data) -> Array:
             data.check_signs()
             W = data.X.collect(self.components_.T.astype(np.float64) / data.unit)
-            return as_result(data.X, fit_weights(data, W, self.sum_to_one)[0].T)
+            return as_result(data.X, fit_weights(data, W, sum_to_one=self.sum_to_one)[0].T)
 
         return run_on_data(weigh, validated(self, X, reset=False), self.backend, self.n_components_, transposed=True)
 

@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.extmath import fast_logdet
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from cgpu._base.arguments import check_count, check_flag, check_fraction
+from cgpu._base.arguments import check_count, check_flag
 from cgpu._base.matrix import Dense, to_host
 from cgpu._base.types import Array, BackendName, Floats, HomeArray, HostMatrix, MatrixLike, Seed
 from cgpu._passes import Home, as_result, home_of, run_algorithm
@@ -21,7 +21,7 @@ from cgpu._passes.centred import Centre, Centred
 from cgpu._passes.standardised import standardised
 from cgpu._passes.units import in_own_unit
 from cgpu.linalg._accuracy import norms
-from cgpu.linalg._svd.front import check_rank, effort_for, to_tolerance
+from cgpu.linalg._svd.front import check_rank, checked_tolerance, effort_for, to_tolerance
 
 from ._common import Estimator, in_one_product, keeping_row_names, seed_from, validated, weights_times
 
@@ -45,7 +45,8 @@ class SketchedPCA(Estimator, PCA):
     tol : float
         The relative error of each singular value; 0 asks for all the precision there is.
     backend : {"numpy", "numba", "cuda"}, optional
-        What computes. By default it follows from where the input lives.
+        What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
+        GPU, "numpy" for a small job, and "numba" for the rest.
     random_state : int, RandomState, Generator or None
         An int is cgpu's seed. None draws one from NumPy's global state.
     copy, svd_solver, iterated_power, n_oversamples, power_iteration_normalizer : optional
@@ -108,7 +109,7 @@ class SketchedPCA(Estimator, PCA):
         if X.shape[0] < 2:
             raise ValueError("X has 1 sample, and a variance needs two or more; pass more rows")
         check_flag("whiten", self.whiten)
-        tol = check_fraction("tol", self.tol or float(np.finfo(np.float64).eps))
+        tol = checked_tolerance(self.tol)
         wanted = self._count_or_fraction(X)
         scale = check_flag("scale", self.scale)
         X, unit, centre, means, deviations, is_constant = standardised(X, center=True, scale=scale)
@@ -150,7 +151,7 @@ class SketchedPCA(Estimator, PCA):
         return deviations <= np.finfo(deviations.dtype).eps * np.maximum(_RESOLVED * deviations[0], means)
 
     def _divisors(self) -> np.ndarray:
-        """Of the scores. Whitening leaves out what is only rounding, rather than magnify it."""
+        """What the scores are divided by. Whitening leaves out what is only rounding, rather than magnify it."""
         if not self.whiten:
             return np.ones_like(self.singular_values_)
         return np.where(self._is_rounding(), np.inf, self._deviations())
@@ -176,7 +177,7 @@ class SketchedPCA(Estimator, PCA):
             The fitted estimator.
         """
         home, seed = self._home_of(X), seed_from(self.random_state)
-        run_algorithm(lambda X: self._decompose(X, seed).shape, home)
+        run_algorithm(lambda X: self._decompose(X, seed).shape, home, "PCA")
         return self
 
     @overload
@@ -207,7 +208,7 @@ class SketchedPCA(Estimator, PCA):
             U = as_result(home, U)
             return U * like(U, self.singular_values_ / self._divisors())
 
-        return run_algorithm(fit_and_score, self._home_of(X))
+        return run_algorithm(fit_and_score, self._home_of(X), "PCA")
 
     @overload
     def transform(self, X: HostMatrix) -> Floats: ...

@@ -44,7 +44,8 @@ class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Es
         As for `cgpu.CountGauss`. By default it is 1, except with "auto" or with at least as many components as
         features: there the operator is one that cannot merge features. See docs/estimators.md.
     backend : {"numpy", "numba", "cuda"}, optional
-        What computes. By default it follows from where the input lives.
+        What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
+        GPU, "numpy" for a small job, and "numba" for the rest.
 
     Attributes
     ----------

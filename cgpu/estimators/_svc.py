@@ -14,7 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from cgpu._base.arguments import check_count, check_flag, check_positive
 from cgpu._base.chunked import Chunked
+from cgpu._base.configuration import CONFIGURED
 from cgpu._base.matrix import Matrix, to_host
+from cgpu._base.progress import Progress
 from cgpu._base.types import BackendName, Floats, HostArray, Kind, MatrixLike, Seed
 from cgpu._inputs import as_host_vector, as_labels
 from cgpu._operators.safe import operator_for
@@ -60,8 +62,8 @@ class SketchedSVC(ClassifierMixin, Estimator):
         A factor of C for each class.
     refine : bool
         Go on to the optimum of `sklearn.svm.LinearSVC`'s objective on X itself, to within `tol` / 10 of it. A
-        sketch of at most `n_components` directions gives the start and the preconditioner, and `solver`, `kind`,
-        `buckets` and `nonzeros` have no effect.
+        sketch of at most `n_components` directions gives the start and the preconditioner, and `solver` has no
+        effect. `kind`, `buckets` and `nonzeros` are still checked, and shape only `operator_`.
     max_iter : int
         The most Newton steps of the refinement. Stopping there warns.
     kind, buckets, nonzeros, backend, random_state : optional
@@ -108,7 +110,7 @@ class SketchedSVC(ClassifierMixin, Estimator):
         self.random_state = random_state
 
     def _weights(self, y: np.ndarray, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the samples, and those times their classes' weights."""
+        """The samples' own weights, and those times their classes' weights."""
         weights = np.ones(len(y))
         if sample_weight is not None:
             weights = _checked_weights(sample_weight, "sample_weight", range(len(y)))
@@ -160,13 +162,14 @@ class SketchedSVC(ClassifierMixin, Estimator):
             every_label[used] = labels
             options = C * weights, C * plain * used, tol, check_count("max_iter", self.max_iter), size, seed
             home = home_of(X, self.backend, effort=partial(effort_for, len(classes)))
-            planes = run_algorithm(lambda home: train_exactly(home, every_label, *options), home)
+            planes = run_algorithm(lambda home: train_exactly(home, every_label, *options), home, "SVM")
         else:
             Z = to_host(projected(self.operator_, X, self.backend))
             # An operator that enlarges X maps it into a subspace, in which the same problem is solved sooner.
             basis = np.linalg.qr(self.operator_.toarray())[0] if 2 * X.shape[1] <= size < len(Z) // 4 else None
             Z = Z[used] if basis is None else Z[used] @ basis
-            planes = train(Z, labels, weights[used], self.C, self.solver, self.tol)
+            with Progress("SVM", CONFIGURED["progress"]) as progress:
+                planes = train(Z, labels, weights[used], self.C, self.solver, self.tol, progress)
             planes = planes if basis is None else replace(planes, normals=planes.normals @ basis.T)
         self.classes_, self.solver_, self.n_iter_ = classes, planes.solver, planes.iterations
         self._normals, self.intercept_ = planes.normals, planes.intercepts

@@ -60,7 +60,7 @@ def _eagerly(x: Any, **settings: Any) -> Any:
 
 
 def _along(x: Any, text: str, adjoint: bool, axis: int) -> Any:
-    """For any number of dimensions. Only an axis in the middle has to be moved."""
+    """The product along an axis of any array. Only an axis in the middle has to be moved."""
     before, after, n = x.shape[:axis], x.shape[axis + 1 :], x.shape[axis]
     if after and not before:
         out = _product.bind(x.reshape(n, math.prod(after)), text=text, adjoint=adjoint, axis=0)

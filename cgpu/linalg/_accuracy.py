@@ -28,7 +28,7 @@ def rank_is_in_doubt(values: np.ndarray, dtype: np.dtype) -> bool:
 
 
 def norms(M: np.ndarray) -> np.ndarray:
-    """Of the columns, without overflow."""
+    """The norms of the columns, without overflow."""
     largest = np.abs(M).max(axis=0, initial=0)
     return largest * np.linalg.norm(M / np.where(largest, largest, 1), axis=0)
 

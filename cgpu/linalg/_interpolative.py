@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import overload
 
 import numpy as np
@@ -32,9 +33,8 @@ def _pivots(Z: Array, k: int) -> np.ndarray:
             squared_norms = np.where(np.isinf(squared_norms), squared_norms, np.square(Z).sum(axis=1))
             reference = float(squared_norms.max())
         best = float(squared_norms.max())
-        chosen.append(
-            int(np.argmax(squared_norms >= best - _TIE * abs(best)))
-        )  # rounding should not decide among repeats
+        is_tied = squared_norms >= best - _TIE * abs(best)  # rounding should not decide among repeats
+        chosen.append(int(np.argmax(is_tied)))
         direction = Z[chosen[-1] : chosen[-1] + 1]
         for _ in range(2):
             direction = direction - direction @ basis.T @ basis
@@ -79,7 +79,8 @@ def interpolative(
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
         Fixes the random draws. None takes a new one.
     backend : {"numpy", "numba", "cuda"}, optional
-        What computes. By default it follows from where the input lives.
+        What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
+        GPU, "numpy" for a small job, and "numba" for the rest.
 
     Returns
     -------
@@ -100,9 +101,11 @@ def interpolative(
     def decompose(X: Home) -> tuple[Indices, Array]:
         check_rank(X, k)
         with X.host.between_passes():
-            chosen = _pivots(inner(X, find_range(X, -(-(2 * k + 10) // 8) * 8, 1, seed)), k)
+            basis = find_range(X, size=8 * math.ceil((2 * k + 10) / 8), iterations=1, seed=seed)
+            chosen = _pivots(inner(X, basis), k)
+            del basis
             weights = _weights(X, chosen)
         weights[chosen] = like(weights, np.eye(k))
         return chosen, as_result(X, weights).T
 
-    return run_algorithm(decompose, home_of(A, backend, "A", effort=lambda n, d: Effort(10 * k + 40)))
+    return run_algorithm(decompose, home_of(A, backend, "A", effort=lambda n, d: Effort(10 * k + 40)), "interpolative")

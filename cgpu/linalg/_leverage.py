@@ -31,7 +31,7 @@ def _scores(A: Home, basis: np.ndarray) -> Array:
 
 
 def _made_exact(A: Home, basis: np.ndarray) -> np.ndarray:
-    """From a basis that makes A nearly orthonormal, one that does so to rounding."""
+    """A basis that makes A orthonormal to rounding, from one that nearly does."""
     table = A.collect(np.pad(basis, ((0, 1), (0, 0))))
     return basis @ Whitening(overlaps(table, normal_product(A, table))).forward
 
@@ -80,7 +80,8 @@ def leverage_scores(A: MatrixLike, seed: Seed = None, *, backend: BackendName | 
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
         Fixes the random draws. None takes a new one.
     backend : {"numpy", "numba", "cuda"}, optional
-        What computes. By default it follows from where the input lives.
+        What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
+        GPU, "numpy" for a small job, and "numba" for the rest.
 
     Returns
     -------
@@ -99,7 +100,7 @@ def leverage_scores(A: MatrixLike, seed: Seed = None, *, backend: BackendName | 
         return as_result(X, np.minimum(scores, 1)), is_in_doubt
 
     home = home_of(A, backend, "A", effort=lambda n, d: Effort(2 * min(n, d)))
-    scores, is_in_doubt = run_algorithm(score, home)
+    scores, is_in_doubt = run_algorithm(score, home, "leverage scores")
     if is_in_doubt:
         warnings.warn(
             f"A has directions too weak to tell from the rounding of {home.dtype}, and the scores leave them "

@@ -19,7 +19,7 @@ from cgpu._passes.units import has_faint_column, in_column_units, in_safe_unit, 
 # The norm of the negative part over that of X. No nonnegative product can have a smaller relative error.
 _NEGATIVE_WARNING, _NEGATIVE_ERROR = 0.1, 0.2
 _NOISE_FRACTION = 0.3  # of a column's energy that is negative; pure noise has a half
-_GUESSED_K, _USUAL_SWEEPS, _SEARCHED_PROBLEMS, _PROBLEM_NANOSECONDS = 10, 30, 15_000, 50
+_GUESSED_K, _USUAL_SWEEPS, _SEARCHED_PROBLEMS = 10, 30, 15_000
 
 Result = TypeVar("Result")
 
@@ -38,7 +38,7 @@ class Data:
         return data
 
     def with_every_column_in_range(self) -> Data:
-        """For a selector that sees only the columns' directions. One unit for all could make some vanish."""
+        """The data with a unit for each column, if one for all hides some. A selector may see only directions."""
         # Squares of float32 values cannot underflow in the float64 sums, so only a unit can hide such a column.
         if self.unit == 1 and not (self.X.dtype == np.float64 and has_faint_column(self._moments, self.X.dtype)):
             return self
@@ -80,15 +80,16 @@ class Data:
 def effort_for(k: int | None, sweeps: int, n: int, d: int) -> Effort:
     """The sketch and the passes around it, the sweeps, and one nonnegative least-squares problem for each column."""
     k = min(k or _GUESSED_K, n, d)
-    return Effort(150 + 2 * k * sweeps, (d + _SEARCHED_PROBLEMS) * _PROBLEM_NANOSECONDS * (k + 2) ** 2)
+    return Effort(vectors=150 + 2 * k * sweeps, problems=d + _SEARCHED_PROBLEMS, variables=k)
 
 
 def run_on_data(
-    algorithm: Callable[[Data], Result], X: Any, backend: BackendName | None, k: int | None, refine: bool = False,
+    algorithm: Callable[[Data], Result], X: Any, backend: BackendName | None, k: int | None, *, refine: bool = False,
     by_core: bool = False, transposed: bool = False,
 ) -> Result:  # fmt: skip
     """`by_core` replaces a Kronecker product by its core. `k` and `refine` only help to choose a backend."""
     if by_core and isinstance(X, Kronecker):
         return algorithm(Data(*core_of(X, backend)))
-    home = home_of(X, backend, "X", transposed, functools.partial(effort_for, k, _USUAL_SWEEPS * bool(refine)))
-    return run_algorithm(lambda home: algorithm(Data.in_safe_unit(home)), home)
+    effort = functools.partial(effort_for, k, _USUAL_SWEEPS if refine else 0)
+    home = home_of(X, backend, transposed=transposed, effort=effort)
+    return run_algorithm(lambda home: algorithm(Data.in_safe_unit(home)), home, "NMF")

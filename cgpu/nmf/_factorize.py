@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, cast, overload
 
@@ -14,12 +15,12 @@ from cgpu._passes.homes.kronecker import Kronecker
 from cgpu._passes.products import columns
 from cgpu._passes.units import in_own_unit
 
-from ._cloud import CompressionName
+from ._anchors.cloud import CompressionName
+from ._anchors.selection import SelectionName, Settings, select
+from ._anchors.smooth import median_factors
 from ._data import Data, run_on_data
-from ._refine import refined
-from ._selection import SelectionName, Settings, select
-from ._smooth import median_factors
-from ._weights import fit_weights
+from ._solvers.frobenius import refined
+from ._solvers.weights import fit_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,18 +68,20 @@ def _settings_for(X: Any, settings: Settings) -> Settings:
     return replace(settings, compression="gaussian", nonzeros=None) if is_hashed else settings
 
 
-def fitted(data: Data, settings: Settings, seed: int, refine: bool, sum_to_one: bool) -> Factorization[Array]:
-    X, refine, sum_to_one = data.X, check_flag("refine", refine), check_flag("sum_to_one", sum_to_one)
+def fitted(data: Data, settings: Settings, seed: int, *, refine: bool, sum_to_one: bool) -> Factorization[Array]:
+    """Select the anchors, refine them if that is asked for, and fit the weights."""
+    refine, sum_to_one = check_flag("refine", refine), check_flag("sum_to_one", sum_to_one)
+    X = data.X
     with X.host.between_passes() if refine else contextlib.nullcontext():
         chosen = select(data, settings, seed, want_votes=True, only_a_start=refine)
         W = median_factors(data, chosen.groups) if chosen.groups else columns(X, chosen.anchors)
-        guess, progress = None, list[Any]()
+        likely_positive, sweeps, converged = None, 0, True
         if refine:
-            W, guess, *progress = refined(data, W, sum_to_one)
+            W, likely_positive, sweeps, converged = refined(data, W, sum_to_one=sum_to_one)
             W = W.astype(X.dtype, copy=False)
-        H, error = fit_weights(data, W, sum_to_one, guess)
+        H, error = fit_weights(data, W, guess=likely_positive, sum_to_one=sum_to_one)
     W = in_own_unit(as_result(X, W), data.unit, X.name)
-    return Factorization(chosen.anchors, W, as_result(X, H), error, chosen.votes, chosen.seed, *progress)
+    return Factorization(chosen.anchors, W, as_result(X, H), error, chosen.votes, chosen.seed, sweeps, converged)
 
 
 def find_anchors(
@@ -141,7 +144,8 @@ def factorize(
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
         Fixes the random draws. None takes a new one.
     backend : {"numpy", "numba", "cuda"}, optional
-        What computes. By default it follows from where the input lives.
+        What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
+        GPU, "numpy" for a small job, and "numba" for the rest.
     nonzeros : int, optional
         For "countgauss", as for `cgpu.CountGauss`. A sketch that merges anchors is replaced by a Gaussian in any
         case; 8 or more make that second pass unlikely.
@@ -163,8 +167,10 @@ def factorize(
     [0, 2]
     """
     settings = Settings(k, selection, compression, projections, nonzeros)
-    settings, seed = settings if refine else _settings_for(X, settings), resolve_seed(seed)
-    result = run_on_data(
-        lambda data: fitted(data, settings, seed, refine, sum_to_one), X, backend, settings.k, refine, not refine
-    )
-    return replace(result, W=cast(Any, X)[:, result.anchors]) if isinstance(X, Kronecker) and not refine else result
+    seed = resolve_seed(seed)
+    stays_implicit = isinstance(X, Kronecker) and not refine
+    if stays_implicit:
+        settings = _settings_for(X, settings)
+    fit = functools.partial(fitted, settings=settings, seed=seed, refine=refine, sum_to_one=sum_to_one)
+    result = run_on_data(fit, X, backend, settings.k, refine=refine, by_core=stays_implicit)
+    return replace(result, W=cast(Any, X)[:, result.anchors]) if stays_implicit else result

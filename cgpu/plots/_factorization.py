@@ -14,7 +14,7 @@ from cgpu._passes.homes.kronecker import Kronecker
 from cgpu._passes.products import columns
 from cgpu.nmf import Factorization
 from cgpu.nmf._data import Data, run_on_data
-from cgpu.nmf._weights import errors_by_prefix
+from cgpu.nmf._solvers.weights import errors_by_prefix
 
 _MOST_LABELS = 24
 

@@ -58,7 +58,7 @@ def _is_ordered(axis: Axis) -> bool:
 
 
 def _grid(axis: Axis) -> tuple[Axis, Axis, bool]:
-    """Its vertical and horizontal axes, and whether that is the reverse of their stored order."""
+    """A grid's vertical and horizontal axes, and whether that is the reverse of their stored order."""
     down, across = axis.factors
     return (across, down, True) if down.compass_points == "EW" else (down, across, False)
 

@@ -17,7 +17,7 @@ from cgpu.backends import _cuda
 _SINGLE = (torch.float16, torch.bfloat16, torch.float32)
 
 
-def _empty_result(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
+def _empty_result(x: Tensor, text: str, adjoint: bool, dim: int, backend: str = "") -> Tensor:
     shape = [*x.shape[:dim], operator_from(text, adjoint).shape[0], *x.shape[dim + 1 :]]
     dtype = torch.float32 if x.dtype in _SINGLE else x.dtype if x.dtype.is_complex else torch.float64
     return torch.empty(shape, dtype=dtype, device=x.device)
@@ -56,15 +56,15 @@ def on_current_stream(device: Any) -> contextlib.AbstractContextManager[Any]:
 _TAGS = {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
 
 
-def _multiplied(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
+def _multiplied(x: Tensor, text: str, adjoint: bool, dim: int, backend: str = "") -> Tensor:
     T, out, x = operator_from(text, adjoint), _empty_result(x, text, adjoint, dim), x.detach()
     with on_current_stream(x.device):
         if x.ndim <= 2:
-            multiply_into(out if x.ndim == 2 else out[:, None], T, as_memory(x, "x"), dim)
+            multiply_into(out if x.ndim == 2 else out[:, None], T, as_memory(x, "x"), dim, backend or None)
             return out
         moved = out.movedim(dim, -1)
         rows = moved.contiguous()
-        multiply_into(rows.view(math.prod(rows.shape[:-1]), T.shape[0]), T, _as_samples(x, dim), 1)
+        multiply_into(rows.view(math.prod(rows.shape[:-1]), T.shape[0]), T, _as_samples(x, dim), 1, backend or None)
     if rows.data_ptr() != out.data_ptr():
         moved.copy_(rows)
     return out
@@ -77,25 +77,27 @@ class _Product(torch.autograd.Function):
     """A custom op's own backward serves neither `torch.func` nor forward mode, so this wraps it."""
 
     @staticmethod
-    def forward(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
+    def forward(x: Tensor, text: str, adjoint: bool, dim: int, backend: str) -> Tensor:
         # Older torch asks for the storage of a custom op's inputs, which a sparse tensor lacks.
-        return (product if x.layout == torch.strided else _multiplied)(x, text, adjoint, dim)
+        return (product if x.layout == torch.strided else _multiplied)(x, text, adjoint, dim, backend)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, ctx.text, ctx.adjoint, ctx.dim = inputs
+        _, ctx.text, ctx.adjoint, ctx.dim, ctx.backend = inputs
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
-        return _Product.apply(gradient, ctx.text, not ctx.adjoint, ctx.dim), None, None, None
+        return _Product.apply(gradient, ctx.text, not ctx.adjoint, ctx.dim, ctx.backend), None, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return _Product.apply(tangent, ctx.text, ctx.adjoint, ctx.dim)
+        return _Product.apply(tangent, ctx.text, ctx.adjoint, ctx.dim, ctx.backend)
 
     @staticmethod
-    def vmap(_: Any, batch_dims: Any, x: Tensor, text: str, adjoint: bool, dim: int) -> tuple[Tensor, int]:
-        return _Product.apply(x.movedim(batch_dims[0], 0), text, adjoint, dim + 1), 0
+    def vmap(
+        _: Any, batch_dims: Any, x: Tensor, text: str, adjoint: bool, dim: int, backend: str = ""
+    ) -> tuple[Tensor, int]:
+        return _Product.apply(x.movedim(batch_dims[0], 0), text, adjoint, dim + 1, backend), 0
 
 
 product.register_fake(_empty_result)
@@ -104,8 +106,13 @@ product.register_vmap(_Product.vmap)
 
 
 @torch.compiler.allow_in_graph  # the compiler's front end cannot trace a Function that has a jvp
-def _differentiable(x: Tensor, text: str, adjoint: bool, dim: int) -> Tensor:
-    return _Product.apply(x, text, adjoint, dim)
+def _differentiable(x: Tensor, text: str, adjoint: bool, dim: int, backend: str) -> Tensor:
+    return _Product.apply(x, text, adjoint, dim, backend)
+
+
+def apply_on(backend: str | None, T: LinearMap, x: Tensor, dim: int = -1) -> Tensor:
+    """`apply`, as one of the many products of a call that has settled its backend."""
+    return _differentiable(x, *spelled(T), checked_axis(T, x.shape, dim, "dim"), backend or "")
 
 
 def apply(T: LinearMap, x: Tensor, dim: int = -1) -> Tensor:
@@ -127,7 +134,6 @@ def apply(T: LinearMap, x: Tensor, dim: int = -1) -> Tensor:
     Tensor
         Dense, on x's device, with m entries along `dim`. float16 and bfloat16 give float32, and integers float64.
     """
-    text, adjoint = spelled(T)
     if not isinstance(x, Tensor):
         raise TypeError(f"x must be a torch.Tensor, not {type(x).__name__}; use T.apply for other arrays")
-    return _differentiable(x, text, adjoint, checked_axis(T, x.shape, dim, "dim"))
+    return apply_on(None, T, x, dim)

@@ -7,15 +7,20 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from cgpu._base.chunked import Chunked
 from cgpu._operators import CountGauss, Sketch
-from cgpu.backends._small_jobs import as_one_job, product_cost
+from cgpu.backends._choice import Execution, settle
+from cgpu.backends._costs import SMALL_FIT
 
-from ._apply import apply, sparse_matrix
+from ._apply import apply_on, sparse_matrix
 
 Gradients: TypeAlias = "Mapping[str, Tensor] | Sequence[Tensor] | Tensor"
+Finish: TypeAlias = "Callable[[Tensor, str | None], Tensor]"
+"""Takes the sums, and the name of the backend."""
 
 _COPIED_FRACTION = 64  # of all the gradients, at most one part in this many is copied at a time
 _LEAST_COPY = 2**16
@@ -75,33 +80,34 @@ def _explain(named: dict[Any, Tensor]) -> str:
     return "the gradients are finite, but their sums overflow; scale them down"
 
 
-def one_job(T: Sketch, batch: int) -> contextlib.AbstractContextManager[None]:
-    """The products with blocks and stages of T all take the backend that suits the whole."""
-    if torch.compiler.is_compiling():
-        return contextlib.nullcontext()
-    return as_one_job(product_cost(T._recipe, T.shape[1], batch, batch * T.shape[1], sparse=False))
+def settle_batch(T: Sketch, batch: int, device: torch.device) -> Execution:
+    """The products with the blocks and the stages of T all take the backend that suits the whole."""
+    if torch.compiler.is_compiling():  # each product then settles for itself, when it runs
+        return Execution(None)
+    whole = Chunked(shape=(T.shape[1], batch), dtype=np.dtype(float), sparse=False, on_host=device.type != "cuda")
+    return settle(whole, None, is_small=lambda: T._cost(whole, axis=0) <= SMALL_FIT)
 
 
-def in_stages(T: Sketch) -> tuple[Sketch, Callable[[Tensor], Tensor]]:
+def in_stages(T: Sketch) -> tuple[Sketch, Finish]:
     """The operator whose blocks the parameters meet, and what is then done once to the sum."""
     if not isinstance(T, Sketch):
         raise TypeError(f"T must be a CountGauss, CountSketch or Gaussian, not {type(T).__name__}")
     if isinstance(T, CountGauss) and T.buckets < T.shape[1]:
-        return T.countsketch, lambda sums: apply(T.gaussian, sums)
-    return T, lambda total: total
+        return T.countsketch, lambda sums, backend: apply_on(backend, T.gaussian, sums)
+    return T, lambda total, backend: total
 
 
-def projected(T: Sketch, S: Sketch, grads: Gradients, finish: Callable[[Tensor], Tensor]) -> Tensor:
+def projected(T: Sketch, S: Sketch, grads: Gradients, finish: Finish) -> Tensor:
     """`finish` of the sum of each parameter times its own columns of S, which are the stages of T."""
     named = _by_name(grads, S.shape[1])
-    batch = len(next(iter(named.values())))
-    most_copied, start, total = max(_LEAST_COPY, batch * S.shape[1] // _COPIED_FRACTION), 0, 0
-    with one_job(T, batch):
-        for gradient in named.values():
-            for run in _flat_runs(gradient, most_copied):
-                total = total + apply(S[:, start : start + run.shape[1]], run)
-                start += run.shape[1]
-        result = finish(total)
+    first = next(iter(named.values()))
+    backend = settle_batch(T, len(first), first.device).backend
+    most_copied, start, total = max(_LEAST_COPY, len(first) * S.shape[1] // _COPIED_FRACTION), 0, 0
+    for gradient in named.values():
+        for run in _flat_runs(gradient, most_copied):
+            total = total + apply_on(backend, S[:, start : start + run.shape[1]], run)
+            start += run.shape[1]
+    result = finish(total, backend)
     if not result.isfinite().all():
         raise ValueError(_explain(named))
     return result

@@ -17,7 +17,7 @@ from ._gradients import Gradients, projected
 
 
 class TrakProjector(Exported):
-    """For ``TRAKer(projector=...)``. As with TRAK's own projectors, entries have variance 1.
+    """A projector for ``TRAKer(projector=...)``. As with TRAK's own, entries have variance 1.
 
     Each `model_id` has an operator of its own. The G of the latest, 20·proj_dim² bytes, is kept on the gradients'
     device until `free_memory`.
@@ -64,7 +64,7 @@ class TrakProjector(Exported):
         """
         seed = word(self.seed, check_count("model_id", model_id, least=0))
         T = CountGauss(self.proj_dim, self.grad_dim, seed=seed, normalize=False)
-        return projected(T, T.countsketch, grads, lambda sums: self._times_g(T, sums))
+        return projected(T, T.countsketch, grads, lambda sums, backend: self._times_g(T, sums))
 
     def free_memory(self) -> None:
         """Drop G. The next `project` makes it again."""

@@ -12,8 +12,9 @@ from bench.cases import random_text
 from cgpu._base import notes
 from cgpu._base.cache import ENTRIES
 from cgpu._inputs import as_matrix
-from cgpu.backends import _small_jobs
-from cgpu.backends._small_jobs import backend_for_fit, backend_for_product
+from cgpu._passes import Effort, home_of
+from cgpu.backends import _choice, _costs
+from cgpu.estimators import SeparableNMF, SketchedSVC
 from tests.helpers import run_python
 
 SMALL_JOBS = """
@@ -44,17 +45,49 @@ def test_small_jobs_do_not_import_numba(tmp_path):
 
 
 def test_a_chunked_matrix_counts_as_a_whole(tmp_path):
-    def choices(X):
-        matrix = as_matrix(X).matrix
-        return backend_for_product(None, recipe, matrix), backend_for_fit(None, matrix, 300, 0)
+    def is_small(X):
+        fit = home_of(X, effort=lambda n, d: Effort(300)).setting.execution
+        return T._cost(as_matrix(X).matrix, 0) <= _costs.SMALL_PRODUCT, fit.is_small_job
 
-    recipe = cgpu.CountGauss(64, 10**7)._recipe
+    T = cgpu.CountGauss(64, 10**7)
     sp.save_npz(tmp_path / "X.npz", random_text(50, 2**17, 20))
-    assert choices(da.ones((10**7, 50), chunks=(100, 50))) == choices(np.broadcast_to(1.0, (10**7, 50))) == (None, None)
-    assert choices(da.ones((1000, 50), chunks=(100, 50))) == ("numpy", "numpy")
-    assert choices(cgpu.scan(tmp_path / "X.npz"))[1] == "numpy"
-    with _small_jobs.as_one_job(1e12):
-        assert choices(np.ones((10, 10))) == (None, None)
+    assert is_small(da.ones((10**7, 50), chunks=(100, 50))) == is_small(np.broadcast_to(1.0, (10**7, 50))) == (0, 0)
+    assert is_small(da.ones((1000, 50), chunks=(100, 50))) == (True, True)
+    assert is_small(cgpu.scan(tmp_path / "X.npz"))[1]
+
+
+TEXT = random_text(1500, 2000, 40)
+
+
+def svm(**options):
+    return SketchedSVC(C=1e3, refine=True, random_state=0, **options).fit(TEXT, np.arange(1500) % 4).coef_
+
+
+FITS = {
+    "svm": svm,
+    "nmf": lambda **options: SeparableNMF(6, refine=True, random_state=0, **options).fit(TEXT).components_,
+    "svd": lambda **options: cgpu.linalg.svd(TEXT, 5, 0, tol=1e-12, **options)[2],
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_fit_that_outgrows_its_guess_starts_again_on_numba(monkeypatch, caplog, name):
+    if name != "svm":  # which does so by its large C
+        monkeypatch.setattr("cgpu._passes.entry.LEAST_BUDGET", 0)
+        monkeypatch.setattr("cgpu._passes.entry._OVERRUN", 0.1)
+    with caplog.at_level(logging.DEBUG, "cgpu"):
+        result = FITS[name]()
+    assert caplog.text.count("starts again on numba") == 1
+    np.testing.assert_array_equal(result, FITS[name](backend="numba"))
+
+
+def test_a_fit_stays_on_numpy_if_that_was_named_or_numba_is_missing(monkeypatch):
+    monkeypatch.setattr("cgpu._passes.entry.LEAST_BUDGET", 0)
+    monkeypatch.setattr("cgpu._passes.entry._OVERRUN", 0)
+    expected = FITS["svd"](backend="numpy")
+    assert not np.array_equal(FITS["svd"](), expected)
+    monkeypatch.setattr("cgpu._passes.entry.why_unavailable", lambda name: "it is not installed")
+    np.testing.assert_array_equal(FITS["svd"](), expected)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.csc_array, sp.coo_array])
@@ -71,7 +104,7 @@ def test_the_cache_of_entries_changes_no_bit(rng, form, rows, nonzeros):
 def test_many_small_jobs_earn_one_note(monkeypatch, caplog):
     monkeypatch.setattr(notes, "_causes_noted", set())
     for name, value in (("_seconds_spent", 0), ("_LEAST_COUNTED_SECONDS", 0), ("_COMPILING_SECONDS", 1e-9)):
-        monkeypatch.setattr(_small_jobs, name, value)
+        monkeypatch.setattr(_choice, name, value)
     with caplog.at_level(logging.WARNING):
         cgpu.sketch(np.ones(50), 4, backend="numpy")
         assert not caplog.records

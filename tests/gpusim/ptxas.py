@@ -5,7 +5,7 @@ import functools
 import re
 from dataclasses import dataclass
 
-from cgpu.backends._cuda import sources
+from cgpu.backends._cuda.runtime import sources
 
 BLOCK = 256
 _REGISTERS = 65536
@@ -79,7 +79,7 @@ def bytes_in_flight(ptx):
 @contextlib.contextmanager
 def noting_instances():
     """Collects the kernel and the template instance of each of cgpu's launches."""
-    from cgpu.backends._cuda import launch
+    from cgpu.backends._cuda.runtime import launch
 
     noted, load_kernel = [], launch.load_kernel
     launch.load_kernel = lambda device, *names: noted.append(names) or load_kernel(device, *names)

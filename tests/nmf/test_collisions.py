@@ -7,7 +7,9 @@ import scipy.sparse as sp
 from bench.collisions import texts
 from bench.synthetic import separable
 from cgpu.estimators import SeparableNMF
-from cgpu.nmf import _cloud, _selection, factorize, find_anchors
+from cgpu.nmf import factorize, find_anchors
+from cgpu.nmf._anchors import cloud as _cloud
+from cgpu.nmf._anchors import selection as _selection
 
 SEEDS = range(4)
 

@@ -7,7 +7,8 @@ import cgpu
 from bench.cases import corpus
 from bench.synthetic import separable
 from cgpu.estimators import SeparableNMF
-from cgpu.nmf import _refine, factorize
+from cgpu.nmf import factorize
+from cgpu.nmf._solvers import frobenius
 
 
 def not_separable(rng, shape=(60, 50), k=3):
@@ -50,7 +51,7 @@ def test_an_exact_fit_stays_exact():
 
 
 def test_the_limit_of_sweeps_is_reported(rng, monkeypatch):
-    monkeypatch.setattr(_refine, "MOST_SWEEPS", 2)
+    monkeypatch.setattr(frobenius, "MOST_SWEEPS", 2)
     result = factorize(not_separable(rng), 3, seed=0, refine=True)
     assert (result.sweeps, result.converged) == (2, False)
 

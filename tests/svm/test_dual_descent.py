@@ -29,9 +29,9 @@ def excess(X, y, C=1.0, weights=1.0, **options):
 
 @pytest.mark.parametrize(("classes", "C"), [(2, 1), (5, 1), (11, 1), (2, 50)])
 def test_text_needs_no_newton_step(monkeypatch, classes, C):
-    steps, solve = [], newton._conjugate_gradients
+    steps, solve = [], newton.conjugate_gradients
     monkeypatch.setattr(
-        newton, "_conjugate_gradients", lambda X, *rest: steps.append(X.setting.backend) or solve(X, *rest)
+        newton, "conjugate_gradients", lambda X, *rest: steps.append(X.setting.execution.backend) or solve(X, *rest)
     )
     assert -1e-8 < excess(X, labels(classes), C, np.arange(400) % 3 if classes == 2 else 1) < 1e-4
     assert "numba" not in steps

@@ -438,7 +438,7 @@ def test_nothing_is_left_behind_by_an_error(monkeypatch):
     losses().sum().backward()
     before = [(each.grad, each.grad.clone()) for each in model.parameters()]
     sketch_gradients(operator(model), model, losses)
-    monkeypatch.setattr(sums, "apply", lambda *_: 1 / 0)
+    monkeypatch.setattr(sums, "apply_on", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         sketch_gradients(operator(model), model, losses)
     for parameter, (gradient, copy) in zip(model.parameters(), before, strict=True):

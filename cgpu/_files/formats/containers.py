@@ -58,7 +58,7 @@ def _walk(node: Any, path: str = "", above: tuple[Any, ...] = ()) -> Iterator[tu
 
 
 def _attributes(node: Any) -> dict[str, Any]:
-    """Apart from the structural ones."""
+    """The node's attributes, apart from the structural ones."""
     found: dict[str, Any] = {}
     for name in node.attrs:
         try:
@@ -118,7 +118,7 @@ def _variable(opener: Opener, path: str, array: Any) -> Variable | None:
 
 
 def _names(root: Any, *paths: str) -> Axis | None:
-    """From the first of the paths that exists. An AnnData table gives its index."""
+    """The names at the first of the paths that exists. An AnnData table gives its index."""
     node = next((root[path] for path in paths if path in root), None)
     if node is not None and hasattr(node, "keys"):
         node = node.get(as_text(node.attrs.get("_index", "_index")))

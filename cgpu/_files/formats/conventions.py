@@ -76,7 +76,7 @@ def _along_its_axis(variable: Variable, attribute: str) -> np.ndarray | None:
 
 
 def decoded(variable: Variable, account: Account | None = None) -> StoredArray:
-    """With its scale and offset applied, and NaN for its fill values."""
+    """The variable with its scale and offset applied, and NaN for its fill values."""
     array = variable.stored
     if array.dtype.kind not in "iufc":
         return array

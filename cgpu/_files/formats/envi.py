@@ -53,7 +53,7 @@ def _is_header(path: Path) -> bool:
 
 
 def _has_described_size(data: Path, header: Path) -> bool:
-    """By this a data file is known whose suffix is not a usual one, as cameras each have their own."""
+    """Whether the file has the size that the header describes. Cameras each have their own suffix."""
     text = header.read_bytes().decode("latin-1").lower()
     fields = {name: int(value) for name, value in re.findall(r"^\s*(\w[\w ]*?)\s*=\s*(\d{1,18})\s*$", text, re.M)}
     count = math.prod(fields.get(name, 0) for name in ("samples", "lines", "bands"))

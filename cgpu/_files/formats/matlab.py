@@ -81,7 +81,7 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _as_names(value: Any) -> list[str] | None:
-    """Of a cell array of strings, or of a matrix of characters."""
+    """The names in a cell array of strings, or in a matrix of characters."""
     if sp.issparse(value) or value.dtype.kind not in "OU":
         return None
     cells = [np.ravel(cell) for cell in value.ravel()]

@@ -34,7 +34,7 @@ class _HeaderReader:
         self._stream.seek(_padded(size), 1)
 
     def members(self) -> range:
-        """Of a list, which starts with a tag."""
+        """The members of a list in the header, which starts with a tag."""
         self.integer(4)
         return range(self.count())
 

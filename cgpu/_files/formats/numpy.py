@@ -135,7 +135,7 @@ def checked_sparse(X: Any) -> Any:
 
 
 def _assembled(arrays: Any, account: Account) -> Any:
-    """From a sparse matrix's arrays, saved one by one."""
+    """A sparse matrix whose arrays were saved one by one."""
     shape = tuple(int(size) for size in arrays["shape"])
     check_array(shape, arrays["data"].dtype)
     if len(shape) != 2 or any(arrays[name].dtype.kind not in "iu" for name in arrays.keys() & _INDEX_MEMBERS):

@@ -34,7 +34,9 @@ def values_of(array: Any, where: Any) -> np.ndarray:
 def describe_sparse(node: Any) -> Entry | None:
     attributes = node.attrs
     if "MATLAB_sparse" in attributes:
-        return Entry((int(attributes["MATLAB_sparse"]), node["jc"].shape[0] - 1), True, ("data", "ir", "jc"))
+        return Entry(
+            (int(attributes["MATLAB_sparse"]), node["jc"].shape[0] - 1), by_columns=True, members=("data", "ir", "jc")
+        )
     members = ("data", "indices", "indptr")
     if not all(name in node for name in members):
         return None

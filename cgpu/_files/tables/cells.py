@@ -46,7 +46,7 @@ def is_quantity(cell: str) -> bool:
 
 
 def is_comment(cells: list[str]) -> bool:
-    """By its look alone. A row whose name starts like one is told by `Columns.is_data`."""
+    """Whether a row looks like a comment. One whose name only starts like one is told by `Columns.is_data`."""
     first = cells[0]
     if _MARKED.match(first) and not any(cells[1:]):
         return not is_number(first)

@@ -21,7 +21,7 @@ _TEXTS_PER_NUMBER = 10  # a column with more numbers among its text is data with
 
 @dataclass(frozen=True)
 class Columns:
-    """From the left: an empty margin, names, values with some columns of text among them, and empty cells."""
+    """The columns' roles, from the left: a margin, names, values with some text among them, and empty cells."""
 
     margin: int
     """The first column that is not empty."""

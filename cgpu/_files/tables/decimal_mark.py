@@ -35,13 +35,13 @@ def _marked_cells(rows: Iterable[Row], layout: TableLayout) -> Iterator[Cell]:
 
 
 def _mark_shown_by(cell: str) -> str | None:
-    """None if it is a number with either, as 1,234 is."""
+    """The one decimal mark with which the cell is a number, or None if both would do, as for 1,234."""
     marks = [mark for mark in ".," if to_number(cell, mark) is not None]
     return marks[0] if len(marks) == 1 else None
 
 
 class DecimalMark:
-    """It stays open until a value with a point or a comma is met. So a table of integers is read only once."""
+    """A table's mark, which stays open until a value needs it. So a table of integers is read only once."""
 
     def __init__(
         self, given: str | None, layout: TableLayout, chunks: Callable[[], Iterator[TextChunk]], account: Account,

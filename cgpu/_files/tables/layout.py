@@ -43,7 +43,7 @@ class TableLayout:
         return _lines_above_data(self.sample, self.preamble)
 
     def rows_in(self, chunk: TextChunk) -> Iterator[Row]:
-        """Those that have a filled cell."""
+        """The chunk's rows that have a filled cell."""
         return (row for row in rows_of(chunk.lines(), chunk.first_line, self.delimiter) if any(row.cells))
 
 
@@ -66,7 +66,7 @@ def _refuse_two_or_one(preamble: Preamble, columns: Columns, chunks: Iterator[Te
 
 
 def _titles(preamble: Preamble, columns: Columns, delimiter: str, above: list[str]) -> tuple[str, ...]:
-    """From the header, from a comment in its place, or from the last line that the user said is `above`."""
+    """The columns' titles, from the header, a comment in its place, or the last line that is `above`."""
     if preamble.announced_rows is not None:
         return ()
     line = preamble.rows[-1].text if preamble.rows else "".join(above[-1:])

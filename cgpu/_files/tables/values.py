@@ -40,7 +40,7 @@ class ValueReader:
     mend_for_a_gap: str
 
     def quickly(self, parsers: ModuleType, chunk: TextChunk) -> np.ndarray | None:
-        """It may run ahead, on another thread. While the decimal mark is open, it takes only whole numbers."""
+        """Try the quick parser, maybe on another thread. While the decimal mark is open, it takes only integers."""
         columns, delimiter, decimal = self.layout.columns, self.layout.delimiter, self.decimal.known
         if delimiter not in "\t ,;|" or delimiter == decimal:
             return None

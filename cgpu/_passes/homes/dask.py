@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,21 +19,25 @@ from cgpu._inputs import as_memory
 from cgpu._passes.home import Home, Pass, Rows, Setting, add
 from cgpu._passes.rows import side_by_side
 from cgpu.backends import _cuda
+from cgpu.backends._choice import settle
 
 _FAN_IN = 4  # of the tree that combines results
 _STRIP_ENTRIES = 4 * PART_ENTRIES
 
 
 def _on_chunk(work: Pass, setting: Setting, transposed: bool, chunk: Any, top: Any, left: Any, *operands: Any) -> Any:
-    """Dask gives a list of chunks for each axis that the result lacks."""
+    """Run the pass on a worker's part. Dask gives a list of chunks for each axis that the result lacks."""
     matrices = [as_memory(each, setting.where.name) for each in (chunk if isinstance(chunk, list) else [chunk])]
     matrix = side_by_side([each.T if transposed else each for each in matrices])
+    # A backend that the call left open is this worker's to choose. One that it named must be here.
+    named, deterministic = setting.execution[:2]
+    setting = replace(setting, execution=settle(matrix, named, lambda: False, deterministic))
     result = work.on(matrix, int(top[0]), int(left[0]), setting, [operand[0] for operand in operands])
     return result.astype(work.output.dtype, copy=False)[None] if work.output else result
 
 
 def _added(partials: Any, **_: Any) -> Array:
-    """Dask's own sum would first copy them into one array."""
+    """The sum of some partial results. Dask's own would first copy them into one array."""
     return add(*partials) if isinstance(partials, list) else partials
 
 
@@ -82,8 +87,9 @@ class DaskHome(Home, houses=(Graph,)):
         meta = np.empty((0, 0, 0), dtype)
         if work.output and not on_host(as_memory(X._meta, self.name)):
             meta = _cuda.to_device(meta)
+        setting = replace(self.setting, monitor=None)  # which stays in this process
         return da.blockwise(
-            partial(_on_chunk, work, self.setting, self.matrix.transposed), summed + output + "w", *arguments,
+            partial(_on_chunk, work, setting, self.matrix.transposed), summed + output + "w", *arguments,
             new_axes={"w": width}, adjust_chunks={summed: 1, output: chunks[axis]}, align_arrays=False, meta=meta,
             token="cgpu",
         )  # fmt: skip

@@ -14,17 +14,19 @@ from cgpu._base.matrix import Dense, Matrix, Sparse, spans, to_host
 from cgpu._base.memory import require_memory
 from cgpu._base.types import BackendName, Floats, HostArray, Indices, MatrixLike
 from cgpu._inputs import as_memory
-from cgpu._passes.home import Effort, Home, as_real_matrix, home_of
+from cgpu._passes.entry import as_real_matrix, home_of
+from cgpu._passes.home import Home
 from cgpu._passes.rows import block_height
 from cgpu._passes.statistics import moments
 from cgpu._passes.triangular import triangular_factor
 from cgpu._passes.units import in_safe_unit
+from cgpu.backends._costs import Effort
 
 _Lines: TypeAlias = int | slice | list[int] | Indices
 
 
 def _on_host(factor: Matrix) -> Any:
-    """As a NumPy or a SciPy array."""
+    """A factor as a NumPy or a SciPy array."""
     factor = factor.map_arrays(to_host)
     if isinstance(factor, Dense):
         return factor.values
@@ -113,7 +115,7 @@ class Kronecker(Exported):
         return self.toarray() @ H
 
     def _as_matrix(self) -> tuple[Stream, bool]:
-        """For algorithms that have no use for its structure: its rows, formed a block at a time."""
+        """The product's rows, formed a block at a time, for algorithms that have no use for its structure."""
 
         def pieces() -> Iterator[Piece]:
             n, d = self.shape
@@ -149,6 +151,5 @@ def core_of(K: Kronecker, backend: BackendName | None) -> tuple[Home, np.ndarray
     core = K._combine(triangular_factor(A)[:, None], triangular_factor(B)[None]).reshape(size, -1)
     sizes, squared_norms, both_negative = K._combine(of_A[:3], of_B[:3])
     one_negative = K._combine(of_A[[1, 2]], of_B[[2, 1]]).sum(axis=0) - 2 * both_negative
-    return home_of(core, backend, effort=lambda n, d: Effort(200)), np.array(
-        [sizes, squared_norms, np.maximum(one_negative, 0)]
-    )
+    sums = np.array([sizes, squared_norms, np.maximum(one_negative, 0)])
+    return home_of(core, backend, effort=lambda n, d: Effort(200)), sums

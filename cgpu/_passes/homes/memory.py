@@ -2,23 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+from cgpu._base.chunked import Piece
 from cgpu._base.matrix import Dense, Matrix, Sparse, on_host, scaled, to_host
 from cgpu._base.types import Array, HomeArray
 from cgpu._passes.home import Home, Pass, Setting
 from cgpu._passes.rows import by_rows
-from cgpu.backends import choose_backend, for_many_passes
+from cgpu.backends import _cuda, backend_for, for_many_passes
+
+from .resident import Result, Uploadable
 
 
-class MemoryHome(Home, houses=(Dense, Sparse)):
+class MemoryHome(Uploadable, houses=(Dense, Sparse)):
     passes_are_costly = False
+    order = None
 
     def __init__(self, matrix: Matrix, setting: Setting) -> None:
-        self._backend = choose_backend(setting.backend, matrix)
-        super().__init__(matrix, replace(setting, backend=self._backend.name))
+        super().__init__(matrix, setting)
+        self._backend = backend_for(setting.execution, matrix)
+
+    def run_algorithm(self, algorithm: Callable[[Home], Result]) -> Result:
+        if not on_host(self.matrix):
+            return algorithm(self.for_many_passes())
+        return self.run_on_a_gpu(algorithm) if self.setting.execution.backend == "cuda" else algorithm(self)
+
+    def pieces(self, needs: str) -> Iterator[Piece]:
+        yield Piece(0, 0, self.matrix, 1)
+
+    def uploaded(self, room: _cuda.Room) -> Matrix | None:
+        return room.whole(self.matrix) if room.size_of(self.matrix) <= room.whole_bytes else None
+
+    def ready_to_cut(self) -> MemoryHome:
+        return self.for_many_passes() if self.shape[0] >= self.shape[1] else self.T.for_many_passes().T
 
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
         return work.on(self.matrix, 0, 0, self.setting, [*by_rows, *by_columns])
@@ -37,12 +55,12 @@ class MemoryHome(Home, houses=(Dense, Sparse)):
     def every_nth_row(self, step: int) -> Home | None:
         return self._sibling(Dense(self.matrix.values[::step]), self.setting) if not self.sparse else None
 
-    def for_many_passes(self) -> Home:
+    def for_many_passes(self) -> MemoryHome:
         X = self.matrix
         if X.sparse and not on_host(X):
             ready = self.run(Pass(lambda part: part.unchecked(for_many_passes, (), X.dtype))) if X.values.size else X
             return self if ready is X else self._sibling(ready, self.setting)
-        if not X.sparse or X.shape[0] > 4 * len(X.values):  # pointers would outweigh it
+        if not X.sparse or X.shape[0] > 4 * len(X.values):  # a CSR's pointers would outweigh its entries
             return self
         X = self.run(Pass(by_rows))
         return MemoryHome(replace(X, values=X.values.astype(X.dtype, copy=False)), self.setting)

@@ -15,7 +15,6 @@ from cgpu._base.chunked import Piece
 from cgpu._base.faults import check_structure
 from cgpu._base.matrix import Dense, Sparse, spans
 from cgpu._base.notes import note
-from cgpu._base.progress import progress
 from cgpu._base.scratch import ScratchFile, Stored
 from cgpu.backends import as_csr
 
@@ -65,7 +64,7 @@ class Spool:
         return entries
 
     def _read(self, piece: _SpooledPiece, start: int, stop: int, dtype: np.dtype) -> np.ndarray:
-        """Its rows, or its entries, from `start` to `stop`."""
+        """A piece's rows, or its entries, from `start` to `stop`."""
         offset = piece.offset + start * math.prod(piece.shape[1:]) * dtype.itemsize
         return self._file.fetch(Stored(offset, (stop - start, *piece.shape[1:]), dtype))
 
@@ -97,7 +96,5 @@ class Spool:
             bounds = list(itertools.pairwise(sorted({0, n, *cuts})))
         else:
             bounds = list(spans(n, chunked.PART_ENTRIES // d))
-        with progress(f"reading {self._name}") as report:
-            for number, (top, bottom) in enumerate(bounds, 1):
-                yield Piece(top, 0, (self._sparse_strip if marks else self._dense_strip)(top, bottom), bottom / n)
-                report(number / len(bounds))
+        strip = self._sparse_strip if marks else self._dense_strip
+        return (Piece(top, 0, strip(top, bottom), bottom / n) for top, bottom in bounds)

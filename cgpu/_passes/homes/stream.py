@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import itertools
-import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cgpu._base.chunked import Piece, Stream
-from cgpu._base.matrix import Matrix, to_host, trimmed
-from cgpu._base.memory import require_memory
-from cgpu._base.progress import progress
+from cgpu._base.chunked import Order, Piece, Stream
+from cgpu._base.matrix import Matrix, Sparse, trimmed
+from cgpu._base.memory import available_bytes
 from cgpu._base.scratch import scratch_file
 from cgpu._base.types import HomeArray
-from cgpu._passes.home import Home, Pass, Setting, Uploads, add
-from cgpu.backends import resolve_backend
+from cgpu._passes.home import Home, Pass, Setting
+from cgpu._passes.rows import entries_of
+from cgpu.backends import _cuda, as_csr
 
+from .in_turn import traverse_pieces
 from .replay import Replay
+from .resident import Result, Uploadable
 from .spool import Spool
 
 _SUFFICIENT = {
@@ -29,71 +29,75 @@ _SUFFICIENT = {
 }
 
 
-def traverse_pieces(
-    home: Home, pieces: Iterable[tuple[int, int, Matrix]], work: Pass, by_rows: Sequence[HomeArray],
-    by_columns: Sequence[HomeArray], call: Callable[..., Any] = operator.call,
-) -> Any:  # fmt: skip
-    """One piece after another. All that needs a device's memory goes through `call`."""
-    uploads, combine = Uploads(), operator.iadd if work.combine is add else work.combine
-
-    def combined(run: Iterable[tuple[int, int, Matrix]]) -> Any:
-        """Where the pieces are."""
-        total = None
-        for top, left, matrix in run:
-            operands = [
-                array if length == len(array) else array[start : start + length]
-                for arrays, start, length in zip((by_rows, by_columns), (top, left), matrix.shape, strict=True)
-                for array in arrays
-            ]
-            result = call(work.on, matrix, top, left, home.setting, operands, uploads)
-            with np.errstate(over="ignore", invalid="ignore"):
-                total = result if total is None else call(combine, total, result)
-            del matrix, result
-            uploads.drop_unused()
-        return total
-
-    if not (output := work.output):
-        return combined(pieces)
-    axis, shape = output.axis, (home.shape[output.axis], output.width)
-    require_memory(shape, output.dtype, mend="ask for fewer components, or use 'cgpu sketch'")
-    out = np.zeros(shape, output.dtype)
-    for (start, length), run in itertools.groupby(pieces, lambda each: (each[:2][axis], each[2].shape[axis])):
-        with np.errstate(over="ignore", invalid="ignore"):
-            out[start : start + length] += to_host(combined(run))
-    return out
+_HOST_COPIES = 8  # of a sparse file's size, at most, while its pieces are joined
 
 
-class StreamHome(Home, houses=(Stream,)):
+class StreamHome(Uploadable, houses=(Stream,)):
     def __init__(self, matrix: Stream, setting: Setting) -> None:
-        resolve_backend(setting.backend)
         super().__init__(matrix, setting)
         self._strips: Callable[[], Iterator[Piece]] | None = None
         # Loose entries come from text, so their sorted copy soon repays the making.
         self.has_whole_rows = matrix.order in ("rows", "entries")
 
-    def _read(self) -> Iterator[Piece]:
-        with progress(f"reading {self.name}") as report:
-            for top, left, matrix, done in self.matrix.pieces():
-                down, across, matrix = trimmed(matrix) if self.matrix.order == "entries" else (0, 0, matrix)
-                yield Piece(top + down, left + across, matrix, done)
-                report(done)
+    @property
+    def order(self) -> Order:
+        return self.matrix.order
+
+    def _reported(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
+        with self.progress() as progress:
+            for piece in pieces:
+                yield piece
+                progress.read(self.name, piece.done)
+
+    def _stored_pieces(self) -> Iterator[Piece]:
+        for top, left, matrix, done in self.matrix.pieces():
+            down, across, matrix = trimmed(matrix) if self.order == "entries" else (0, 0, matrix)
+            yield Piece(top + down, left + across, matrix, done)
 
     def pieces(self, needs: str) -> Iterator[Piece]:
-        """Pieces that suffice for a pass with those needs or, for "stored", the stream's own."""
         if needs == "stored":
-            return self._read()
-        if not self._strips and self.matrix.order not in _SUFFICIENT[needs]:
+            return self._reported(self._stored_pieces())
+        if not self._strips and self.order not in _SUFFICIENT[needs]:
             spool = Spool(self._open.enter_context(scratch_file()), self.shape, self.dtype, self.name)
-            spool.fill(self._read())
+            spool.fill(self.pieces("stored"))
             self._strips = self._open.enter_context(Replay(spool.strips)) if self.sparse else spool.strips
-        return self._strips() if self._strips else self._read()
+        return self._reported(self._strips() if self._strips else self._stored_pieces())
 
-    def parsed_once(self) -> StreamHome:
+    def _parsed_once(self) -> StreamHome:
         """For the length of a call, text is read from a binary copy that its first pass makes."""
         if not self.matrix.is_text:
             return self
         replay = self._open.enter_context(Replay(self.matrix.stored_pieces))
         return self._sibling(replace(self.matrix, stored_pieces=replay, is_text=False), self.setting)
+
+    def run_algorithm(self, algorithm: Callable[[Home], Result]) -> Result:
+        home = self._parsed_once()
+        return home.run_on_a_gpu(algorithm) if self.setting.execution.backend == "cuda" else algorithm(home)
+
+    def _joined(self, most_bytes: int) -> Sparse | None:
+        """A sparse file as one CSR on the host, unless it is larger than that."""
+        entries, size = [], 0
+        for top, left, piece, _ in self.pieces("stored"):
+            values, rows, columns = entries_of(piece)
+            size += len(values) * (values.itemsize + 4)
+            if size > most_bytes:
+                return None
+            entries.append((values, rows.astype(np.int64) + top, columns.astype(np.int64) + left))
+        if not size or self.shape[0] > size:  # a CSR's pointers would outweigh its entries
+            return None
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        X = as_csr(Sparse("coo", self.shape, values, rows, columns))
+        index = np.int32 if max(*X.shape, len(X.values)) < 2**31 else np.int64
+        return replace(X, rows=X.rows.astype(index), columns=X.columns.astype(index))
+
+    def uploaded(self, room: _cuda.Room) -> Matrix | None:
+        if self.sparse:
+            X = self._joined(min(room.whole_bytes, available_bytes() // _HOST_COPIES))
+            return room.whole(X) if X is not None and room.size_of(X) <= room.whole_bytes else None
+        if self.shape[0] * self.shape[1] * self.dtype.itemsize > room.whole_bytes:
+            return None
+        tiles = (piece[:3] for piece in self.pieces("stored"))
+        return room.assembled(self.shape, self.dtype, tiles, row_major=self.order != "columns")
 
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
         return traverse_pieces(self, (piece[:3] for piece in self.pieces(work.needs)), work, by_rows, by_columns)

@@ -16,7 +16,7 @@ from cgpu._base.scratch import scratch_file
 from cgpu.backends._protocol import Backend
 
 if TYPE_CHECKING:
-    from .residency import Room
+    from .runtime.residency import Room
 
 _INSTALL = "install cgpu with the extra for your CUDA, as in pip install '.[cuda12]' or '.[cuda13]'"
 _TOOLKIT = "install the CUDA Toolkit, or its wheels with pip install 'cupy-cuda12x[ctk]' (or cuda13x)"
@@ -88,7 +88,7 @@ def create(host_input: bool, deterministic: bool) -> Backend:
 
 
 def room() -> contextlib.AbstractContextManager[Room]:
-    from . import residency
+    from .runtime import residency
 
     return residency.room()
 
@@ -115,7 +115,7 @@ def view_of(X: Any) -> Any:
     """A CuPy view of another library's device array, through DLPack or the CUDA array interface."""
     cupy = _cupy_for_device_input()
 
-    from .lending import borrowed
+    from .runtime.lending import borrowed
 
     if not hasattr(X, "__dlpack_device__"):
         pointer = X.__cuda_array_interface__["data"][0]

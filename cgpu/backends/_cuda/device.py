@@ -13,12 +13,16 @@ from cgpu._base.generator import Hashing, Projection
 from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import BackendName, DeviceArray
 from cgpu.backends import _composed, _lawson_hanson
+from cgpu.backends._costs import Rates
 from cgpu.backends._routes import SCATTER_FIRST, cheaper_order
 
-from . import dense_sums, layouts, nonnegative, normal, row_sums, sparse_sums, tuning
-from .blas import add_product
-from .launch import blocks_for, dense_struct, device_of, hashing_struct, launch, normals_struct
-from .moments import moments
+from . import tuning
+from .fused import nonnegative, normal
+from .fused.moments import moments
+from .multiply import layouts, row_sums
+from .multiply.blas import add_product
+from .runtime.launch import blocks_for, dense_struct, device_of, hashing_struct, launch, normals_struct
+from .scatter import dense_sums, sparse_sums
 
 
 @contextlib.contextmanager
@@ -29,13 +33,13 @@ def explained_memory_errors() -> Iterator[None]:
         raise MemoryError(
             f"GPU {cupy.cuda.runtime.getDevice()} is out of memory ({error}); free other arrays, use a smaller m, "
             "or keep X on the host and pass backend='cuda', which sends it up in chunks"
-        ) from None
+        ) from error
 
 
 class DeviceBackend:
     name: BackendName = "cuda"
     xp: Any = cupy
-    sparse_penalty = tuning.SPARSE_PENALTY
+    rates = Rates(tuning.NORMAL_COST, tuning.SPARSE_PENALTY)
 
     def __init__(self, deterministic: bool = False, workspace_cells: int = tuning.WORKSPACE_CELLS) -> None:
         self.deterministic, self.workspace_cells = deterministic, workspace_cells
@@ -53,7 +57,7 @@ class DeviceBackend:
         return sparse_sums.scatter(S, X, self.deterministic)
 
     def scatters_first(self, T: Projection, X: Matrix) -> bool:
-        (route := cheaper_order(T, X, self.sparse_penalty)).log("sketch", X)
+        (route := cheaper_order(T, X, self.rates)).log("sketch", X)
         return route is SCATTER_FIRST
 
     def project(self, T: Projection, X: Matrix) -> DeviceArray:
@@ -62,7 +66,7 @@ class DeviceBackend:
             out = cupy.empty((X.shape[1], T.rows), X.dtype)
             for top, bottom in spans(n, most_rows):
                 table = self.columns(T.shifted(top), bottom - top, X.dtype)
-                add_product(X[top:bottom], table, out, top > 0, self.workspace_cells)
+                add_product(X[top:bottom], table, out, self.workspace_cells, adds=top > 0)
                 del table  # before the next is made
             return out
         most_rows = min(len(X.values), most_rows)
@@ -85,7 +89,7 @@ class DeviceBackend:
                 X = csr.T
             return sparse_sums.gather(None, X, table, self.deterministic)
         out = cupy.empty((X.shape[1], table.shape[1]), table.dtype)
-        add_product(X, table, out, False, self.workspace_cells)
+        add_product(X, table, out, self.workspace_cells, adds=False)
         return out
 
     def spread(self, S: Hashing, Y: Matrix, n: int) -> DeviceArray:

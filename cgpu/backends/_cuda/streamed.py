@@ -19,7 +19,7 @@ from cgpu.backends._numpy import NumpyBackend
 
 from . import tuning
 from .device import DeviceBackend, explained_memory_errors
-from .uploads import free_bytes, uploaded
+from .runtime.uploads import free_bytes, uploaded
 
 
 def _windows(X: Sparse, height: int, width: int) -> Iterator[tuple[int, int, Matrix]]:
@@ -55,7 +55,7 @@ class StreamedBackend(NumpyBackend):
     """`spread` is inherited: it only copies rows into a result that has to end up on the host."""
 
     name: BackendName = "cuda"
-    sparse_penalty = DeviceBackend.sparse_penalty
+    rates = DeviceBackend.rates
 
     def __init__(self, deterministic: bool = False) -> None:
         super().__init__(deterministic)

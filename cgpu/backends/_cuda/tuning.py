@@ -4,7 +4,7 @@ The notebook's last cell, or `python -m bench.gpu`, gives the figures by which t
 changes an operator; those that set the order of a deterministic sum say so.
 """
 
-SPARSE_PENALTY = 10.0
+NORMAL_COST, SPARSE_PENALTY = 16, 10.0  # making an entry of G, and a sparse multiply-add, over a dense one
 """A multiply-add of `gather` over one of cuBLAS. It reads 4 bytes from L2, which gives a tenth of the flops."""
 
 WORKSPACE_CELLS = 2**26

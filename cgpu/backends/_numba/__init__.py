@@ -13,6 +13,7 @@ from cgpu._base.matrix import Matrix, Sparse
 from cgpu._base.types import BackendName
 from cgpu.backends._blas import serial_blas
 from cgpu.backends._numpy import NumpyBackend
+from cgpu.backends._protocol import Report
 from cgpu.backends._routes import SCATTER_FIRST
 
 from . import tuning
@@ -20,7 +21,7 @@ from .entries.tables import draw_table
 from .fused import nonnegative
 from .fused.dual_descent import dual_descent
 from .multiply.index_kernels import ascending
-from .routes import choose
+from .routes import RATES, choose
 from .runtime.jit import kernel, readonly
 from .runtime.threads import run, split, task_count
 
@@ -50,10 +51,10 @@ class NumbaBackend(NumpyBackend):
     """`spread` is inherited: it only copies rows, and is bound by writing its result."""
 
     name: BackendName = "numba"
-    sparse_penalty = tuning.SPARSE_PENALTY
+    rates = RATES
 
     def _run(self, operation: str, X: Matrix, *arguments: Any) -> Any:
-        """None, if the operation is to be composed from others."""
+        """Run the operation's kernel, or give None if it is to be composed from others."""
         if not (kernel := choose(operation, X, *arguments, self.deterministic).kernel):
             return None
         _check_pointers(X)
@@ -106,12 +107,12 @@ class NumbaBackend(NumpyBackend):
         return super().nonnegative_fit(A, targets, free, constraint) if H is None else H
 
     def dual_descent(
-        self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int
+        self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int, report: Report
     ) -> tuple[np.ndarray, np.ndarray, int] | None:
         if not (isinstance(X, Sparse) and X.layout == "csr" and len(X.values)):
             return None
         _check_pointers(X)
-        return dual_descent(X, signed_costs, tol, most_epochs, seed)
+        return dual_descent(X, signed_costs, tol, most_epochs, seed, report)
 
     def all_finite(self, result: np.ndarray) -> bool:
         if result.size < tuning.LEAST_COMPILED_CHECK:

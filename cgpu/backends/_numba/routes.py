@@ -11,6 +11,7 @@ import numpy as np
 
 from cgpu._base.generator import Hashing, Projection
 from cgpu._base.matrix import Dense, Matrix, Sparse
+from cgpu.backends._costs import Rates
 from cgpu.backends._routes import DIRECT, SCATTER_FIRST, Route, cheaper_order
 
 from . import tuning
@@ -21,6 +22,8 @@ from .runtime.buffers import CACHE_LINE
 from .runtime.jit import readable_in_place, suits_blas
 from .runtime.threads import blas_is_within_limit
 from .scatter.drivers import Scatter
+
+RATES = Rates(tuning.NORMAL_COST, tuning.SPARSE_PENALTY)
 
 
 class Choice(NamedTuple):
@@ -75,7 +78,7 @@ def _gathering_pays(X: Matrix, T: Projection, _: bool) -> bool:
 
 
 def _scattering_pays(X: Matrix, T: Projection, _: bool) -> bool:
-    return cheaper_order(T, X, tuning.SPARSE_PENALTY) is SCATTER_FIRST
+    return cheaper_order(T, X, RATES) is SCATTER_FIRST
 
 
 def _own_entries_fit(X: Matrix, T: Projection) -> bool:
@@ -83,7 +86,7 @@ def _own_entries_fit(X: Matrix, T: Projection) -> bool:
 
 
 def _blas_will_do(X: Matrix, T: Projection, deterministic: bool) -> bool:
-    """With a hashing, X is the user's own. No kernel then follows, which BLAS's spinning threads would slow."""
+    """Whether one BLAS product suits. With a hashing, no kernel follows that its spinning threads would slow."""
     if X.sparse or X.values.size * T.rows <= tuning.SERIAL_PRODUCT:
         return not X.sparse
     is_last = T.hashing is not None and not deterministic

@@ -5,6 +5,7 @@ are compiled into a kernel, such as how far ahead it prefetches, stand beside th
 """
 
 SPARSE_PENALTY = 3.5  # a multiply-add in a sparse product, over one in a dense product
+NORMAL_COST = 16  # making one entry of G, in the same unit
 
 # Threads.
 WORK_PER_THREAD = 400_000  # nanoseconds; waking a thread for less is a loss

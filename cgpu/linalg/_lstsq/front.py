@@ -89,7 +89,8 @@ def lstsq(
     approximate : bool
         Stop after one pass over A, with a residual typically within a few percent of the least.
     backend : {"numpy", "numba", "cuda"}, optional
-        What computes. By default it follows from where the input lives.
+        What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
+        GPU, "numpy" for a small job, and "numba" for the rest.
 
     Returns
     -------
@@ -105,7 +106,7 @@ def lstsq(
         raise ValueError(f"ridge must be a finite number, not negative, but is {ridge!r}")
     seed = resolve_seed(seed)
     home = home_of(A, backend, "A", effort=lambda n, d: Effort(min(n, d) + 20))
-    result = run_algorithm(lambda X: _solve(X, b, float(ridge), approximate, seed), home)
+    result = run_algorithm(lambda X: _solve(X, b, float(ridge), approximate, seed), home, "lstsq")
     if not (result.converged or (approximate and result.method == "sketch")):
         mend = "convert A to float64" if home.dtype == np.float32 else "rescale b"
         warnings.warn(

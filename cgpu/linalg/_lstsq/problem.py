@@ -10,6 +10,7 @@ from cgpu._base.matrix import to_host
 from cgpu._inputs import as_matrix
 from cgpu._passes import Home, derived
 from cgpu._passes.blocks import like
+from cgpu._passes.entry import as_real_matrix
 from cgpu._passes.products import columns
 from cgpu.linalg._accuracy import norms
 
@@ -21,7 +22,7 @@ class Problem:
         matrix, self.is_vector = as_matrix(b, "b")
         if matrix.shape[0] != A.shape[0]:
             raise ValueError(f"A has {A.shape[0]} rows, but b has {matrix.shape[0]}; they must agree")
-        with derived(A, matrix, "b") as given:
+        with derived(A, as_real_matrix(matrix, "b"), "b") as given:
             sides = A.collect(columns(given, np.arange(matrix.shape[1])))
         # This keeps squared norms from overflowing or vanishing. Powers of two scale exactly.
         self.sizes = np.ldexp(1.0, np.frexp(to_host(np.abs(sides).max(axis=0)))[1] - 1)

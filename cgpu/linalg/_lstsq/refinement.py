@@ -1,7 +1,8 @@
 """Iterative refinement, each round a run of conjugate gradients on the preconditioned normal equations.
 
 One run from the sketched solution is forward stable at best. Restarting from a freshly computed residual brings
-the backward error down to that of a direct solver.
+the backward error down to that of a direct solver (Epperly, Meier and Nakatsukasa, "Fast randomized least-squares
+solvers can be just as accurate and stable as classical direct solvers", 2024).
 """
 
 from __future__ import annotations
@@ -24,10 +25,14 @@ _AIM = 0.05
 _HARMLESS = 12  # a backward error times the condition number, which bounds the error of x
 
 
+def _ratios(numerators: np.ndarray, denominators: np.ndarray, where: np.ndarray) -> np.ndarray:
+    return np.divide(numerators, denominators, out=np.zeros_like(numerators), where=where)
+
+
 class Refinement:
     """Minimises ‖Ax − b‖² + ridge·‖x‖², for all columns of b in step."""
 
-    def __init__(self, problem: Problem, preconditioner: Preconditioner, is_exact: bool = False) -> None:
+    def __init__(self, problem: Problem, preconditioner: Preconditioner, *, is_exact: bool = False) -> None:
         """A preconditioner that `is_exact` comes from A's own Gram matrix, and leaves no work for the gradients."""
         self.problem, self.P, self.is_exact = problem, preconditioner, is_exact
         self.test = ConvergenceTest(preconditioner.values, problem.b_norms, problem.A.shape[0], problem.A.dtype)
@@ -55,16 +60,11 @@ class Refinement:
             curvature = curvature + np.square(ridge**0.5 * move).sum(axis=0)
             if not (curvature <= _WORST_STRETCH * np.square(direction).sum(axis=0)).all():
                 return None
-            length = np.divide(
-                squared_norms, curvature, out=np.zeros_like(squared_norms), where=active & (curvature > 0)
-            )
+            length = _ratios(squared_norms, curvature, where=active & (curvature > 0))
             step = step + length * direction
             gradient = gradient + length * (basis.T @ (negated - ridge * move))
             previous, squared_norms = squared_norms, np.square(gradient).sum(axis=0)
-            direction = (
-                gradient
-                + np.divide(squared_norms, previous, out=np.zeros_like(squared_norms), where=active) * direction
-            )
+            direction = gradient + _ratios(squared_norms, previous, where=active) * direction
         return x + basis @ step
 
     def run(self, x: np.ndarray) -> Solution:
@@ -79,6 +79,7 @@ class Refinement:
             gradient = self.P.directions.T @ (product - problem.ridge * x)
             state = self._scaled_norms(x), problem.objectives(x, np.sqrt(squared_norms))
             error = self.test.backward_errors(gradient[:rank], *state).max()
+            problem.A.report(self.iterations, "residual", float(np.sqrt(squared_norms) @ np.ravel(problem.sizes)))
             if error <= enough or not error < last_error / 2 or round_ == _MOST_ROUNDS:
                 break
             improved = self._conjugate_gradients(x, gradient[:rank] / self.P.values[:rank, None], state[1])

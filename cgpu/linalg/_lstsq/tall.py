@@ -10,7 +10,8 @@ from typing import Literal
 import numpy as np
 
 from cgpu._base.chunked import PART_ENTRIES
-from cgpu._passes import Home, home_of
+from cgpu._passes import Home
+from cgpu._passes.home import on_numpy
 from cgpu._passes.statistics import stored_entries
 from cgpu.linalg._accuracy import ConvergenceTest, Solution, norms
 from cgpu.linalg._embedding import Preconditioner, reduce_system, sketches
@@ -33,11 +34,11 @@ def _sketch_rows(A: Home, approximate: bool) -> int:
     return min(rows, PART_ENTRIES // d) if A.passes_are_costly else rows
 
 
-def _shortest_like(x: np.ndarray, R: np.ndarray, P: Preconditioner, dtype: np.dtype) -> np.ndarray:
+def _shortest_like(A: Home, x: np.ndarray, R: np.ndarray, P: Preconditioner) -> np.ndarray:
     """The shortest x with the same `R @ x`, as far as R's rank reaches."""
     rows = P.left.T @ R
-    system = home_of(rows, "numpy")
-    solve, shortest = shortest_solver(tiers_of(system), np.eye(P.rank), dtype), np.zeros_like(x)
+    system = on_numpy(A, rows)
+    solve, shortest = shortest_solver(tiers_of(system), np.eye(P.rank), A.dtype), np.zeros_like(x)
     for _ in range(3):
         shortest += solution_for(system, solve(rows @ (x - shortest)))[0]
     return np.where(np.isfinite(shortest).all(axis=0), shortest, x)
@@ -76,7 +77,7 @@ def solve_tall(
         solution = finish(P.basis @ (P.left[:d].T @ reduced[:d, d:]))
         # Solving with the columns scaled alike is safe. The shortest x may need large columns to cancel.
         if 0 < P.rank < d:
-            solution = finish(_shortest_like(solution.x, R, P, A.dtype)).unless_worse_than(solution)
+            solution = finish(_shortest_like(A, solution.x, R, P)).unless_worse_than(solution)
         iterations += refinement.iterations
         if approximate or solution.converged.all():
             break

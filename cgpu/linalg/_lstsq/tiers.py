@@ -102,7 +102,7 @@ def _nested(tiers: Tiers, basis: np.ndarray, dtype: np.dtype) -> tuple[np.ndarra
 
 
 def shortest_solver(tiers: Tiers, basis: np.ndarray, dtype: np.dtype) -> Solver:
-    """For the least ‖x‖. `basis` is an orthonormal one of the range."""
+    """A solver for the least ‖x‖. `basis` is an orthonormal one of the range."""
     order = sorted(tiers, reverse=True)
     spans: dict[int, int] = dict.fromkeys(order, int(basis.shape[1]))
 
@@ -127,7 +127,7 @@ def shortest_solver(tiers: Tiers, basis: np.ndarray, dtype: np.dtype) -> Solver:
 
 
 def balanced_solver(tiers: Tiers, basis: np.ndarray) -> Solver:
-    """For the least ‖x‖ with the columns scaled alike, which never relies on large columns cancelling."""
+    """A solver for the least ‖x‖ with the columns scaled alike, which never relies on large ones cancelling."""
     R = stacked_factor(*(rows @ basis for rows in tiers.values()))
 
     def solve(b: np.ndarray) -> Weights:

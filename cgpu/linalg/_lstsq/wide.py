@@ -7,7 +7,7 @@ import math
 import numpy as np
 import scipy.linalg
 
-from cgpu._passes import home_of
+from cgpu._passes.home import on_numpy
 from cgpu._passes.products import times
 from cgpu._passes.triangular import stacked_factor
 from cgpu.linalg._accuracy import ConvergenceTest, Solution, norms, rank_is_in_doubt, rank_of
@@ -103,7 +103,7 @@ def solve_wide(problem: Problem) -> Solution:
     A, sizes = problem.A, problem.b_norms
     if not (tiers := tiers_of(A)):
         return Solution.for_zero_matrix(A.shape[1], sizes)
-    damping = tiers_of(home_of(math.sqrt(problem.ridge) * np.eye(A.shape[0]), "numpy")) if problem.ridge else {}
+    damping = tiers_of(on_numpy(A, math.sqrt(problem.ridge) * np.eye(A.shape[0]))) if problem.ridge else {}
     system = _WideSystem(problem, merged(tiers, damping), damping)
     shortest = system.solve(shortest_solver(system.tiers, system.range.basis, A.dtype))
     cancels = shortest.uncertainties > 2 * np.finfo(A.dtype).eps ** 0.75 * sizes

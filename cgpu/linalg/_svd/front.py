@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import overload
 
@@ -25,9 +26,15 @@ def check_rank(X: Home, k: int, name: str = "k") -> None:
         raise ValueError(f"{name} = {k} is more than a matrix of shape {X.shape} has singular values; lower it")
 
 
+def checked_tolerance(tol: float) -> float:
+    """Zero asks for all the precision there is."""
+    return float(np.finfo(np.float64).eps) if tol == 0 and tol is not False else check_fraction("tol", tol)
+
+
 def effort_for(k: int, n: int, d: int) -> Effort:
-    """A small Gram matrix, or Lanczos with its usual number of vectors."""
-    return Effort(min(n, d) + min(k, n, d) if min(n, d) <= 128 else 8 * min(k, n, d) + 200)
+    """The effort of forming a small Gram matrix, or of Lanczos with its usual number of vectors."""
+    short_side, k = min(n, d), min(k, n, d)
+    return Effort(short_side + k if short_side <= 128 else 8 * k + 200)
 
 
 def to_tolerance(
@@ -35,13 +42,13 @@ def to_tolerance(
 ) -> Triplets:
     """k triplets or, if their squared values do not add up to more than `energy`, ever three times as many."""
     is_wide, most = X.shape[0] < X.shape[1], min(X.shape)
-    A = Centred(X, centre, is_wide, many_passes=True)
+    A = Centred(X, centre, transposed=is_wide, many_passes=True)
     found = leading_directions(A, k, tol, block, seed)
     while energy and k < most and np.square(found.values).sum() <= energy:
         found = leading_directions(A, k := min(3 * k, most), tol, block, seed)
     warn_if_short(found.shortfall * tol, tol, "raise tol, or raise k past the cluster of values in which it falls")
     with X.host.between_passes():
-        return triplets(X, found.vectors, A.times(found.vectors), k, is_wide)
+        return triplets(X, found.vectors, A.times(found.vectors), k, basis_is_left=is_wide)
 
 
 @overload
@@ -69,8 +76,8 @@ def svd(
     seed : int, numpy.random.Generator, numpy.random.RandomState or None
         Fixes the random start.
     tol : float
-        The error of each singular value, relative to itself, down to the rounding of the largest. There is a
-        warning if it is not reached.
+        The error of each singular value, relative to itself, down to the rounding of the largest, which 0 asks
+        for. There is a warning if it is not reached.
     center : bool
         Decompose A less its column means. Sparse A stays sparse.
     scale : bool
@@ -80,7 +87,8 @@ def svd(
     iterations : int, optional
         Make this many power iterations instead, in 2·iterations + 2 passes (and one or two to centre or scale).
     backend : {"numpy", "numba", "cuda"}, optional
-        What computes. By default it follows from where A lives.
+        What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
+        GPU, "numpy" for a small job, and "numba" for the rest.
 
     Returns
     -------
@@ -96,7 +104,7 @@ def svd(
     >>> svd(np.diag([1.0, 5.0, 3.0]), 2, seed=0)[1].round(12)
     array([5., 3.])
     """
-    k, seed, tol = check_count("k", k), resolve_seed(seed), check_fraction("tol", tol)
+    k, seed, tol = check_count("k", k), resolve_seed(seed), checked_tolerance(tol)
     size = None if oversampling is None else k + check_count("oversampling", oversampling, least=0)
     iterations = None if iterations is None else check_count("iterations", iterations, least=0)
     center, scale = check_flag("center", center), check_flag("scale", scale)
@@ -110,7 +118,8 @@ def svd(
             except Overflow:  # never with a centre, which has found a safe unit
                 U, values, V = to_tolerance(X.divided_by(unit := unit_of(X)), None, k, tol, seed, size)
         else:
-            U, values, V = by_subspace_iteration(X, centre, k, tol, seed, size or -(-(k + 10) // 8) * 8, iterations)
+            width = size or 8 * math.ceil((k + 10) / 8)
+            U, values, V = by_subspace_iteration(X, centre, k, tol, seed, width, iterations)
         return as_result(X, U), in_own_unit(as_result(X, values[:k]), unit, "A"), as_result(X, V).T
 
-    return run_algorithm(decompose, home_of(A, backend, "A", effort=partial(effort_for, k)))
+    return run_algorithm(decompose, home_of(A, backend, "A", effort=partial(effort_for, k)), "svd")

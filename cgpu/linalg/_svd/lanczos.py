@@ -1,4 +1,8 @@
-"""The largest eigenvalues of a positive semidefinite map, by block Lanczos with thick restarts."""
+"""The largest eigenvalues of a positive semidefinite map, by block Lanczos with thick restarts.
+
+The restarts are Wu and Simon's, "Thick-restart Lanczos method for large symmetric eigenvalue problems" (2000). It
+stops by `Goal.shortfall`, an estimate of the eigenvalues' errors, and not by the residuals themselves.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from cgpu._base.generator import word
 from cgpu._base.matrix import to_host
 from cgpu._base.memory import require_memory
+from cgpu._base.progress import fraction_of_the_way
 from cgpu._base.types import Array
 from cgpu._passes import Home
 from cgpu._passes.blocks import downloaded, like, overlaps, random_columns, times_small
@@ -119,6 +124,7 @@ def largest_eigenpairs(
     # Each row is a basis vector, so that the first few are one run of memory.
     rows, projected = np.empty_like(locked, shape=(most, m), order="C"), np.zeros_like(locked, shape=(most, most))
     size, coupled, check_at, last = 0, 0, k + block, None
+    first_shortfall = 0.0
     V = orthogonal_to(X, [locked], random_columns(X, (m, block), dtype, seed), seed)
     for step in range(1, _MOST_STEPS + 1):
         rows[size : size + block] = V.T
@@ -135,6 +141,8 @@ def largest_eigenpairs(
         values, vectors = _eigh(small)
         residuals = np.linalg.norm(coupling @ vectors[-block:], axis=0)
         shortfall = goal.shortfall(values, residuals, block)
+        first_shortfall = first_shortfall or shortfall
+        X.report(step, "error", shortfall * goal.tol / 2, fraction_of_the_way(first_shortfall, shortfall, 1))
         if shortfall <= 1 or step == _MOST_STEPS:
             break
         # A check costs an eigendecomposition, so the next comes when the rate so far promises success.

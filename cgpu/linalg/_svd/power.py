@@ -1,4 +1,4 @@
-"""The SVD by subspace iteration, in a fixed number of passes."""
+"""The SVD by subspace iteration, in a fixed number of passes (Halko, Martinsson and Tropp, 2011, algorithm 4.4)."""
 
 from __future__ import annotations
 
@@ -18,13 +18,14 @@ def by_subspace_iteration(
 ) -> Triplets:
     A, size = Centred(X, centre), min(size, *X.shape)
     Q = orthonormal(X, Y := A.times(random_columns(X, (X.shape[1], size), X.dtype, seed)))
-    for _ in range(iterations):
+    for iteration in range(iterations):
+        X.report(iteration, "iterations", iterations, iteration / iterations)
         Z = orthonormal(X, A.inner(Q))
         del Q, Y  # or their memory would be held along with that of the next
         Q = orthonormal(X, Y := A.times(Z))
     earlier = np.linalg.svd(inner(derived(X, Q), Y, "host"), compute_uv=False)[:k] if iterations else 0
     del Y
-    values = (result := triplets(X, Q, A.inner(Q), k, True)).values
+    values = (result := triplets(X, Q, A.inner(Q), k, basis_is_left=True)).values
     if size < min(X.shape) and (seen := values[:k] > 64 * np.finfo(X.dtype).eps * values[0]).any():
         # Each pass shrinks an error by about this ratio, so the last change tells what is left.
         ratios = np.minimum(np.square(values[-1] / values[:k][seen]), 0.99)

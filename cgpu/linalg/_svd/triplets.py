@@ -19,10 +19,13 @@ class Triplets(NamedTuple):
     V: Array
 
 
-def triplets(X: Home, basis: HomeArray, image: HomeArray, k: int, basis_is_left: bool) -> Triplets:
-    """`image` is X's product with the basis."""
+def triplets(X: Home, basis: HomeArray, image: HomeArray, k: int, *, basis_is_left: bool) -> Triplets:
+    """The first k triplets within the basis's span. `image` is X's product with the basis."""
     Z, rotation, values, right = thin_svd(X, image, k)
-    (U, rotation_U), (V, rotation_V) = ((basis, right.T), (Z, rotation))[:: 1 if basis_is_left else -1]
+    if basis_is_left:
+        U, rotation_U, V, rotation_V = basis, right.T, Z, rotation
+    else:
+        U, rotation_U, V, rotation_V = Z, rotation, basis, right.T
     V = times(derived(X, V), rotation_V.astype(V.dtype))
     V *= like(V, signs := signs_of_columns(V))
     return Triplets(times(derived(X, U), (rotation_U * signs).astype(U.dtype), "lazy"), values, V)

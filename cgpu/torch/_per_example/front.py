@@ -10,7 +10,7 @@ from torch import Tensor
 from cgpu._base.arguments import check_flag
 from cgpu._base.notes import note_once
 from cgpu._operators import Sketch
-from cgpu.torch._gradients import in_stages, one_job
+from cgpu.torch._gradients import in_stages, settle_batch
 
 from .fast import FastPath
 from .graph import AutogradGraph
@@ -157,10 +157,11 @@ def sketch_gradients(
     with torch.enable_grad():
         graph = AutogradGraph(_checked_losses(losses), list(names))
         batch, device = len(graph.losses), graph.losses.device
-        with one_job(T, batch), torch.autocast(device.type, enabled=False), graph.grads_set_aside():
-            sums = Sums(S, list(names), factors, batch)
+        execution = settle_batch(T, batch, graph.parameters[0].device)
+        with torch.autocast(device.type, enabled=False), graph.grads_set_aside():
+            sums = Sums(S, list(names), factors, batch, execution)
             causes = _fill(sums, graph, remember_for)
-            result = finish(sums.total)
+            result = finish(sums.total, execution.backend)
     _check_finite(result, names, factors)
     _note_slow_path(names, causes)
     return result

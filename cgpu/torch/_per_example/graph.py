@@ -89,7 +89,7 @@ class AutogradGraph:
         return found
 
     def signature(self) -> int:
-        """It is the same for graphs of the same operations, settings and shapes."""
+        """A hash that is the same for graphs of the same operations, settings and shapes."""
         numbers = {node: number for number, node in enumerate(self.nodes)}
 
         def described(node: Node) -> tuple[Any, ...]:

@@ -49,7 +49,7 @@ def shape_of(node: Node, number: int = 0) -> tuple[int, ...]:
 
 
 def use_of(node: Node, place: int) -> Use | None:
-    """None if no rule is registered for that input."""
+    """The use at that input of the node, or None if no rule is registered for it."""
     if not (found := RULES.get((node.name(), place))):
         return None
     shape_of(*node.next_functions[place])

@@ -11,8 +11,8 @@ from torch import Tensor
 from cgpu._base.generator import Hashing
 from cgpu._base.matrix import spans
 from cgpu._operators import Sketch
-from cgpu.backends import scatter_outer_products
-from cgpu.torch._apply import apply
+from cgpu.backends import Execution, scatter_outer_products
+from cgpu.torch._apply import apply_on
 
 from .uses import OuterProducts, TableRows
 
@@ -22,7 +22,10 @@ _TILE_VALUES = {"cpu": 2**22, "cuda": 2**25}  # on a CPU a tile stays in the las
 class Sums:
     """S times each example's preconditioned gradient, so far."""
 
-    def __init__(self, S: Sketch, parameters: list[Tensor], factors: dict[Tensor, Tensor], batch: int) -> None:
+    def __init__(
+        self, S: Sketch, parameters: list[Tensor], factors: dict[Tensor, Tensor], batch: int, execution: Execution
+    ) -> None:
+        self._execution = execution
         self._S, self._factors, device = S, factors, parameters[0].device
         starts = itertools.accumulate((each.numel() for each in parameters), initial=0)
         self.starts = dict(zip(parameters, starts, strict=False))
@@ -33,7 +36,8 @@ class Sums:
 
     def _add_as_they_are(self, parameter: Tensor, values: Tensor, example: int = 0, offset: int = 0) -> None:
         start = self.starts[parameter] + offset
-        self.total[example : example + len(values)] += apply(self._S[:, start : start + values.shape[1]], values)
+        block = self._S[:, start : start + values.shape[1]]
+        self.total[example : example + len(values)] += apply_on(self._execution.backend, block, values)
 
     def add(self, parameter: Tensor, gradients: Tensor, example: int) -> None:
         """Add the flattened gradients of some examples, from that one on."""
@@ -56,7 +60,7 @@ class Sums:
         is_large = len(left) * parameter.numel() > self.tile_values
         if not (is_large and left.is_cpu and isinstance(S, Hashing)) or parameter in self._factors:
             return False
-        if (sums := scatter_outer_products(S, left.numpy(), right.numpy())) is not None:
+        if (sums := scatter_outer_products(S, left.numpy(), right.numpy(), self._execution)) is not None:
             self.total += torch.from_numpy(sums)
         return sums is not None
 

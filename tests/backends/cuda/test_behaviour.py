@@ -96,7 +96,7 @@ def test_deterministic_bits_do_not_depend_on_thread_order(machine, monkeypatch, 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_deterministic_sums_do_not_depend_on_the_device(machine, monkeypatch, layout):
-    from cgpu.backends._cuda import launch
+    from cgpu.backends._cuda.runtime import launch
 
     host, results = matrix(layout, 9000, 5, 40_000, np.float32), []
     for multiprocessors, memory in ((1, 2**22), (40, 2**34)):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from cgpu.backends._cuda import sources
+from cgpu.backends._cuda.runtime import sources
 from tests.gpusim import ptxas
 
 # Of each kernel, the instances with the least room: float32 ones may get only 64 registers.
@@ -82,7 +82,7 @@ def test_bytes_in_flight_stop_at_a_use_or_a_branch():
 
 
 def test_a_kernel_that_was_compiled_once_comes_from_the_disk(cupy, monkeypatch):
-    from cgpu.backends._cuda import launch
+    from cgpu.backends._cuda.runtime import launch
 
     launch.load_kernel.__wrapped__(0, "columns", "columns<float>")
     cupy.clear_memo()

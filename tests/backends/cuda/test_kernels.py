@@ -7,8 +7,7 @@ import scipy.sparse as sp
 
 import cgpu
 from cgpu._inputs import as_matrix
-from cgpu.backends import choose_backend
-from tests.helpers import assert_close, random_sparse
+from tests.helpers import assert_close, backend_named, random_sparse
 from tests.places import PLACES
 
 put = PLACES["cuda"].put
@@ -81,7 +80,7 @@ def test_sparse(cupy, monkeypatch, rng, layout, offset):
     matrix = as_matrix(X).matrix
     for width in (1, 3, 24, 260):
         table = rng.standard_normal((len(plain), width), np.float32)
-        assert_close(choose_backend(None, matrix).multiply(matrix, cupy.asarray(table)).get(), plain.T @ table)
+        assert_close(backend_named("cuda", matrix).multiply(matrix, cupy.asarray(table)).get(), plain.T @ table)
 
 
 def test_long_columns_through_a_tile(cupy):

@@ -8,7 +8,7 @@ import pytest
 
 import cgpu
 from cgpu._base.matrix import Dense
-from cgpu.backends._cuda import sources
+from cgpu.backends._cuda.runtime import sources
 from tests.helpers import random_sparse
 from tests.places import PLACES
 
@@ -55,7 +55,7 @@ def test_the_intact_kernels_pass(machine):
 
 @pytest.mark.parametrize(("file", "position", "word"), SITES)
 def test_a_removal_is_caught(machine, monkeypatch, file, position, word):
-    from cgpu.backends._cuda import launch
+    from cgpu.backends._cuda.runtime import launch
 
     read_file = sources.read_file
 

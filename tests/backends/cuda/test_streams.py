@@ -12,7 +12,8 @@ import pytest
 
 import cgpu
 from cgpu._base.matrix import Dense
-from cgpu.backends._cuda import sources, tuning
+from cgpu.backends._cuda import tuning
+from cgpu.backends._cuda.runtime import sources
 from tests.gpusim.machine import KernelFault
 from tests.helpers import assert_close, dense, random_sparse
 from tests.places import PLACES
@@ -87,7 +88,7 @@ def upload_in_pieces(cupy, machine):
 
 def upload_into_a_block_still_in_use(cupy, machine):
     """CuPy's pool hands out a freed block at once, trusting that its next use is on the same stream."""
-    from cgpu.backends._cuda import uploads
+    from cgpu.backends._cuda.runtime import uploads
 
     with (
         machine.delaying(),
@@ -100,7 +101,7 @@ def upload_into_a_block_still_in_use(cupy, machine):
 
 
 def use_each_piece_at_once(cupy, machine):
-    from cgpu.backends._cuda import uploads
+    from cgpu.backends._cuda.runtime import uploads
 
     with machine.delaying(), cupy.cuda.Stream(non_blocking=True):
         for scale, _, piece in uploads.uploaded((scale, 0, Dense(scale * X)) for scale in range(4)):
@@ -108,7 +109,7 @@ def use_each_piece_at_once(cupy, machine):
 
 
 def abandon_an_upload(cupy, machine):
-    from cgpu.backends._cuda import uploads
+    from cgpu.backends._cuda.runtime import uploads
 
     with machine.delaying(), cupy.cuda.Stream(non_blocking=True) as stream:
         pieces = uploads.uploaded([(0, 0, Dense(X))] * 3)
@@ -169,7 +170,7 @@ def test_removing_a_wait_is_caught(cupy, machine, monkeypatch, name, start, stop
     importlib.import_module("cgpu.backends._cuda.streamed")
     monkeypatch.setattr(
         "cgpu.backends._cuda.streamed.uploaded",
-        importlib.import_module("cgpu.backends._cuda.uploads").uploaded,
+        importlib.import_module("cgpu.backends._cuda.runtime.uploads").uploaded,
     )
     with pytest.raises((AssertionError, KernelFault, ValueError)), np.errstate(all="ignore"):
         for scenario in SCENARIOS:
@@ -197,7 +198,7 @@ def test_the_lending_thread_keeps_off_other_gpus(cupy, machine):
 
 
 def test_the_lending_thread_outlives_an_error(cupy, machine, monkeypatch):
-    from cgpu.backends._cuda import lending
+    from cgpu.backends._cuda.runtime import lending
 
     failures = []
     with monkeypatch.context() as patch:

@@ -111,7 +111,7 @@ def test_from_a_zip(tmp_path):
     for folder, target in (("cgpu", "site/cgpu"), ("kernels", "site/cgpu/kernels")):
         shutil.copytree(ROOT / folder, tmp_path / target, ignore=shutil.ignore_patterns("__pycache__"))
     archive = shutil.make_archive(tmp_path / "site", "zip", tmp_path / "site")
-    code = JOB + "from cgpu.backends._cuda import sources; assert 'template' in sources.source_of('widen')"
+    code = JOB + "from cgpu.backends._cuda.runtime import sources; assert 'template' in sources.source_of('widen')"
     output, said = finish(start(tmp_path, code, PYTHONPATH=archive))
     assert output.startswith(archive) and not said
 

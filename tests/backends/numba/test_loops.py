@@ -9,10 +9,9 @@ import scipy.sparse as sp
 import cgpu
 from cgpu._base.cache import ENTRIES
 from cgpu._inputs import as_matrix
-from cgpu.backends import choose_backend
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.runtime import buffers, threads
-from tests.helpers import assert_close
+from tests.helpers import assert_close, backend_named
 
 DTYPES = [np.float32, np.float64]
 
@@ -150,7 +149,7 @@ def test_a_product_with_a_table_is_exact_across_its_seams(layout, stored, count,
     matrix = as_matrix(X).matrix
     for width in (3, 32, 33, 100):
         table = rng.integers(-9, 9, (X.shape[0], width)).astype(float)
-        assert np.array_equal(choose_backend("numba", matrix).multiply(matrix, table), X.toarray().T @ table)
+        assert np.array_equal(backend_named("numba", matrix).multiply(matrix, table), X.toarray().T @ table)
 
 
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
@@ -184,7 +183,7 @@ def test_long_columns_are_summed_in_pieces():
     X = with_lengths(lengths, 2**18, "csc", np.float32)
     X.data[:] = 129  # one running sum would pass 2^24, and round from there on
     matrix = as_matrix(X).matrix
-    sums = choose_backend("numba", matrix).multiply(matrix, np.ones((2**18, 3), np.float32))
+    sums = backend_named("numba", matrix).multiply(matrix, np.ones((2**18, 3), np.float32))
     np.testing.assert_allclose(sums, np.outer(lengths, [129] * 3), rtol=2e-4)
 
 
@@ -198,7 +197,7 @@ def test_one_vector_through_dense_rows_of_which_some_count(share, dtype, rng):
     weights = None if share is None else (2 * (rng.random((2500, 1)) < share)).astype(dtype)
     matrix, Y = as_matrix(X).matrix, np.hstack([X, np.ones((2500, 1))])
     expected = Y.T @ ((1 if weights is None else weights) * (Y @ table))
-    assert np.array_equal(choose_backend("numba", matrix).normal_product(matrix, table, weights), expected)
+    assert np.array_equal(backend_named("numba", matrix).normal_product(matrix, table, weights), expected)
 
 
 @pytest.mark.parametrize(("examples", "terms", "height", "width"), [(4, 1, 1, 9), (11, 5, 701, 303), (16, 64, 37, 22)])
@@ -206,5 +205,5 @@ def test_outer_products_are_scattered_without_being_formed(rng, examples, terms,
     left, right = (rng.standard_normal((examples, terms, count), np.float32) for count in (height, width))
     S = cgpu.CountSketch(7, 10**9, seed=0)[:, 1000 : 1000 + height * width]
     expected = (left.mT.astype(float) @ right).reshape(examples, -1) @ S.toarray().T
-    found = cgpu.backends.scatter_outer_products(S._recipe, left, right)
+    found = cgpu.backends.scatter_outer_products(S._recipe, left, right, cgpu.backends.Execution("numba"))
     np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())

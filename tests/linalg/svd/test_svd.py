@@ -152,7 +152,7 @@ def test_real_text(data, name):
     ("options", "message"),
     [
         ({"k": 3}, r"k = 3 .* shape \(2, 5\)"),
-        ({"k": 1, "tol": 0}, "tol must be"),
+        ({"k": 1, "tol": -1}, "tol must be"),
         ({"k": 1, "center": "no"}, "center must be True or False"),
     ],
 )

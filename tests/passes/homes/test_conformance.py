@@ -13,11 +13,12 @@ import cgpu
 from bench.homes import mixtures
 from cgpu._base.matrix import to_host
 from cgpu._inputs import as_matrix
-from cgpu._passes import centred
+from cgpu._passes import standardised
 from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedPCA, SketchedSVC
 from cgpu.linalg import _embedding, _leverage, interpolative, leverage_scores, lstsq, svd
 from cgpu.linalg._svd import directions as _directions
-from cgpu.nmf import _cloud, factorize
+from cgpu.nmf import factorize
+from cgpu.nmf._anchors import cloud as _cloud
 from tests.files.writers import WRITERS
 from tests.places import PLACES
 
@@ -64,8 +65,8 @@ def projected(X):
 def by_lanczos(X):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_directions, "_gram_pays", lambda *_: False)
-        patch.setattr(centred, "_HARMLESS", 0)
-        patch.setattr(centred, "_LARGE_MEAN", 2)
+        patch.setattr(standardised, "_HARMLESS", 0)
+        patch.setattr(standardised, "_LARGE_MEAN", 2)
         transposed = as_matrix(X).matrix.T
         return [*svd(X, 1, 0, tol=1e-13, center=True, oversampling=0), *svd(transposed, 2, 0, center=True)]
 
@@ -156,7 +157,7 @@ def sent_to_a_device(base, in_pieces=False):
         patch = request.getfixturevalue("monkeypatch")
         patch.setenv("CGPU_BACKEND", "cuda")
         if in_pieces:
-            patch.setattr("cgpu.backends._cuda.residency.free_bytes", lambda: X.nbytes * 3 // 4)
+            patch.setattr("cgpu.backends._cuda.runtime.residency.free_bytes", lambda: X.nbytes * 3 // 4)
             patch.setattr("cgpu.backends._cuda.tuning.PIECES_IN_FREE_MEMORY", 2)
         return base(folder, request)
 

@@ -108,8 +108,10 @@ def test_nmf_with_other_methods(split, selection, compression):
 
 def test_workers_report_only_their_local_extremes(monkeypatch):
     wide = np.tile(separable(3, 0, (50, 300))[0], 2)
-    widths, winners = [], cgpu.nmf._votes._winners
-    monkeypatch.setattr(cgpu.nmf._votes, "_winners", lambda Z, *rest: widths.append(Z.shape[1]) or winners(Z, *rest))
+    widths, winners = [], cgpu.nmf._anchors.votes._winners
+    monkeypatch.setattr(
+        cgpu.nmf._anchors.votes, "_winners", lambda Z, *rest: widths.append(Z.shape[1]) or winners(Z, *rest)
+    )
     found = find_anchors(da.from_array(wide, (50, 200)), 3, "votes", projections=8, seed=0)
     assert widths[:3] == [200] * 3 and len(widths) == 4 and widths[3] <= 3 * 16
     np.testing.assert_array_equal(found, find_anchors(wide, 3, "votes", projections=8, seed=0))

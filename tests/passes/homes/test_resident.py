@@ -1,6 +1,7 @@
 """What whole algorithms ask of a device: uploads, launches, waits, atomics and memory."""
 
 import gc
+import traceback
 
 import numpy as np
 import pytest
@@ -10,10 +11,12 @@ import cgpu
 from bench.algorithms import ALGORITHMS, count, on_a_small_device, size_of
 from bench.cases import random_csr, random_text
 from bench.homes import mixtures
+from cgpu._passes import Pass
 from cgpu.estimators import SeparableNMF, SketchedPCA
 from cgpu.linalg import leverage_scores, lstsq, svd
 from cgpu.linalg._svd import front
-from cgpu.nmf import _refine, factorize
+from cgpu.nmf import factorize
+from cgpu.nmf._solvers import frobenius
 
 X = mixtures(3000, 24, 8, noise=0.3).astype(np.float32)
 
@@ -40,15 +43,33 @@ def test_all_is_freed_while_an_error_is_still_held(machine):
     before = machine.used
     with pytest.raises(ValueError, match="NaN at row 2999") as held:
         SketchedPCA(2, backend="cuda").fit(spoilt)
-    assert held.value and machine.used <= before
+    assert machine.used <= before
+    frames = traceback.extract_tb(held.value.__traceback__)
+    assert {"_decompose", "moments", "check_entries"} <= {frame.name for frame in frames}
+    assert frames[-1].line.startswith("raise NotFinite(")
+
+
+def test_an_error_keeps_its_cause(machine, monkeypatch):
+    def failing(home, *_, **__):
+        try:
+            home.run(Pass(lambda part: {}[part.matrix.shape]))
+        except KeyError as error:
+            raise RuntimeError("from a driver") from error
+
+    monkeypatch.setattr(front, "triplets", failing)
+    gc.collect()
+    before = machine.used
+    with pytest.raises(RuntimeError) as held:
+        svd(X, 2, 0, backend="cuda")
+    assert machine.used <= before and "{}[part.matrix.shape]" in "".join(traceback.format_exception(held.value))
 
 
 def test_running_out_of_memory_midway_falls_back_to_pieces(machine, cupy, monkeypatch):
     homes, triplets = [], front.triplets
 
-    def greedy(home, *rest):
+    def greedy(home, *rest, **options):
         homes.append(type(home).__name__)
-        return cupy.empty(2 * machine.capacity, bool) if len(homes) == 1 else triplets(home, *rest)
+        return cupy.empty(2 * machine.capacity, bool) if len(homes) == 1 else triplets(home, *rest, **options)
 
     monkeypatch.setattr(front, "triplets", greedy)
     U, values, Vt = svd(X, 24, 0, backend="cuda")
@@ -70,7 +91,7 @@ def test_a_device_of_half_the_size_keeps_a_part(machine, form):
 @pytest.mark.parametrize("k", [3, 12])
 def test_a_sweep_takes_few_launches_and_one_wait(machine, monkeypatch, k, sparse):
     def after(sweeps):
-        monkeypatch.setattr(_refine, "MOST_SWEEPS", sweeps)
+        monkeypatch.setattr(frobenius, "MOST_SWEEPS", sweeps)
         result, counts = count(machine, lambda: factorize(given, k, "spa", seed=0, backend="cuda", refine=True))
         assert result.sweeps == sweeps
         return np.array([counts.launches, counts.waits])

@@ -138,7 +138,7 @@ def test_a_long_pass_shows_a_bar_only_on_a_terminal(path, capsys, monkeypatch, t
     assert not capsys.readouterr().err
     monkeypatch.setattr(progress, "_DELAY", 0)
     cgpu.sketch(cgpu.scan(path), 2, backend="numpy")
-    assert ("reading X" in capsys.readouterr().err) == terminal
+    assert ("%|" in capsys.readouterr().err) == terminal
 
 
 @pytest.mark.parametrize("format_", ["npy", "npy, Fortran", "csv", "mtx", "svmlight"])

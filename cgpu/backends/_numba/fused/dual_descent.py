@@ -13,18 +13,20 @@ import numpy as np
 
 from cgpu._base.faults import MalformedSparse
 from cgpu._base.matrix import Sparse, spans
+from cgpu._base.progress import fraction_of_the_way
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.runtime.buffers import aligned_zeros
 from cgpu.backends._numba.runtime.jit import kernel, readonly, summing_kernel, u64
 from cgpu.backends._numba.runtime.threads import Span, brief_runs, run
 from cgpu.backends._numba.simd.lanes import NARROW_LANES, load, multiply_add, prefetch, store, zeros_of
+from cgpu.backends._protocol import Report
 
 _NEAR_MARGIN = -0.1  # the slack above which a row that is no support vector is still visited often
 
 
 @summing_kernel
 def _squared_lengths(pointers: Any, columns: Any, values: Any, d: int, out: Any) -> bool:
-    """Of the rows, with their last entry of 1. It says whether all the indices are in range."""
+    """Write the rows' squared lengths, with their last entry of 1, and say whether all indices are in range."""
     outside = False
     for row in range(len(out)):
         total = 1.0
@@ -90,7 +92,7 @@ def _epoch_kernel(lanes: int) -> Any:
 
 
 def dual_descent(
-    X: Sparse, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int
+    X: Sparse, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int, report: Report
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """`Backend.dual_descent`."""
     (n, d), classes, lengths = X.shape, signed_costs.shape[1], np.empty(X.shape[0])
@@ -126,6 +128,8 @@ def dual_descent(
             near = visit(np.arange(n))
             with np.errstate(all="ignore"):  # at the optimum, the objective is half the sum of the duals
                 shortfalls.append(float((sums[1] / (tol * own[1].sum(axis=0) / 2))[:count].max()))
+            done = fraction_of_the_way(shortfalls[0], shortfalls[-1], tuning.DUAL_AIM)
+            report(len(shortfalls), "objective", float(own[1].sum()) / 2, done)
             if not tuning.DUAL_AIM < shortfalls[-1] < math.inf or _is_hopeless(shortfalls, most_epochs):
                 break
             for _ in range(min(2 * n // max(1, len(near)) - 2, tuning.MOST_NEAR_VISITS)):

@@ -88,7 +88,7 @@ def sparse_forms(X: Sparse, factor: np.ndarray, may_square: bool, deterministic:
 
 
 def dense_gram(X: Matrix, appended: np.ndarray, deterministic: bool) -> np.ndarray:
-    """From dense blocks of rows, each of which meets `appended` while it is in cache."""
+    """The Gram matrix from dense blocks of rows, each of which meets `appended` while it is in cache."""
     n, d = X.shape
     height = max(tuning.BLOCK_BYTES // (d * X.dtype.itemsize), min(tuning.ROWS_PER_COLUMN * d, tuning.TALLEST_BLOCK))
     if isinstance(X, Sparse):

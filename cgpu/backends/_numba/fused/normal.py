@@ -61,7 +61,7 @@ def _one_lane(pointers: Any, columns: Any, values: Any, table: Any, weights: Any
 
 @functools.cache
 def _strip_kernel(width: int) -> Any:
-    """For one or two vectors of lanes."""
+    """The kernel for a strip of one or two vectors of lanes."""
     both = width > NARROW_LANES
 
     def add_strip(

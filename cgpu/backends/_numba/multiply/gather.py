@@ -63,13 +63,13 @@ def _copies(X: Sparse, out: np.ndarray, tasks: int) -> int:
 
 
 def _output(X: Sparse, width: int, dtype: np.dtype, has_table: bool) -> tuple[np.ndarray, bool]:
-    """And whether it is to be overwritten, which spares a pass to clear it."""
+    """A new output, and whether it is to be overwritten, which spares a pass to clear it."""
     overwrite = has_table and has_long_columns(X) and X.shape[1] * width * dtype.itemsize <= tuning.LARGEST_REUSED
     return (aligned_empty if overwrite else aligned_zeros)((X.shape[1], width), dtype), overwrite
 
 
 def _longest_chunk(X: Sparse, dtype: np.dtype, usual: int) -> int:
-    """From a table, a CSC that needs no converting is read in place, however long."""
+    """How many entries to add from a table at once. A CSC that needs no converting is read in place."""
     in_place = has_long_columns(X) and X.values.dtype == dtype and X.values.flags.c_contiguous
     return max(usual, 4 * tuning.LONG_CHUNK) if in_place else usual
 

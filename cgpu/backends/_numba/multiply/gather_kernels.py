@@ -32,7 +32,7 @@ _EMPTY_ROWS = 32  # skipped at once
 
 @functools.cache
 def csc_kernel(lanes: int, is_exact: bool, is_far: bool) -> Any:
-    """For strips of twice `lanes` or, unless that `is_exact`, of `lanes` or more. Far rows are fetched ahead."""
+    """The kernel for strips of twice `lanes` or, unless that `is_exact`, of `lanes` or more."""
     zeros = zeros_of(lanes)
 
     @subroutine

@@ -22,7 +22,7 @@ _NO_HASHING = u64(0), u64(0)
 
 
 def _kernel_for(width: int, is_far: bool) -> Any:
-    """Its lanes are the least power of two, of which two vectors cover the width."""
+    """The kernel whose lanes are the least power of two of which two vectors cover the width."""
     lanes = 1 << max(width - 1, 1).bit_length() - 1
     return csc_kernel(lanes, width == 2 * lanes >= 16, is_far)
 

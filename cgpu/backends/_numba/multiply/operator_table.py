@@ -23,7 +23,7 @@ def own_table_pays(T: Projection, X: Sparse) -> bool:
 
 
 class OperatorTable:
-    """It holds the columns of G if `hashing` leads there, and else T's own.
+    """The table that a gather reads: the columns of G if `hashing` leads there, and else T's own.
 
     With one layer it holds the generator's float32 normals, which halves the traffic for float64. The product
     then puts the `scale` into its weights.

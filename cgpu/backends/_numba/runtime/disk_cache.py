@@ -79,6 +79,6 @@ class _KernelCache(FunctionCache):
 
 
 def keep_on_disk(dispatcher: Any) -> None:
-    """Where numba finds no folder to write to, or no source file to name one by, nothing is kept."""
+    """Cache a kernel on disk, unless numba finds no folder to write to, or no source file to name one by."""
     with contextlib.suppress(RuntimeError, OSError, ValueError, KeyError):
         dispatcher._cache = _KernelCache(dispatcher.py_func)

@@ -22,7 +22,7 @@ u64: Any = np.uint64
 
 
 def _checksum(source: Traversable) -> int:
-    """Of a module, or of all those in a package, which may be inside a zip."""
+    """The checksum of a module, or of all those in a package, which may be inside a zip."""
     if source.is_dir():
         members = sorted(source.iterdir(), key=lambda member: member.name)
         kept = (member for member in members if member.name.endswith(".py") or member.name.isalpha())

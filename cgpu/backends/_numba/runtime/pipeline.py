@@ -31,7 +31,7 @@ _PASSES = (
 
 
 class _KernelLibrary(codegen.JITCodeLibrary):
-    """It is optimised once, with its helpers in it."""
+    """A kernel's code, which is optimised once, with its helpers in it."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -43,7 +43,7 @@ class _KernelLibrary(codegen.JITCodeLibrary):
 
 
 class _HelperLibrary(_KernelLibrary):
-    """It is only ever linked into others."""
+    """A helper's code, which is only ever linked into others."""
 
     def _optimize_final_module(self) -> None:
         pass

@@ -12,7 +12,7 @@ _USUAL_L2_BYTES = 2**19  # where the system does not say; few processors have le
 
 
 def _vector_bytes() -> int:
-    """Of the target that numba compiles for, which NUMBA_CPU_FEATURES may set."""
+    """The vector width of the target that numba compiles for, which NUMBA_CPU_FEATURES may set."""
     features = numba.config.CPU_FEATURES
     if features is None:
         with contextlib.suppress(RuntimeError):

@@ -72,7 +72,7 @@ def _add_block(
 
 
 def _in_lanes(factor: np.ndarray, multiple: int) -> np.ndarray:
-    """From (examples, terms, count) to flat (count, terms, lanes)."""
+    """A factor of shape (examples, terms, count), rearranged to flat (count, terms, lanes)."""
     examples, terms, count = factor.shape
     out = aligned_zeros((count + -count % multiple, terms, _LANES), factor.dtype)
     out[:count, :, :examples] = factor.T

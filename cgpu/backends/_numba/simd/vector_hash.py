@@ -34,7 +34,7 @@ _PIPELINE = types.Tuple([Lanes(types.uint64, 4)] * 4 + [Lanes(types.uint32, STEP
 
 
 class _Constants(NamedTuple):
-    """They outnumber the registers. Read from a table they cost nothing; as literals, two instructions each."""
+    """A table of the hash's constants, which outnumber the registers. As literals, each costs two instructions."""
 
     origin: Any
     last_row: Any

@@ -26,7 +26,7 @@ _MOST_EXACT_POWER = 27  # whose significant bits fit one word
 
 
 def _power_of_ten(power: int) -> tuple[int, int, int]:
-    """Its first 128 bits, as two words, and the exponent of its leading bit plus 2048."""
+    """A power of ten's first 128 bits, as two words, and the exponent of its leading bit plus 2048."""
     extra_bits = 1300
     scaled = 10**power << extra_bits if power >= 0 else (1 << extra_bits) // 10**-power
     leading = scaled >> scaled.bit_length() - 128
@@ -77,7 +77,7 @@ def read_digits(data: Any, place: int, value: Any) -> tuple[int, Any]:
 
 @helper
 def _nearest_double(digits: Any, power: int, powers: Any) -> float:
-    """Of digits times 10**power, by Eisel and Lemire's method. It is NaN in doubt, or outside the normal range."""
+    """Round digits times 10**power, by Eisel and Lemire's method. It is NaN in doubt, or if not normal."""
     if not _LEAST_POWER <= power <= _MOST_POWER:
         return np.nan
     entry, shift = 3 * (power - _LEAST_POWER), _leading_zeros(digits)

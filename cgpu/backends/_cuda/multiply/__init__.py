@@ -1,0 +1,1 @@
+"""Products with a table, and the layouts of a sparse matrix that suit them."""

@@ -1,0 +1,1 @@
+"""Compiling and launching kernels, their outputs, and the device's memory."""

@@ -1,0 +1,1 @@
+"""`S @ X`, and the other sums over entries that are added by atomics."""

@@ -1,0 +1,1 @@
+"""Finds the anchors: the columns of X whose cone holds the rest."""

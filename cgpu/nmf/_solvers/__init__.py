@@ -1,0 +1,1 @@
+"""Fits the factors, once there is a start."""
