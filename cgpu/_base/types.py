@@ -52,7 +52,7 @@ class _OwnMatrix(Protocol):
     def _as_matrix(self) -> Any: ...
 
 
-class _Dataset(Protocol):
+class _WithNotes(Protocol):
     @property
     def notes(self) -> tuple[str, ...]: ...
 
@@ -68,7 +68,7 @@ class _Lazy(Protocol):
 
 DaskArray = TypeVar("DaskArray", bound=_Lazy)
 
-HostMatrix: TypeAlias = HostArray | _ScipySparse | _Frame | _OwnMatrix | _Dataset | list[Any] | tuple[Any, ...]
+HostMatrix: TypeAlias = HostArray | _ScipySparse | _Frame | _OwnMatrix | _WithNotes | list[Any] | tuple[Any, ...]
 """Input whose results are NumPy arrays, whatever the backend."""
 MatrixLike: TypeAlias = HostMatrix | _Shaped
 """Any input of docs/operators.md."""

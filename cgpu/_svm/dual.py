@@ -14,8 +14,10 @@ from cgpu._base.types import Array
 from cgpu._passes import Home, Part, Pass
 from cgpu._passes.blocks import column_dots
 from cgpu._passes.products import inner, times
+from cgpu._passes.statistics import stored_entries
 
 _LEAST_TOL = 1e-6  # of the objective, which float32 weights reach
+_FEWEST_ENTRIES = 500  # below this, Newton's method takes no longer, and ends far nearer the optimum
 
 
 class Start(NamedTuple):
@@ -35,7 +37,8 @@ def by_dual_descent(X: Home, signs: Array, costs: Array, tol: float, most_epochs
         return part.unchecked(lambda matrix: X.host.dual_descent(matrix, *arguments), (), np.float64)
 
     classes = signs.shape[1]
-    applies = X.sparse and isinstance(signs, np.ndarray) and not X.passes_are_costly
+    is_at_hand = X.sparse and isinstance(signs, np.ndarray) and not X.passes_are_costly
+    applies = is_at_hand and stored_entries(X) >= _FEWEST_ENTRIES
     zero = Start(np.zeros_like(signs, shape=(X.shape[1] + 1, classes)), np.ones_like(signs), np.zeros(classes, bool), 0)
     if not (applies and isinstance(found := X.run(Pass(descend)), tuple) and np.isfinite(found[0]).all()):
         return zero
