@@ -17,7 +17,7 @@ from cgpu._passes.products import inner, times
 from cgpu._passes.statistics import stored_entries
 
 _LEAST_TOL = 1e-6  # of the objective, which float32 weights reach
-_FEWEST_ENTRIES = 500  # below this, Newton's method takes no longer, and ends far nearer the optimum
+_FEWEST_ENTRIES = 2000  # below this, Newton's method takes no longer, and ends far nearer the optimum
 
 
 class Start(NamedTuple):
