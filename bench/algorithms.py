@@ -48,6 +48,11 @@ def matrix_for(name, sparse, scale=1):
     return random_text(int(2000 * scale), 1000, 25, np.float32)
 
 
+def unsorted(X):
+    """A CSR with its columns shuffled, as `X[:, genes]` leaves it."""
+    return X[:, np.random.default_rng(0).permutation(X.shape[1])]
+
+
 def size_of(X):
     return X.data.nbytes + X.indices.nbytes + X.indptr.nbytes if sp.issparse(X) else X.nbytes
 
@@ -130,8 +135,19 @@ def small_device(machine):
             print(f"| {name} | {kind} | {len(sent)} | {max(sent[1:]) / size_of(X):.2f} |", flush=True)
 
 
+def peak_memory(machine):
+    print("\n| peak bytes for each nonzero, from the host | sorted indices | unsorted |\n|---|---|---|")
+    X, fit = (
+        random_csr(np.full(5000, 100), 5000, np.float32),
+        SketchedPCA(4, tol=0.1, backend="cuda", random_state=0).fit,
+    )
+    peaks = (count(machine, lambda X=X: fit(X))[1].peak_bytes / X.nnz for X in (X, unsorted(X)))
+    print("| PCA |", *(f"{peak:.1f} |" for peak in peaks))
+
+
 if __name__ == "__main__":
     from tests import gpusim
 
     table(simulator := gpusim.install())
     small_device(simulator)
+    peak_memory(simulator)

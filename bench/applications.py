@@ -1,12 +1,11 @@
-"""The refined NMF and SVM beside scikit-learn's: python -m bench.applications [FIGURE ...]. It needs CGPU_DATA."""
+"""The search for anchors, the SVM and scaled PCA beside scikit-learn's: python -m bench.applications [FIGURE ...]. It needs CGPU_DATA."""
 
 import warnings
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-import scipy.sparse.linalg
-from sklearn.decomposition import NMF, PCA
+from sklearn.decomposition import PCA
 from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -25,16 +24,6 @@ def objective(model, X, y, C=1.0, weights=1.0):
     signs = np.where(np.asarray(y)[:, None] == model.classes_[-len(model.coef_) :], 1, -1)
     slack = np.maximum(0, 1 - signs * (X @ model.coef_.T + model.intercept_))
     return (np.square(model.coef_).sum() + np.square(model.intercept_).sum()) / 2 + C * (weights * slack**2).sum()
-
-
-def topics():
-    for name in ("k1b", "classic3", "reuters"):
-        X = corpus(name)[0]
-        models = {"cgpu": SeparableNMF(20, refine=True, random_state=0), "NMF": NMF(20, random_state=0)}
-        size = scipy.sparse.linalg.norm(X)
-        calls = {label: partial(model.fit, X) for label, model in models.items()}
-        compare(f"NMF, {name}", calls, lambda model, size=size: model.reconstruction_err_ / size, turns=3)
-        print(f"  {models['cgpu'].n_iter_} sweeps; plain {SeparableNMF(20, random_state=0).fit(X).relative_error_:.4f}")
 
 
 def search():
@@ -95,4 +84,4 @@ def svm_accuracy():
 if __name__ == "__main__":
     on_the_kernels()
     warnings.simplefilter("ignore")
-    run_chosen([topics, search, svm_speed, scaled_pca, svm_accuracy])
+    run_chosen([search, svm_speed, scaled_pca, svm_accuracy])

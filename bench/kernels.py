@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import cgpu
-from bench.cases import TABLE, Case, random_csr
-from cgpu.backends import Execution, backend_for
+from bench.cases import TABLE, Case, random_csr, random_text
+from cgpu.backends import Execution, backend_for, for_many_passes
 from tests import gpusim
 from tests.gpusim import ptxas, traffic
 from tests.places import PLACES
@@ -96,6 +96,22 @@ def count_product(machine, product):
         spilled,
         in_flight,
     )
+
+
+def count_repeated_kernel(machine, name, width):
+    """A warp's instructions for each row of text, or of a factor, and the bytes that a thread has in flight."""
+    X, rng = random_text(4096, 2000, 100, np.float32), np.random.default_rng(0)
+    matrix = for_many_passes(cgpu._inputs.as_matrix(put(X)).matrix)
+    backend = backend_for(Execution("cuda"), matrix)
+    table, factor = (put(rng.random((rows, width), np.float32)) for rows in X.shape[::-1])
+    gram = put(np.eye(width, dtype=np.float32))
+    actions = {
+        "gather_rows": lambda: backend.multiply(matrix.T, table),
+        "descend": lambda: backend.descend(factor, factor.copy(), gram, 3),
+    }
+    with ptxas.noting_instances() as instances:
+        instructions = machine.count_instructions(actions[name])
+    return instructions / 32 / X.shape[0], ptxas.bytes_in_flight(ptxas.ptx_of(*instances[-1]))
 
 
 # Samples, features and m, in float32.
@@ -187,6 +203,12 @@ def main():
 
     heading = "product", "instructions", "global atomics", "occupancy on sm_75, 80, 89, 90", "in flight"
     _print_table(heading, map(of_product, PRODUCTS))
+    repeated = (
+        (name, width, *map(round, count_repeated_kernel(machine, name, width)))
+        for name in ("gather_rows", "descend")
+        for width in (7, 16, 20)
+    )
+    _print_table(("kernel", "width", "warp instructions for a row", "bytes in flight for a thread"), repeated)
     _print_table(("samples", "launches", "GEMM traffic", "workspace"), map(of_plan, PLANS))
     _print_table(("row", "bytes read per byte of X", "sector use", "global atomics per entry"), map(of_row, SCALES))
 

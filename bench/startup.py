@@ -56,14 +56,20 @@ from tests import gpusim
 gpusim.install()
 import cupy, numpy as np, cgpu.estimators as E, cgpu.linalg as L
 from bench.cases import random_text
-seconds, compile_ = [], cupy.cuda.compiler._NVRTCProgram.compile
+import re
+kernels, seconds = {{}}, []
+compile_, fetch = cupy.cuda.compiler._NVRTCProgram.compile, cupy.cuda.compiler._compile_module_with_cache
 def timed(program, *arguments, **options):
     start, result = time.perf_counter(), compile_(program, *arguments, **options)
     seconds.extend([time.perf_counter() - start] * ("__global__" in program.src))
     return result
-cupy.cuda.compiler._NVRTCProgram.compile = timed
+def noted(source, *arguments, **options):
+    kernels[source] = re.findall(r"__global__ void\\s+(?:__launch_bounds__.*\\s+)?(\\w+)", source)[-1]
+    return fetch(source, *arguments, **options)
+cupy.cuda.compiler._NVRTCProgram.compile, cupy.cuda.compiler._compile_module_with_cache = timed, noted
 X = random_text(500, 300, 20, np.float32)
 {}
+print(*kernels.values())
 print(f"{{len(seconds)}} in {{sum(seconds):.1f}} s")
 """
 ON_A_GPU = {
@@ -86,6 +92,13 @@ def run(code, checkout, cache=None, **variables):
     if done.returncode:
         raise RuntimeError(done.stderr.decode())
     return ["", *done.stdout.decode().splitlines()][-1], seconds
+
+
+def compilations(call):
+    """The names of the kernels that a new process needs for that call, from CuPy's cache or not."""
+    variables = os.environ | {"CGPU_BACKEND": "cuda"}
+    command = [sys.executable, "-c", ON_THE_SIMULATOR.format(call)]
+    return subprocess.check_output(command, env=variables, cwd=ROOT, text=True).splitlines()[-2].split()
 
 
 def in_turns(jobs, measure):

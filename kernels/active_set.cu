@@ -99,15 +99,16 @@ struct FreeSet {
     }
 };
 
+// A thread solves one row, so that a launch ends soon. Blocks may be small, where workspace is short.
 // A row that does not converge, which only rounding could cause, comes out as NaN.
 template <typename Value>
 __global__ void __launch_bounds__(BLOCK, RESIDENT<Value>)
 active_set(const Value* A, const Value* gram, const Value* constraint, DenseMatrix<Value> targets,
            DenseMatrix<unsigned char> guess, int* indices, Value* workspace, Value* out) {
-    const int k = targets.d, threads = grid_size();
-    const Own<Value> h = {workspace + first_in_grid(), threads}, right = h.after(k);
-    const Own<int> members = {indices + first_in_grid(), threads};
-    for (i64 row = first_in_grid(); row < targets.n; row += threads) {
+    const int k = targets.d, threads = gridDim.x * blockDim.x, row = blockIdx.x * blockDim.x + threadIdx.x;
+    const Own<Value> h = {workspace + row, threads}, right = h.after(k);
+    const Own<int> members = {indices + row, threads};
+    if (row < targets.n) {
         FreeSet<Value> set = {gram, constraint, k, 0, 0, members, h.after(2 * k), h.after(3 * k), h.after(4 * k)};
         Value size = 1;
 #pragma unroll 1
@@ -170,6 +171,6 @@ active_set(const Value* A, const Value* gram, const Value* constraint, DenseMatr
 #pragma unroll 1
         for (int i = 0; i < set.count; ++i) h[members[i]] = fmax(h[members[i]] + set.trial[i], (Value)0);
 #pragma unroll 1
-        for (int j = 0; j < k; ++j) out[row * k + j] = steps_left ? h[j] : (Value)not_a_number();
+        for (int j = 0; j < k; ++j) out[(i64)row * k + j] = steps_left ? h[j] : (Value)not_a_number();
     }
 }

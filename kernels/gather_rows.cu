@@ -3,31 +3,76 @@
 
 // A longer row is cut at the multiples of this, and only its pieces need atomics.
 constexpr i64 LONGEST_ROW = 256;
+// The loads from the table that a thread has in flight.
+constexpr int AHEAD = 4;
 
-// `across` threads of a team lie along the output row, and each such group takes its own part of the entries.
+// The team loads `team` entries together, and shuffles them to its groups. Each lane reads N values of the table.
+template <typename Value, int N, typename Rows>
+__device__ inline void add_products(const Rows& X, Row row, const Value* table, int pitch, int team, int groups, int group,
+                                    Value (&sums)[N]) {
+    const int member = threadIdx.x & (team - 1), batch = min(team, AHEAD * groups);
+    int left = row.end - row.begin;
+#pragma unroll 1
+    for (i64 k = row.begin + member; __any_sync(WHOLE_WARP, left > 0); k += batch, left -= batch) {
+        const int count = group < groups ? min(left, batch) : 0;
+        decltype(X.entry(k)) own = {0, 0};
+        if (member < min(left, batch)) own = X.entry(k);
+        Pack<Value, N> lines[AHEAD];
+#pragma unroll
+        for (int step = 0; step < AHEAD; ++step) {
+            const auto column = __shfl_sync(WHOLE_WARP, own.column, step * groups + group, team);
+            lines[step] = Pack<Value, N>::load(table + column * (i64)pitch);
+        }
+#pragma unroll
+        for (int step = 0; step < AHEAD; ++step) {
+            const Value value = __shfl_sync(WHOLE_WARP, own.value, step * groups + group, team);
+            if (step * groups + group >= count) continue;
+#pragma unroll
+            for (int j = 0; j < N; ++j) sums[j] = fma(value, lines[step].at[j], sums[j]);
+        }
+    }
+}
+
+// A group of `lanes` threads lies along the output row, and each group of a team takes its own part of the entries.
+// The table's rows are `pitch` apart, which is a multiple of N. With N = 1 each group loads its own entries.
 // The first n jobs are the rows, or their first pieces. Each further job is the piece that begins at one cut.
-template <typename Value, typename Stored, typename Index, bool EXACT>
+template <typename Value, typename Stored, typename Index, int N, bool EXACT>
 __global__ void __launch_bounds__(BLOCK, RESIDENT<Value, EXACT>)
-gather_rows(SparseRows<Value, Stored, Index> X, const Value* table, i64 across_size, i64 team_size,
+gather_rows(SparseRows<Value, Stored, Index> X, const Value* table, i64 table_pitch, i64 lane_count, i64 team_size,
             Sink<Value, EXACT> sink) {
-    const int team = team_size, across = across_size, member = threadIdx.x % team, teams = BLOCK / team;
-    const int width = sink.width;
+    const int team = team_size, lanes = lane_count, member = threadIdx.x % team, teams = BLOCK / team;
+    const int width = sink.width, pitch = table_pitch, groups = team / lanes, group = member / lanes;
+    const int lane = member % lanes, own_team = threadIdx.x / team;
     const i64 jobs = X.n + (X.stored - 1) / LONGEST_ROW;
     for (i64 first = blockIdx.x * (i64)teams; first < jobs; first += gridDim.x * (i64)teams) {
-        const i64 job = first + threadIdx.x / team, cut = (job - X.n + 1) * LONGEST_ROW;
+        const i64 job = first + own_team, cut = (job - X.n + 1) * LONGEST_ROW;
         const i64 i = X.n <= job && job < jobs ? last_at_most(X.pointers, X.n, cut) : job;
         Row row = X.row(i);
         const bool is_whole = row.end - row.begin <= LONGEST_ROW;
         if (job >= X.n) row.begin = is_whole || row.begin == cut ? row.end : cut;
         if (!is_whole) row.end = min(row.end, (row.begin / LONGEST_ROW + 1) * LONGEST_ROW);
 #pragma unroll 1
-        for (int left = 0; left < width; left += across) {
-            const int cell = left + member % across;
-            Value sum = X.dot(row.begin + member / across, row.end, team / across, table + min(cell, width - 1), width);
-            sum = team_sum(sum, team, across);
-            if (member >= across || cell >= width || row.begin == row.end) continue;
-            if (is_whole && !EXACT) sink.cells[i * width + cell] = sum;
-            else sink.add(i * width + cell, sum);
+        for (int left = 0; left < width; left += N * lanes) {
+            const int cell = left + N * lane;
+            const Value* const columns = table + min(cell, pitch - N);
+            Value sums[N] = {};
+            if constexpr (N == 1) sums[0] = X.dot(row.begin + group, row.end, groups, columns, pitch);
+            else add_products(X, row, columns, pitch, team, groups, group, sums);
+#pragma unroll 1
+            for (int apart = 1; apart < groups; apart *= 2) {
+#pragma unroll
+                for (int j = 0; j < N; ++j) {
+                    const Value other = __shfl_down_sync(WHOLE_WARP, sums[j], apart * lanes, team);
+                    if (group + apart < groups) sums[j] += other;
+                }
+            }
+            if (group || row.begin == row.end) continue;
+#pragma unroll
+            for (int j = 0; j < N; ++j) {
+                if (cell + j >= width) break;
+                if (is_whole && !EXACT) sink.cells[i * width + cell + j] = sums[j];
+                else sink.add(i * width + cell + j, sums[j]);
+            }
         }
     }
 }

@@ -29,7 +29,7 @@ _choice._COMPILING_SECONDS = math.inf  # its note would land in whichever test c
 threadpoolctl.threadpool_limits(1, "blas")
 os.environ.setdefault("NUMBA_NUM_THREADS", "2")
 
-MACHINE = None if gpusim.has_real_gpu() or gpusim.why_unavailable() else gpusim.install()
+MACHINE = None if gpusim.has_real_gpu() or gpusim.why_unavailable() else gpusim.install(accelerated=False)
 
 
 def pytest_addoption(parser):

@@ -1,7 +1,7 @@
 """Every example in the README, the docs and the docstrings runs."""
 
 import doctest
-import importlib
+import importlib.util
 import pkgutil
 import re
 import shlex
@@ -38,7 +38,8 @@ def test_the_examples_run(page, request, cli, tmp_path, monkeypatch):
         compiled = compile(code, page.name, "exec")
         if kind == "python gpu":
             request.getfixturevalue("cupy")
-        if kind in ("python", "python gpu"):  # tests/frameworks runs those that need torch or JAX
+        has_scanpy = kind == "python scanpy" and importlib.util.find_spec("scanpy")  # as it has in one run of CI
+        if kind in ("python", "python gpu") or has_scanpy:  # tests/frameworks runs those that need torch or JAX
             exec(compiled, names)
 
 

@@ -1,4 +1,4 @@
-"""Keeps the entries of operators that are used again. One cache serves the process, and no operator refers to it."""
+"""Keeps the entries of operators that are used again. One cache serves the host, and one the devices."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from typing import TypeVar
 
 Value = TypeVar("Value")
 
-_DEFAULT_MEGABYTES = 256
+_HOST_MEGABYTES, _DEVICE_MEGABYTES = 256, 512
 _MOST_KEYS = 1024
 _LEAST_FRACTION_DRAWN = 1 / 16
 _CHEAP_BYTES = 2**23
 
 
-def _configured_bytes() -> int:
-    text = os.environ.get("CGPU_CACHE_MB") or str(_DEFAULT_MEGABYTES)
+def _configured_bytes(default: int) -> int:
+    text = os.environ.get("CGPU_CACHE_MB") or str(default)
     if not text.isdecimal():
         raise ValueError(f"CGPU_CACHE_MB must be a whole number of megabytes, or 0 for no cache, not {text!r}")
     return int(text) * 10**6
@@ -55,14 +55,15 @@ class Cache:
             value = make()
         except BaseException as error:
             with self._lock:
+                self.size -= size * (key in self._making)
                 self._making.discard(key)
-                self.size -= size
             if isinstance(error, MemoryError):
                 return None
             raise
         with self._lock:
-            self._making.discard(key)
-            self._held[key] = value, size
+            if key in self._making:  # unless another thread has cleared the cache meanwhile
+                self._making.discard(key)
+                self._held[key] = value, size
         return value
 
     def _admits(self, key: Hashable, size: int, wanted: int) -> bool:
@@ -80,7 +81,8 @@ class Cache:
         return self.size + size <= self.limit
 
 
-ENTRIES = Cache(_configured_bytes())
+ENTRIES = Cache(_configured_bytes(_HOST_MEGABYTES))
+DEVICE_ENTRIES = Cache(_configured_bytes(_DEVICE_MEGABYTES))
 
 if hasattr(os, "register_at_fork"):  # another thread may hold the lock, or be making a value
     os.register_at_fork(after_in_child=ENTRIES.clear)

@@ -42,6 +42,12 @@ def word(key: int, counter: int) -> int:
     return z ^ z >> 31
 
 
+def phases(seed: int, count: int) -> NDArray[np.float64]:
+    """Uniform angles for Fourier features. No layer of S can have their key, as there are at most 2⁶² layers."""
+    bits = words(word(word(seed, 0), 2**63), np.arange(count, dtype=np.uint64))
+    return (bits >> np.uint64(11)).astype(np.float64) * (2 * np.pi / 2**53)
+
+
 def multiply_high(values: Words, factor: int) -> Words:
     """The upper half of the 128-bit products."""
     mask, half = np.uint64(2**32 - 1), np.uint64(32)

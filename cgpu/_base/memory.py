@@ -40,6 +40,10 @@ def available_bytes() -> int:
     return min(limits)
 
 
+def fits_in_memory(size: int) -> bool:
+    return size <= _ALWAYS_ALLOWED or size <= available_bytes()
+
+
 def require_memory(
     shape: tuple[int, ...], dtype: np.dtype, what: str = "the result", mend: str = "work in blocks"
 ) -> None:

@@ -50,7 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.configure(subparser)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that the terminal lacks
         sys.stdout.reconfigure(errors="backslashreplace")
-    arguments = parser.parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = parser.parse_args(nmf.with_joined_counts(words) if words[:1] == ["nmf"] else words)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(

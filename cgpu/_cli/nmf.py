@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import os
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +17,9 @@ from cgpu._passes.homes.kronecker import Kronecker
 from cgpu.nmf import Factorization, factorize
 from cgpu.nmf._anchors.cloud import COMPRESSIONS
 from cgpu.nmf._anchors.selection import SELECTIONS
+from cgpu.nmf._solvers.problem import Loss
 
+from . import general_nmf
 from .common import add_file_flags, add_nonzeros_flag, add_run_flags
 from .factors import Named, add_output_flags, check_output_flags, read_named, save_arrays, save_picture, save_tables
 from .matrices import add_memory_flag, shifted
@@ -24,9 +27,34 @@ from .matrices import add_memory_flag, shifted
 EXAMPLE = "cgpu nmf scene.hdr -k 4 --selection smooth --sum-to-one --plot -o abundances.csv"
 
 
+def counts(text: str) -> list[int]:
+    return [int(each) for each in text.split(",")]
+
+
+def with_joined_counts(words: list[str]) -> list[str]:
+    """`-k 5 6 7` as `-k 5,6,7`. If the flag itself took several words, it would take a file that follows it too."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-2:-1] == ["-k"] and word.isdecimal() and not os.path.exists(word):
+            joined[-1] += f",{word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     add_file_flags(parser)
-    parser.add_argument("-k", type=int, help="the number of anchors (default: read from the votes)")
+    parser.add_argument(
+        "-k", type=counts,
+        help="the number of anchors (default: read from the votes); of several, as in -k 5 6 7, restarts choose one",
+    )  # fmt: skip
+    parser.add_argument(
+        "--loss", choices=get_args(Loss), default="frobenius",
+        help="counts need kullback-leibler, which gives a general NMF (default: %(default)s)",
+    )  # fmt: skip
+    parser.add_argument(
+        "--restarts", type=int, metavar="N", help="take the consensus of N general NMFs (default: 20 for several k)"
+    )
     parser.add_argument(
         "--selection", choices=SELECTIONS, default="auto",
         help="how the anchors are found; smooth suits noisy spectra (default: %(default)s)",
@@ -74,10 +102,14 @@ def _report(result: Factorization, anchors: np.ndarray, columns: Axis, is_refine
 
 def run(arguments: argparse.Namespace) -> None:
     check_output_flags(arguments, "W")
-    data = _read(arguments)
+    if arguments.loss != "frobenius" or arguments.restarts is not None or len(arguments.k or ()) > 1:
+        general_nmf.check_flags(arguments)
+        general_nmf.run(arguments, _read(arguments))
+        return
+    data, (k,) = _read(arguments), arguments.k or [None]
     compression = None if arguments.compression == "none" else arguments.compression
     result = factorize(
-        data.X, arguments.k, arguments.selection, compression, arguments.projections, arguments.seed,
+        data.X, k, arguments.selection, compression, arguments.projections, arguments.seed,
         arguments.backend, nonzeros=arguments.nonzeros, refine=arguments.refine, sum_to_one=arguments.sum_to_one,
     )  # fmt: skip
     (rows, columns), present = data.axes, data.present[1]

@@ -25,6 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--transpose", action="store_true", help="the samples are the columns, as pixels are")
     parser.add_argument("--whiten", action="store_true", help="scale the scores to unit variance")
     parser.add_argument("--scale", action="store_true", help="divide each feature by its standard deviation first")
+    parser.add_argument("--max-value", type=float, metavar="C", help="with --scale, clip the scaled values at ±C")
     add_output_flags(
         parser, "pca", "save everything as .npz; or as .csv, the scores, with OUT.components.csv beside it",
         "the variances, the scores and the components",
@@ -42,7 +43,14 @@ def run(arguments: argparse.Namespace) -> None:
     (n, d), (rows, columns) = data.X.shape, data.axes
     if k > min(n, d):
         raise ValueError(f"-k {k} is more components than a {n} x {d} matrix has; lower it")
-    model = SketchedPCA(k, whiten=arguments.whiten, scale=arguments.scale, backend=arguments.backend, random_state=seed)
+    model = SketchedPCA(
+        k,
+        whiten=arguments.whiten,
+        scale=arguments.scale,
+        max_value=arguments.max_value,
+        backend=arguments.backend,
+        random_state=seed,
+    )
     scores, components = data.restored(model.fit_transform(data.X), 0), data.restored(model.components_.T, 1)
     fractions, titles = model.explained_variance_ratio_, [f"PC{number}" for number in range(1, k + 1)]
     print(f"{k} components of {n} samples and {d} features, seed {seed}")

@@ -1,4 +1,4 @@
-"""X with each column shifted and scaled, entry by entry and a block at a time, so that it is never formed.
+"""X with each column clipped, shifted and scaled, entry by entry and a block at a time, so that it is never formed.
 
 Only columns with few zeros are ever shifted, so a sparse X stays sparse.
 """
@@ -15,9 +15,14 @@ import numpy as np
 from cgpu._base.faults import check_structure
 from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import Array, HomeArray
+from cgpu.backends import without_repeats
 
+from .formulas import assign, evaluated
 from .home import Home, Part, Pass, add, new_home
 from .rows import block_height, entries_of, row_runs
+
+Bounds = tuple[np.ndarray, ...]
+"""None at all, or the least and the most of each column, in X's dtype."""
 
 _SCALED_AT_ONCE = 2**18  # entries, each of which takes a copy of its index and of its factor
 
@@ -47,8 +52,28 @@ def _scaled(X: Matrix, factors: Array) -> Matrix:
     return replace(X, values=values)
 
 
+def _clipped(X: Matrix, lows: Array, highs: Array) -> Matrix:
+    """X within those bounds, less what a zero would become. So a zero stays one."""
+
+    def clip(values: Array, lows: Array, highs: Array) -> Array:
+        at_zero, fault = np.minimum(np.maximum(0, lows), highs), 0 * values  # infinity must not be clipped away
+        return np.minimum(np.maximum(values, lows), highs) - at_zero + fault
+
+    if isinstance(X, Dense):
+        return Dense(evaluated(clip, X.values.astype(X.dtype, copy=False), lows, highs))
+    check_structure(X)
+    X = without_repeats(X)
+    columns = X.coordinates()[1] if X.layout == "csc" else X.columns[: X.used]
+    values = X.values.astype(X.dtype)
+    for start, stop in spans(len(columns), _SCALED_AT_ONCE):
+        own = columns[start:stop]
+        assign(values[start:stop], clip, values[start:stop], lows[own], highs[own])
+    return replace(X, values=values)
+
+
 def _adjusted(part: Part, X: Matrix, both: Array, *, shifts: bool, scales: bool) -> Matrix:
-    """`(X - shift) * factors`, where `both` has a shift and a factor for each column."""
+    """`(X - shift) * factors`. `both` has a shift and a factor for each column, and maybe two bounds."""
+    X = _clipped(X, both[:, 2], both[:, 3]) if both.shape[1] > 2 else X
     X = _shifted(part, X, both[:, 0]) if shifts else X
     return _scaled(X, both[:, 1]) if scales else X
 
@@ -60,7 +85,10 @@ def _adjuster(shift: np.ndarray, factors: np.ndarray) -> Callable[[Part, Matrix,
 class _Adjusted(Home):
     """`(X - shift) * factors`, whose parts are blocks of the parts of X. With `transposed`, it is the transpose."""
 
-    def __init__(self, X: Home, shift: np.ndarray, factors: np.ndarray, *, transposed: bool = False) -> None:
+    def __init__(
+        self, X: Home, shift: np.ndarray, factors: np.ndarray, bounds: Bounds, *, transposed: bool = False
+    ) -> None:
+        self._bounds = bounds
         self._X, self._shift, self._factors, self._transposed = X, shift, factors, transposed
         self._own = own = X.T if transposed else X
         super().__init__(own.matrix, own.setting)
@@ -92,7 +120,7 @@ class _Adjusted(Home):
                     results = [combine(*results)]
             return results[0] if len(results) == 1 else np.concatenate(results)
 
-        both = np.column_stack([self._shift, self._factors])
+        both = np.column_stack([self._shift, self._factors, *self._bounds])
         work_on_blocks = replace(work, step=step, needs="cells" if work.needs == "sums" else work.needs)
         if transposed:
             return self._own.traverse(work_on_blocks, [both, *by_rows], by_columns)
@@ -108,21 +136,23 @@ class _Adjusted(Home):
         return self._own.collect(array)
 
     def divided_by(self, unit: float) -> Home:
-        return _Adjusted(self._X, self._shift, self._factors / self.dtype.type(unit), transposed=self._transposed)
+        return _Adjusted(
+            self._X, self._shift, self._factors / self.dtype.type(unit), self._bounds, transposed=self._transposed
+        )
 
     @functools.cached_property
     def T(self) -> _Adjusted:
-        return _Adjusted(self._X, self._shift, self._factors, transposed=not self._transposed)
+        return _Adjusted(self._X, self._shift, self._factors, self._bounds, transposed=not self._transposed)
 
 
-def adjusted(X: Home, shift: np.ndarray, factors: np.ndarray | None = None) -> Home:
-    """`(X - shift) * factors`. A sparse X in memory is adjusted once, in a copy of its values."""
+def adjusted(X: Home, shift: np.ndarray, factors: np.ndarray | None = None, bounds: Bounds = ()) -> Home:
+    """`(X - shift) * factors`, after any clipping. A sparse X in memory is adjusted once, in a copy of its values."""
     shift = shift.astype(X.dtype)
     factors = np.ones_like(shift) if factors is None else factors.astype(X.dtype)
     if X.passes_are_costly or not X.sparse:
-        return _Adjusted(X, shift, factors)
+        return _Adjusted(X, shift, factors, bounds)
 
     def step(part: Part, both: Array) -> Matrix:
         return _adjuster(shift, factors)(part, part.matrix, both)
 
-    return new_home(X.run(Pass(step), by_columns=[np.column_stack([shift, factors])]), X.setting)
+    return new_home(X.run(Pass(step), by_columns=[np.column_stack([shift, factors, *bounds])]), X.setting)

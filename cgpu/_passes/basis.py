@@ -10,7 +10,14 @@ from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, HomeArray
 from cgpu._operators import Gaussian
 
-from .blocks import downloaded, like, overlaps, times_small
+from .blocks import downloaded, overlaps, times_small
+from .formulas import (
+    cast,
+    column_maxima,
+    evaluated,
+    on_device,
+    same,
+)
 from .home import Home, Part, Pass, Rows, derived
 from .products import inner, sketch, times
 from .whitening import ROUNDS_TO_ROUNDING, Whitening, exact_scales
@@ -29,15 +36,15 @@ def _in_range(gram: np.ndarray) -> bool:
 
 def _near_size_one(Y: Home) -> HomeArray:
     def step(part: Part) -> np.ndarray:
-        return to_host(np.abs(part.matrix.values).max(axis=0))
+        return to_host(column_maxima(np.abs, part.matrix.values))
 
-    largest = Y.run(Pass(step, combine=lambda *each: functools.reduce(np.maximum, each), needs="rows"))
-    return times(Y, np.diag(exact_scales(largest)), "lazy")
+    sizes = Y.run(Pass(step, combine=lambda *each: functools.reduce(np.maximum, each), needs="rows"))
+    return times(Y, np.diag(exact_scales(sizes)), "lazy")
 
 
 def _whitened(Y: Home, whitening: Whitening) -> HomeArray:
     """Y after one round. Weak columns come out as magnified rounding errors, on which the next round builds."""
-    return Y.pin(times(Y, whitening.forward.astype(Y.dtype), "lazy"))
+    return Y.pin(times(Y, whitening.forward.astype(Y.dtype), "lazy", check=False))
 
 
 def _replenished(Y: Home, whitening: Whitening, seed: int) -> HomeArray:
@@ -85,8 +92,11 @@ def thin_svd(X: Home, Y: HomeArray, k: int) -> tuple[HomeArray, np.ndarray, np.n
 
 def signs_of_columns(V: HomeArray) -> np.ndarray:
     """The signs that make the largest entry of each column positive."""
-    highs, lows = downloaded(V.max(axis=0), V.min(axis=0))
-    return np.where(highs < -lows, -1, 1)
+    if on_device(V):
+        highs, depths = downloaded(column_maxima(same, V), column_maxima(np.negative, V))
+    else:
+        highs, depths = V.max(axis=0), -V.min(axis=0)
+    return np.where(highs < depths, -1, 1)
 
 
 def find_range(X: Home, size: int, iterations: int, seed: int) -> HomeArray:
@@ -102,13 +112,13 @@ def find_range(X: Home, size: int, iterations: int, seed: int) -> HomeArray:
 
 def principal_coordinates(X: Home, size: int, iterations: int, seed: int) -> Array:
     """X's columns along its leading directions, in float64. Unlike Q, those do not rotate with rounding errors."""
-    Z = inner(X, find_range(X, size, iterations, seed)).astype(np.float64)
+    Z = cast(inner(X, find_range(X, size, iterations, seed)), np.float64)
     Z = times_small(Z, np.linalg.eigh(overlaps(Z, Z))[1][:, ::-1])
-    return (Z * like(Z, signs_of_columns(Z))).T
+    return evaluated(np.multiply, Z, signs_of_columns(Z)).T
 
 
 def in_span_of(X: Home, W: HomeArray) -> tuple[np.ndarray, Array]:
     """The coordinates of W's and of X's columns in an orthonormal basis that spans W. One pass, in float64."""
-    W = W.astype(np.float64, copy=False)
+    W = cast(W, np.float64)
     Q = orthonormal(X, W) if len(W) > W.shape[1] else np.eye(len(W))
-    return inner(derived(X, W), Q, "host").T, inner(X, Q).T
+    return inner(derived(X, W), Q, "host", check=False).T, inner(X, Q).T

@@ -8,12 +8,15 @@ from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, HostArray
 from cgpu._operators import Gaussian
 
+from .formulas import assign, cast, column_sums, on_device, same
 from .home import Home, Part, Pass, derived
 
 
 def like(V: Array, small: Array) -> Array:
     """A small array in V's memory and dtype."""
-    return np.asarray(small, V.dtype, like=V)
+    if on_device(small):
+        return cast(small, V.dtype)
+    return np.asarray(np.asarray(small, V.dtype), like=V)
 
 
 def times_small(V: Array, M: HostArray) -> Array:
@@ -27,16 +30,18 @@ def overlaps(V: Array, W: Array) -> HostArray:
 
 def column_dots(V: Array, W: Array) -> Array:
     """The inner product of each column of V with the same column of W."""
-    return np.einsum("ij,ij->j", V, W) if isinstance(V, np.ndarray) else (V * W).sum(axis=0)
+    return np.einsum("ij,ij->j", V, W) if isinstance(V, np.ndarray) else column_sums(np.multiply, V, W)
 
 
 def downloaded(*blocks: Array) -> list[HostArray]:
     """Small arrays, on the host. From a device they come in one copy, and so cost one wait."""
     if isinstance(blocks[0], np.ndarray):
         return list(blocks)
-    flat = to_host(np.concatenate([block.ravel() for block in blocks]))
-    runs = np.split(flat, np.cumsum([block.size for block in blocks[:-1]], dtype=int))
-    return [run.reshape(block.shape) for run, block in zip(runs, blocks, strict=True)]
+    ends = np.cumsum([block.size for block in blocks]).tolist()
+    flat = np.empty_like(blocks[0], np.result_type(*(block.dtype for block in blocks)), shape=ends[-1])
+    for block, end in zip(blocks, ends, strict=True):
+        assign(flat[end - block.size : end].reshape(block.shape), same, block)
+    return [run.reshape(block.shape) for run, block in zip(np.split(to_host(flat), ends[:-1]), blocks, strict=True)]
 
 
 def no_columns(X: Home, length: int, dtype: np.dtype | type) -> Array:

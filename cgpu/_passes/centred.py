@@ -18,6 +18,14 @@ from cgpu._base.types import Array, HomeArray
 
 from .adjusted import adjusted
 from .blocks import like
+from .formulas import (
+    cast,
+    column_sums,
+    evaluated,
+    joined,
+    on_device,
+    same,
+)
 from .home import Home, Part, Pass, Place, Rows, derived, new_home
 from .products import inner, times
 from .quadratic import gram_matrix, normal_product
@@ -54,24 +62,28 @@ class Centred:
         single = copy.copy(self)
         values = np.multiply(X.values, scale, out=np.empty_like(X.values, np.float32), casting="same_kind")
         single.home = new_home(replace(X, values=values), self.home.setting).for_many_passes()
-        single._means = None if self._means is None else self._means * scale
+        single._means = None if self._means is None else evaluated(np.multiply, self._means, scale)
         return single
 
     def _of_features(self, X: Home, V: HomeArray, to: Place) -> HomeArray:
         """`X @ V` less what the means give, for an X whose columns are the features."""
         if self._means is None:
             return times(X, V, to)
-        offset = inner(derived(X, V), self._means[:, None]).T.astype(V.dtype)
+        offset = inner(derived(X, V), self._means[:, None]).T
+        offset = cast(offset, V.dtype)
 
         def subtract(part: Part) -> Array:
-            return part.matrix.values - part.put(offset)
+            return evaluated(np.subtract, part.matrix.values, part.put(offset))
 
         product = times(X, V, "lazy")
         return derived(X, product).run(Pass(subtract, Rows(0, V.shape[1], product.dtype, to)))
 
     def _less_mean(self, U: Array) -> Array:
         """U less its column means. Its product with `X.T` is U's product with the centred `X.T`."""
-        return U if self._means is None else U - np.ones_like(U[:, :1]).T @ U / len(U)  # quicker than `mean`
+        if self._means is None:
+            return U
+        sums = column_sums(same, U) if on_device(U) else np.ones_like(U[:, :1]).T @ U  # quicker than `sum`
+        return evaluated(lambda U, sums, n: U - sums / n, U, sums, len(U))
 
     def times(self, V: HomeArray, to: Place = "home") -> HomeArray:
         return times(self.home, self._less_mean(V), to) if self._transposed else self._of_features(self.home, V, to)
@@ -101,8 +113,8 @@ class Centred:
         """`inner(times(V))`, in one pass where the home allows. V and the result are blocks of vectors."""
         X = self.home
         if self._means is None or self._transposed:
-            table = np.concatenate([self._less_mean(V), np.zeros_like(V[:1])])
+            table = joined([self._less_mean(V), np.zeros_like(V[:1])])
             return self._less_mean(normal_product(X, table)[:-1])
         means = like(V, self._means[:, None])
-        product = normal_product(X, np.concatenate([V, -(means.T @ V)]))
-        return product[:-1] - means * product[-1:]
+        product = normal_product(X, joined([V, evaluated(np.negative, means.T @ V)]))
+        return evaluated(lambda product, means, sums: product - means * sums, product[:-1], means, product[-1:])

@@ -22,6 +22,7 @@ from cgpu.backends import Execution, backend_for, host_backend
 from cgpu.backends._costs import Operand, avoidable_cost
 from cgpu.backends._protocol import Backend, HostBackend
 
+from .formulas import cast
 from .monitor import Monitor
 
 Result = TypeVar("Result")
@@ -125,7 +126,7 @@ class Pass:
     needs: Literal["sums", "cells", "rows"] = "sums"
     """What its parts must be: any terms that add up to X, rectangles that do not overlap, or whole rows."""
     vectors: int = 1
-    """By how many it multiplies X, if it has no `output` to tell."""
+    """By how many it multiplies X, or would at the same cost, if that is more than its `output` tells."""
 
     def on(
         self, matrix: Matrix, top: int, left: int, setting: Setting, operands: Sequence[Array],
@@ -171,7 +172,9 @@ class Home:
     def run(self, work: Pass, by_rows: Sequence[HomeArray] = (), by_columns: Sequence[HomeArray] = ()) -> Any:
         """One pass. The arrays have a row for each row, or column, of X, and may be results of other passes."""
         if self.setting.execution.is_small_job:
-            self.spend(avoidable_cost(Operand.of(self.matrix), work.output.width if work.output else work.vectors))
+            self.spend(
+                avoidable_cost(Operand.of(self.matrix), max(work.vectors, work.output.width if work.output else 0))
+            )
         result = self.traverse(work, by_rows, by_columns)
         return self.placed(result, work.output.place) if work.output else result
 
@@ -229,6 +232,14 @@ class Home:
         """X in the form in which passes over whole rows are quickest. That may be a copy."""
         return self
 
+    def both_ways(self) -> tuple[Home, Home]:
+        """X and its transpose, each ready for many passes over its rows. That may take a copy."""
+        return self, self.T
+
+    def in_single_precision(self) -> Home:
+        """A float32 copy of X, where that is at hand and pays; else X."""
+        return self
+
     @functools.cached_property
     def T(self) -> Self:
         return self._sibling(self.matrix.T, replace(self.setting, where=self.setting.where.T))
@@ -275,4 +286,4 @@ def on_numpy(X: Home, array: np.ndarray) -> Home:
 
 def as_result(X: Home, array: HomeArray) -> Array:
     """An array as the user gets it: in X's dtype, and in the memory that results go to."""
-    return X.placed(array.astype(X.dtype, copy=False), "host" if X.setting.results_on_host else "memory")
+    return X.placed(cast(array, X.dtype), "host" if X.setting.results_on_host else "memory")

@@ -8,13 +8,19 @@ from cgpu._base.types import Array
 from cgpu.backends._costs import descent_cost, least_squares_cost
 
 from .blocks import column_dots, like
+from .formulas import (
+    assign,
+    cast,
+    column_sums,
+    evaluated,
+    same,
+)
 from .home import Home, Part, Pass, derived
 
 
 def _norms(M: Array) -> Array:
     """The norms of the columns, with 1 in place of 0."""
-    norms = np.sqrt(column_dots(M, M))
-    return norms + (norms == 0)
+    return evaluated(lambda squares: np.sqrt(squares) + (squares == 0), column_dots(M, M))
 
 
 def nnls(X: Home, A: np.ndarray, B: Array, guess: Array | None = None, *, sum_to_one: bool = False) -> Array:
@@ -36,21 +42,23 @@ def nnls(X: Home, A: np.ndarray, B: Array, guess: Array | None = None, *, sum_to
     scales = _norms(A)
     sizes = 1.0 if sum_to_one else _norms(B)
     constraint = 1 / scales if sum_to_one else None
-    free = np.ones_like(B, bool, "C", shape=(d, k)) if guess is None else guess.T.copy()
-    problem = A / scales, (B / sizes).T.copy(), free, constraint
+    free = assign(np.empty_like(B, bool, "C", shape=(d, k)), same, True if guess is None else guess.T)
+    targets = np.empty_like(B, order="C", shape=B.shape[::-1])
+    assign(targets.T, np.divide, B, sizes)
+    problem = A / scales, targets, free, constraint
     if isinstance(B, np.ndarray):
         H = X.host.nonnegative_fit(*problem)
     else:
         H = derived(X, B).run(Pass(lambda part: part.backend.nonnegative_fit(*problem)))
-    H = H.T * sizes / like(B, scales[:, None])
-    return H / H.sum(axis=0) if sum_to_one else H
+    assign(H.T, lambda H, sizes, scales: H * sizes / scales, H.T, sizes, scales[:, None])
+    return evaluated(np.divide, H.T, column_sums(same, H.T)) if sum_to_one else H.T
 
 
 def descend(X: Home, factor: Array, products: Array, gram: Array, sweeps: int) -> None:
     """Move each row x of `factor`, in place, towards the least ½xᵀ·gram·x − pᵀx with x ≥ 0, for its row p."""
 
     def step(part: Part, products: Array) -> None:
-        part.backend.descend(factor, products, part.put(gram.astype(factor.dtype, copy=False)), sweeps)
+        part.backend.descend(factor, products, part.put(cast(gram, factor.dtype)), sweeps)
 
     X.spend(descent_cost(len(factor), len(gram), sweeps))
     derived(X, factor).run(Pass(step), [products])

@@ -16,6 +16,11 @@ from cgpu._operators import Sketch
 from cgpu._operators.linear_map import LinearMap, multiply_chunked
 from cgpu.backends import Execution
 
+from .formulas import (
+    assign,
+    cast,
+    column_sums,
+)
 from .home import Home, Part, Pass, Place, Rows, Setting, derived, new_home
 
 
@@ -39,9 +44,9 @@ def _multiply(X: Home, V: HomeArray, axis: int, to: Place, *, check: bool) -> Ho
     width = V.shape[1]
 
     def step(part: Part, operand: Array) -> Array:
-        table = operand.astype(dtype, copy=False)
+        table = cast(operand, dtype)
         product = part.product(lambda real: part.backend.multiply(real, table).T, axis, width, check)
-        return product.astype(dtype, copy=False)
+        return cast(product, dtype)
 
     work = Pass(step, Rows(1 - axis, width, dtype, to))
     return X.run(work, by_columns=[V]) if axis else X.run(work, by_rows=[V])
@@ -57,24 +62,23 @@ def times(X: Home, V: HomeArray, to: Place = "memory", *, check: bool = True) ->
     return _multiply(X, V, 1, to, check=check)
 
 
-def columns(X: Home, indices: np.ndarray, to: Place = "memory") -> HomeArray:
+def columns(X: Home, indices: np.ndarray, to: Place = "memory", *, check: bool = True) -> HomeArray:
     """A few of X's columns, as a dense array."""
     dtype = X.dtype
 
     def step(part: Part) -> Array:
         (n, d), xp, local = part.matrix.shape, part.backend.xp, indices - part.left
+        if not isinstance(part.matrix, Dense):
+            selector = assign(xp.empty((d, len(indices)), dtype), np.equal, range(d), local[None])
+            return part.product(lambda real: part.backend.multiply(real, selector).T, 1, len(indices), check)
         here = np.flatnonzero((local >= 0) & (local < d))
-        places, local = part.put(here), part.put(local[here])
-        if isinstance(part.matrix, Dense):
-            found = part.checked(part.matrix.values[:, local].astype(dtype, copy=False))
-            if len(here) == len(indices):
-                return found
-            out = xp.zeros((n, len(indices)), dtype)
-            out[:, places] = found
-            return out
-        selector = xp.zeros((d, len(indices)), dtype)
-        selector[local, places] = 1
-        return part.product(lambda real: part.backend.multiply(real, selector).T, 1, len(indices))
+        found = part.matrix.values[:, part.put(local[here])].astype(dtype, copy=False)
+        found = part.checked(found) if check else found
+        if len(here) == len(indices):
+            return found
+        out = xp.zeros((n, len(indices)), dtype)
+        out[:, part.put(here)] = found
+        return out
 
     return X.run(Pass(step, Rows(0, len(indices), dtype, to)))
 
@@ -85,14 +89,14 @@ def normal_residual(X: Home, x: np.ndarray, b: Array | None = None) -> tuple[np.
 
     def fused(part: Part, b: Array | None = None) -> np.ndarray:
         if not part.matrix.values.size:
-            return np.vstack([0 * x, np.zeros(x.shape[1]) if b is None else to_host(np.square(b).sum(axis=0))])
+            return np.vstack([0 * x, np.zeros(x.shape[1]) if b is None else to_host(column_sums(np.square, b))])
         return to_host(np.vstack(part.backend.normal_residual(part.matrix, part.put(x), b)))
 
     def subtract(part: Part, b: Array = 0) -> Array:
         return b - part.matrix.values
 
     def squared_norms(part: Part) -> np.ndarray:
-        return to_host(np.square(part.matrix.values).sum(axis=0))
+        return to_host(column_sums(np.square, part.matrix.values))
 
     if X.has_whole_rows:
         stacked = X.run(Pass(fused, needs="rows", vectors=2 * x.shape[1]), sides)

@@ -13,6 +13,7 @@ from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import Array
 from cgpu.backends import as_csr
 
+from .formulas import on_device
 from .home import Part
 
 _BLOCK_ENTRIES = 2**21
@@ -61,12 +62,19 @@ def row_runs(part: Part, X: Matrix, height: int) -> Iterator[tuple[slice, Matrix
     return ((slice(*span), X[slice(*span)]) for span in spans(X.shape[0], height))
 
 
+def checked_ascending(array: Array) -> Array:
+    """The result of a sort along the last axis. Short of memory, CuPy before 14.1 leaves it unsorted without a word."""
+    if on_device(array) and (array[..., 1:] < array[..., :-1]).any():
+        raise MemoryError("std::bad_alloc in a sort")
+    return array
+
+
 def without_empty_rows(X: Matrix) -> tuple[Matrix, Array | None]:
     """X without its empty rows, and the others' numbers, if it has more rows than entries; else X and None."""
     if isinstance(X, Dense) or X.shape[0] <= len(X.values):
         return X, None
     values, rows, columns = entries_of(X)
-    used = np.unique(rows)
+    used = checked_ascending(np.unique(rows))
     return Sparse("coo", (len(used), X.shape[1]), values, np.searchsorted(used, rows), columns), used
 
 

@@ -68,6 +68,14 @@ def _with_large_means_shifted(X: Home, centre: Centre) -> Centre:
     return Centre(exact, rest.remainder - (exact - shift), rest.variances)
 
 
+def column_variances(X: Home, sums: np.ndarray) -> np.ndarray:
+    """From X's moments, and from one more pass if the means dwarf the spread."""
+    centre = _unshifted_centre(X, sums)
+    return (
+        _with_large_means_shifted(X, centre) if _means_cancel(centre, np.ones(X.shape[1]), scale=False) else centre
+    ).variances
+
+
 def _times(X: Home, centre: Centre, factors: np.ndarray) -> tuple[Home, Centre]:
     """`(X - centre) * factors`, as a matrix and what is left of its centre."""
     factors = factors.astype(X.dtype)

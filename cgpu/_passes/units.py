@@ -12,6 +12,10 @@ from cgpu._base.matrix import Sparse
 from cgpu._base.types import Array
 
 from .adjusted import adjusted
+from .formulas import (
+    largest,
+    same,
+)
 from .home import Home, Part, Pass
 from .statistics import moments
 from .whitening import exact_scales
@@ -24,7 +28,7 @@ def safe_limit(dtype: np.dtype) -> float:
 
 def is_safe(squared_norms: Array, dtype: np.dtype) -> bool:
     """Whether the largest of these sums of squares leaves room for the products that algorithms form of them."""
-    return 1 / safe_limit(dtype) < float(squared_norms.max()) < safe_limit(dtype)
+    return 1 / safe_limit(dtype) < largest(same, squared_norms) < safe_limit(dtype)
 
 
 def unit_of(X: Home) -> float:
@@ -35,8 +39,8 @@ def unit_of(X: Home) -> float:
         values = matrix.values[: matrix.used] if isinstance(matrix, Sparse) else matrix.values
         return float(part.checked(np.abs(values.astype(matrix.dtype, copy=False))).max()) if values.size else 0.0
 
-    largest = X.run(Pass(step, combine=lambda *each: max(each)))
-    return 1 / float(exact_scales(np.array(largest, X.dtype)))
+    size = X.run(Pass(step, combine=lambda *each: max(each)))
+    return 1 / float(exact_scales(np.array(size, X.dtype)))
 
 
 def in_safe_unit(X: Home, measure: Callable[[Home], Array]) -> tuple[Home, float, Array]:
@@ -59,7 +63,7 @@ def unchecked_moments(X: Home) -> np.ndarray:
 
 def has_faint_column(sums: Array, dtype: np.dtype) -> bool:
     """Whether, by its moments, some column is too small for its squares to be worked with."""
-    return bool(((sums[0] > 0) & (sums[1] < 1 / safe_limit(dtype))).any())
+    return largest(lambda sizes, squares: (sizes > 0) & (squares < 1 / safe_limit(dtype)), sums[0], sums[1]) > 0
 
 
 def in_column_units(X: Home, sums: np.ndarray) -> tuple[Home, np.ndarray]:

@@ -13,10 +13,14 @@ import numpy as np
 from cgpu._base.types import Array
 from cgpu._passes import Home, Part, Pass
 from cgpu._passes.blocks import column_dots
+from cgpu._passes.formulas import (
+    evaluated,
+)
 from cgpu._passes.products import inner, times
 from cgpu._passes.statistics import stored_entries
 
 _LEAST_TOL = 1e-6  # of the objective, which float32 weights reach
+_NARROW, _TALL = 256, 20  # the preconditioner then covers all features, and Newton's method takes a few steps
 _FEWEST_ENTRIES = 2000  # below this, Newton's method takes no longer, and ends far nearer the optimum
 
 
@@ -29,7 +33,7 @@ class Start(NamedTuple):
     epochs: int
 
 
-def by_dual_descent(X: Home, signs: Array, costs: Array, tol: float, most_epochs: int, seed: int) -> Start:
+def by_dual_descent(X: Home, signs: Array, costs: Array, tol: float, most_epochs: int, seed: int, bias: float) -> Start:
     """The descent visits rows at random, so it needs a sparse X in the host's memory. Elsewhere the start is zero."""
 
     def descend(part: Part) -> Any:
@@ -38,8 +42,10 @@ def by_dual_descent(X: Home, signs: Array, costs: Array, tol: float, most_epochs
 
     classes = signs.shape[1]
     is_at_hand = X.sparse and isinstance(signs, np.ndarray) and not X.passes_are_costly
-    applies = is_at_hand and stored_entries(X) >= _FEWEST_ENTRIES
-    zero = Start(np.zeros_like(signs, shape=(X.shape[1] + 1, classes)), np.ones_like(signs), np.zeros(classes, bool), 0)
+    is_narrow = X.shape[1] <= _NARROW and X.shape[0] >= _TALL * X.shape[1]
+    applies = is_at_hand and bias == 1 and not is_narrow and stored_entries(X) >= _FEWEST_ENTRIES
+    no_planes, whole_slack = np.zeros_like(signs, shape=(X.shape[1] + 1, classes)), evaluated(np.abs, signs)
+    zero = Start(no_planes, whole_slack, np.zeros(classes, bool), 0)
     if not (applies and isinstance(found := X.run(Pass(descend)), tuple) and np.isfinite(found[0]).all()):
         return zero
     planes, duals, epochs = found

@@ -7,6 +7,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from cgpu._base.faults import warn
 from cgpu._passes import Effort, Home
+from cgpu._passes.formulas import (
+    evaluated,
+)
 
 from .hyperplanes import Hyperplanes
 from .newton import minimise
@@ -27,17 +30,24 @@ def train_exactly(
     max_iter: int,
     rank: int,
     seed: int,
+    bias: float = 1.0,
 ) -> Hyperplanes:
-    """A sample costs `own` in its class's problem, and `rest` in the others. With two classes both are its own."""
-    last, narrow = int(labels.max()), labels.astype(np.min_scalar_type(-1 - labels.max()))
-    is_member = X.collect(narrow)[:, None] == X.collect(np.array([1]) if last == 1 else np.arange(last + 1))
-    own, rest = (X.collect(each[:, None] if np.ptp(each) else each[:1, None]) for each in (own, rest))
-    costs = np.where(is_member | (last == 1), own, rest)
-    optimum = minimise(X, np.where(is_member, 1.0, -1.0), costs, tol / 10, max_iter, rank, seed)
+    """A sample costs `own` in its class's problem, and `rest` in the others. With two classes both are its own.
+
+    `bias` is the value of the feature whose weight makes the intercept.
+    """
+    last = int(labels.max())
+    label_column, classes = X.collect(labels[:, None].astype(np.float32)), np.arange(last + 1.0)[last == 1 :]
+    signs = evaluated(lambda label, each: np.where(label == each, 1.0, -1.0), label_column, classes, dtype=np.float64)
+    own, rest = (
+        X.collect(each[:, None] if np.ptp(each) else each[:1, None]) for each in (own, own if last == 1 else rest)
+    )
+    costs = evaluated(lambda signs, own, rest: np.where(signs > 0, own, rest), signs, own, rest)
+    optimum = minimise(X, signs, costs, tol / 10, max_iter, rank, seed, bias)
     if not optimum.converged:
         message = "training stalled short of the optimum; scale the features, or lower C"
         if optimum.iterations == max_iter:
             message = f"training stopped at max_iter={max_iter}, short of the optimum; raise it, or scale the features"
         warn(message, ConvergenceWarning)
     planes = optimum.planes.T
-    return Hyperplanes(np.ascontiguousarray(planes[:, :-1]), planes[:, -1].copy(), "newton", max(1, optimum.iterations))
+    return Hyperplanes(np.ascontiguousarray(planes[:, :-1]), bias * planes[:, -1], "newton", max(1, optimum.iterations))

@@ -1,8 +1,8 @@
 """The exact linear SVM with the squared hinge loss, by Newton's method with conjugate gradients.
 
-Each class c minimises ½‖w‖² + Σᵢ costᵢ·max(0, 1 − signᵢ·wᵀyᵢ)², where yᵢ is row i of X with a last entry of 1. The
-method is Keerthi and DeCoste's, "A modified finite Newton method for fast solution of large scale linear SVMs" (2005).
-It differs from theirs in three ways: one pass serves all classes, a sketch preconditions the gradients, and those run
+Each class c minimises ½‖w‖² + Σᵢ costᵢ·max(0, 1 − signᵢ·wᵀyᵢ)², where yᵢ is row i of X with one more entry, the bias.
+The method is Keerthi and DeCoste's, "A modified finite Newton method for fast solution of large scale linear SVMs"
+(2005). It differs in three ways: one pass serves all classes, a sketch preconditions the gradients, and those run
 in X's dtype for as long as that makes progress. Vectors stay in the memory of X's results.
 """
 
@@ -18,7 +18,12 @@ from cgpu._base.memory import require_memory
 from cgpu._base.progress import fraction_of_the_way
 from cgpu._base.types import Array
 from cgpu._passes import Home
-from cgpu._passes.blocks import column_dots, downloaded, like
+from cgpu._passes.blocks import column_dots, downloaded, times_small
+from cgpu._passes.formulas import (
+    column_sums,
+    evaluated,
+    joined,
+)
 from cgpu._passes.products import inner, times
 
 from .dual import by_dual_descent
@@ -47,23 +52,27 @@ class _Problems:
     """One less each sample's signed score."""
 
     def only(self, columns: np.ndarray) -> _Problems:
+        if len(columns) == self.signs.shape[1]:
+            return self
         return _Problems(*(getattr(self, field.name).take(columns, 1) for field in fields(self)))
 
-    def objective_and_gradient(self, X: Home, *, check: bool) -> tuple[Array, Array]:
-        pull = self.costs * np.maximum(self.slack, 0)
-        objective = column_dots(self.planes, self.planes) / 2 + column_dots(pull, self.slack)
-        pull *= 2 * self.signs
-        loss_gradient = np.concatenate([inner(X, pull, check=check), pull.sum(axis=0, keepdims=True)])
-        return objective, self.planes - loss_gradient
+    def objective_and_gradient(self, X: Home, bias: float, *, check: bool) -> tuple[Array, Array]:
+        pull = evaluated(lambda costs, slack: costs * np.maximum(slack, 0), self.costs, self.slack)
+        penalty, loss = column_dots(self.planes, self.planes), column_dots(pull, self.slack)
+        pull = evaluated(lambda pull, signs: 2 * signs * pull, pull, self.signs)
+        loss_gradient = joined([inner(X, pull, check=check), column_sums(np.multiply, pull, bias)[None]])
+        objective = evaluated(lambda penalty, loss: penalty / 2 + loss, penalty, loss)
+        return objective, evaluated(np.subtract, self.planes, loss_gradient)
 
     def hessian_weights(self) -> Array:
-        return 2 * self.costs * (self.slack > 0)
+        return evaluated(lambda costs, slack: 2 * costs * (slack > 0), self.costs, self.slack)
 
-    def move_along(self, X: Home, step: Array) -> None:
-        change = self.signs * (times(X, step[:-1], check=False) + step[-1])
+    def move_along(self, X: Home, bias: float, step: Array) -> None:
+        scores = times(X, step[:-1], check=False)
+        change = evaluated(lambda signs, scores, shift: signs * (scores + bias * shift), self.signs, scores, step[-1])
         lengths = line_search(self.planes, step, self.slack, change, self.costs)
-        self.planes += lengths * step
-        self.slack -= lengths * change
+        self.planes = evaluated(lambda planes, lengths, step: planes + lengths * step, self.planes, lengths, step)
+        self.slack = evaluated(lambda slack, lengths, change: slack - lengths * change, self.slack, lengths, change)
 
 
 class _OptimalityRule:
@@ -91,32 +100,35 @@ class _OptimalityRule:
         return goes_on
 
 
-def minimise(X: Home, signs: Array, costs: Array, tol: float, max_iter: int, rank: int, seed: int) -> Optimum:
+def minimise(
+    X: Home, signs: Array, costs: Array, tol: float, max_iter: int, rank: int, seed: int, bias: float
+) -> Optimum:
     """`rank` bounds that of the preconditioner."""
     (n, d), classes = X.shape, signs.shape[1]
     require_memory((10 * (n + d), classes), np.dtype(np.float64), "the refinement", "use fewer features or classes")
     X = X.for_many_passes()
-    planes, slack, is_optimal, epochs = by_dual_descent(X, signs, costs, tol, max_iter, seed)
+    planes, slack, is_optimal, epochs = by_dual_descent(X, signs, costs, tol, max_iter, seed, bias)
     unfinished = np.flatnonzero(~is_optimal)
     if not len(unfinished):
         return Optimum(planes, epochs, converged=True)
 
     problems = _Problems(signs, costs, planes, slack).only(unfinished)
     rule = _OptimalityRule(tol, len(unfinished), X.dtype)
-    preconditioner, was_solved, first_excess = None, np.ones_like(problems.planes[0]), 0.0
+    preconditioner, was_solved, first_excess = None, np.ones(len(unfinished), bool), 0.0
+    planes = to_host(planes)
     with X.host.between_passes():
         for iteration in range(max_iter + 1):
-            objective, gradient = problems.objective_and_gradient(X, check=iteration == 0)
-            objectives, squared_gradients, solved = downloaded(objective, column_dots(gradient, gradient), was_solved)
+            objective, gradient = problems.objective_and_gradient(X, bias, check=iteration == 0)
+            objectives, squared_gradients = downloaded(objective, column_dots(gradient, gradient))
             if iteration and not np.isfinite(squared_gradients).all():
                 raise Overflow(overflow_message(X.name, X.dtype))
             excess = float(squared_gradients.sum()) / (2 * float(objectives.sum()) or 1)
             first_excess = first_excess or excess
             X.report(iteration, "objective", objectives.sum(), fraction_of_the_way(first_excess, excess, tol))
 
-            goes_on = rule.goes_on(objectives, squared_gradients, solved != 0)
+            goes_on = rule.goes_on(objectives, squared_gradients, was_solved)
             if not goes_on.all() or iteration == max_iter:
-                planes[:, unfinished] = problems.planes
+                planes[:, unfinished] = to_host(problems.planes)
                 if not goes_on.any() or iteration == max_iter:
                     break
                 kept = np.flatnonzero(goes_on)
@@ -124,8 +136,15 @@ def minimise(X: Home, signs: Array, costs: Array, tol: float, max_iter: int, ran
 
             weights = problems.hessian_weights()
             if preconditioner is None or preconditioner.dtype != rule.dtype:
-                preconditioner = Nystrom(X, weights.mean(axis=1, keepdims=True), rank, seed, rule.dtype)
-            enough = like(gradient, tol * rule.objectives / 2)
-            step, was_solved = conjugate_gradients(X, preconditioner, weights, gradient, enough)
-            problems.move_along(X, step)
-    return Optimum(to_host(planes), iteration, converged=not (goes_on.any() or rule.has_stalled))
+                preconditioner = Nystrom(
+                    X,
+                    times_small(weights, np.full((len(unfinished), 1), 1 / len(unfinished))),
+                    rank,
+                    seed,
+                    rule.dtype,
+                    bias,
+                )
+            sizes, enough = np.sqrt(squared_gradients[goes_on]), tol * rule.objectives / 2
+            step, was_solved = conjugate_gradients(preconditioner, weights, gradient, sizes, enough)
+            problems.move_along(X, bias, step)
+    return Optimum(planes, iteration, converged=not (goes_on.any() or rule.has_stalled))

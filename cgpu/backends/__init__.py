@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import sys
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from cgpu._base.configuration import named_backend
 from cgpu._base.generator import Hashing
 from cgpu._base.matrix import Matrix, Sparse, on_host
 from cgpu._base.notes import note_once
-from cgpu._base.types import BackendName
+from cgpu._base.types import BackendName, DeviceArray
 
 from . import _cuda, _numpy
 from ._choice import NAMES, Execution, why_unavailable
@@ -83,9 +84,15 @@ def as_csr(X: Sparse) -> Sparse:
     if on_host(X):
         csr = X.to_scipy().tocsr()
         return Sparse("csr", X.shape, csr.data, csr.indptr, csr.indices)
-    from ._cuda.multiply import layouts
+    from ._cuda.multiply import layouts, sorting
 
-    return layouts.as_csr(X) or layouts.sorted_by_rows(X)
+    return layouts.as_csr(X) or sorting.sorted_by_rows(X)
+
+
+def formula_on_device(*arguments: Any, **options: Any) -> DeviceArray:
+    from ._cuda.runtime import formulas
+
+    return formulas.evaluate(*arguments, **options)
 
 
 def text_parsers() -> tuple[ModuleType, int] | None:

@@ -38,10 +38,13 @@ class Execution(NamedTuple):
     progress: bool | None = None
     is_small_job: bool = False
     """Whether it has numpy only for being small."""
+    has_tall_host_arrays: bool = False
+    """Whether X goes to a GPU in pieces. Otherwise, what that leaves to the host is not worth compiling for."""
 
     def for_host_arrays(self) -> Execution:
         """How the small arrays of the same problem are worked on, which are on the host wherever X is."""
-        has_numba = self.backend in ("numba", None) and not why_unavailable("numba")
+        wants_numba = self.backend in ("numba", None) or (self.backend == "cuda" and self.has_tall_host_arrays)
+        has_numba = wants_numba and not why_unavailable("numba")
         return self._replace(backend="numba" if has_numba else "numpy")
 
 

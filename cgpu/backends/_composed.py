@@ -59,3 +59,20 @@ def quadratic_forms_by_products(backend: Backend, X: Matrix, factor: Array) -> A
         block = backend.multiply(run.T, factor)
         out[rows] = np.square(block, out=block).sum(axis=1)
     return out
+
+
+def least_product(dtype: np.dtype) -> float:
+    """What `Backend.ratio_product` divides by in place of zero. The quotient leaves room for sums of it."""
+    return float(np.finfo(dtype).tiny) ** 0.6
+
+
+def ratio_product_by_blocks(backend: Backend, X: Dense, U: Array, V: Array, with_logs: bool) -> Array:
+    """`Backend.ratio_product` for a dense X. The product of the factors is never whole in memory."""
+    k = U.shape[1]
+    out = backend.xp.empty((len(U), k + with_logs), U.dtype)
+    for rows, run in _runs(X, max(16, _BLOCK_ENTRIES // X.shape[1])):
+        fitted = np.maximum(U[rows] @ V.T, least_product(U.dtype))
+        if with_logs:
+            out[rows, k] = (run.values * np.log(fitted)).sum(axis=1)
+        out[rows, :k] = np.divide(run.values, fitted, out=fitted, casting="unsafe") @ V
+    return out

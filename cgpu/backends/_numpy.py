@@ -232,6 +232,26 @@ class NumpyBackend:
     def quadratic_forms(self, X: Matrix, factor: np.ndarray, may_square: bool) -> np.ndarray:
         return _composed.quadratic_forms_by_products(self, X, factor)
 
+    def ratio_product(self, X: Matrix, U: np.ndarray, V: np.ndarray, with_logs: bool) -> np.ndarray:
+        if isinstance(X, Dense):
+            return _composed.ratio_product_by_blocks(self, X, U, V, with_logs)
+        check_structure(X)
+        k = U.shape[1]
+        out = np.zeros((len(U), k + with_logs), U.dtype)
+        for top, _, piece in X.pieces(max(1, _PIECE_ENTRIES // k)):
+            (rows, columns), own = piece.coordinates(), out[top : top + piece.shape[0]]
+            fitted = np.maximum(np.einsum("ij,ij->i", U[top + rows], V[columns]), _composed.least_product(U.dtype))
+            own[:, :k] += replace(piece, values=piece.values / fitted).to_scipy(U.dtype) @ V
+            if with_logs:
+                own[:, k] += np.bincount(rows, piece.values * np.log(fitted), len(own))
+        return out
+
+    def to_cosines(self, Z: np.ndarray, frequency: float, phases: np.ndarray, amplitude: float) -> None:
+        Z *= frequency
+        Z += phases.astype(Z.dtype)
+        np.cos(Z, out=Z)
+        Z *= amplitude
+
     def descend(self, factor: np.ndarray, products: np.ndarray, gram: np.ndarray, sweeps: int) -> None:
         for j in np.tile(np.flatnonzero(np.diagonal(gram) > 0), sweeps).tolist():
             factor[:, j] = np.maximum(factor[:, j] + (products[:, j] - factor @ gram[:, j]) / gram[j, j], 0)
@@ -242,6 +262,11 @@ class NumpyBackend:
         if constraint is None and _lawson_hanson.may_square(A):
             return _pivoting.solve(A, targets, free)
         return _lawson_hanson.solve(A, targets, free, constraint)
+
+    def multiplicative_step(
+        self, factor: np.ndarray, ratios: np.ndarray, gains: np.ndarray, last: np.ndarray, floor: float, weight: float
+    ) -> np.ndarray | None:
+        return None
 
     def dual_descent(
         self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int, report: Report

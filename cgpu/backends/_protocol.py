@@ -74,6 +74,15 @@ class Backend(Protocol):
         If it `may_square`, the factor is conditioned well enough for `factor @ factor.T` to serve.
         """
 
+    def ratio_product(self, X: Matrix, U: Array, V: Array, with_logs: bool) -> Array:
+        """`(X / (U @ V.T)) @ V` in U's dtype, from X's nonzeros alone. Sparse X is a CSR.
+
+        `with_logs`, a last column has each row's sum of `X * log(U @ V.T)`.
+        """
+
+    def to_cosines(self, Z: Array, frequency: float, phases: np.ndarray, amplitude: float) -> None:
+        """Make a contiguous Z `amplitude * cos(frequency * Z + phases)`, in place. Each column has one phase."""
+
     def descend(self, factor: Array, products: Array, gram: Array, sweeps: int) -> None:
         """Sweeps of coordinate descent on each row x of `factor`, in place, towards the least ½xᵀGx − pᵀx, x ≥ 0."""
 
@@ -92,6 +101,11 @@ class HostBackend(Backend, Protocol):
 
     def between_passes(self) -> AbstractContextManager[None]:
         """The context for a loop in which small LAPACK calls alternate with passes."""
+
+    def multiplicative_step(
+        self, factor: np.ndarray, ratios: np.ndarray, gains: np.ndarray, last: np.ndarray, floor: float, weight: float
+    ) -> np.ndarray | None:
+        """The step of `kullback_leibler` in one kernel, or None if it has none. `last` is overwritten."""
 
     def dual_descent(
         self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int, report: Report

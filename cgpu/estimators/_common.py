@@ -11,12 +11,15 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
+from sklearn.utils._param_validation import validate_parameter_constraints
 from sklearn.utils.validation import check_array, validate_data
 
 from cgpu._base.arguments import resolve_seed
 from cgpu._base.chunked import Chunked
 from cgpu._base.exports import Exported
-from cgpu._base.matrix import Matrix
+from cgpu._base.faults import check_structure
+from cgpu._base.matrix import Dense, Matrix, on_host
+from cgpu._base.notes import LOGGER
 from cgpu._base.optional import is_instance
 from cgpu._base.types import Array, BackendName
 from cgpu._inputs import as_matrix, feature_table, names_of
@@ -34,6 +37,11 @@ class Estimator(BaseEstimator, Exported):
         parameters = inspect.signature(type(self)).parameters.values()
         defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
         super().__setstate__(defaults | state)
+
+    def _check_options(self) -> None:
+        """Hold a drop-in's options to its parent's rules. cgpu's own seeds, which it checks itself, may be wider."""
+        options = {name: value for name, value in self.get_params().items() if name != "random_state"}
+        validate_parameter_constraints(self._parameter_constraints, options, type(self).__name__)
 
 
 def seed_from(random_state: Any) -> int:
@@ -97,6 +105,23 @@ def keeping_row_names(transformer: Transformer) -> Transformer:
     for name in ("transform", "fit_transform"):
         setattr(transformer, name, with_index(getattr(transformer, name)))
     return transformer
+
+
+def for_scikit_learn(X: Matrix | Chunked, option: str) -> Any:
+    """X for scikit-learn's own solver, which takes over for an option that cgpu's do not have."""
+    if isinstance(X, Chunked) or not on_host(X):
+        raise ValueError(
+            f"{option} needs scikit-learn's solver, and so X in the host's memory; load it, or change that option"
+        )
+    LOGGER.warning("cgpu has no solver for %s, so scikit-learn's runs", option)
+    if isinstance(X, Dense):
+        return X.values.astype(X.dtype, copy=False)
+    check_structure(X)
+    csr = X.to_scipy().tocsr(copy=True)
+    csr.sum_duplicates()
+    if max(*csr.shape, csr.nnz) < 2**31:  # LIBLINEAR takes no wider indices
+        csr.indices, csr.indptr = csr.indices.astype(np.int32), csr.indptr.astype(np.int32)
+    return csr
 
 
 def in_one_product(vectors: int) -> Callable[[int, int], Effort]:

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Self, overload
 
 import numpy as np
@@ -16,6 +17,7 @@ from cgpu.nmf._anchors.cloud import CompressionName
 from cgpu.nmf._anchors.selection import SelectionName, Settings
 from cgpu.nmf._data import Data, run_on_data
 from cgpu.nmf._factorize import Factorization, fitted
+from cgpu.nmf._solvers.problem import checked_problem
 from cgpu.nmf._solvers.weights import fit_weights
 
 from ._common import Estimator, keeping_row_names, seed_from, validated, weights_times
@@ -29,7 +31,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
     ----------
     n_components : int, optional
         The number of components. By default it is read from the votes.
-    selection, compression, projections, nonzeros, refine, sum_to_one, backend : optional
+    selection, compression, projections, nonzeros, refine, sum_to_one, tol, max_iter, backend : optional
         As for `cgpu.nmf.factorize`, which this applies to ``X.T``.
     random_state : int, RandomState, Generator or None
         An int is cgpu's seed. None draws one from NumPy's global state.
@@ -47,7 +49,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
     votes_ : ndarray of shape (n_samples,)
         How often each sample was the extreme of a random projection.
     n_iter_, converged_ : int, bool
-        The sweeps of the refinement, and whether it met its stopping rule.
+        The sweeps of the refinement, or 1 for the one fit of the weights without it; and whether it settled.
 
     Examples
     --------
@@ -63,6 +65,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         self, n_components: int | None = None, *, selection: SelectionName = "auto",
         compression: CompressionName = "countgauss", projections: int | None = None, nonzeros: int | None = None,
         refine: bool = False, sum_to_one: bool = False, backend: BackendName | None = None, random_state: Seed = None,
+        tol: float = 1e-4, max_iter: int = 500,
     ) -> None:  # fmt: skip
         self.n_components = n_components
         self.selection = selection
@@ -73,6 +76,8 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         self.sum_to_one = sum_to_one
         self.backend = backend
         self.random_state = random_state
+        self.tol = tol
+        self.max_iter = max_iter
 
     @overload
     def fit_transform(self, X: HostMatrix, y: object = ...) -> Floats: ...
@@ -98,17 +103,18 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
             raise ValueError(f"n_components = {k} is more than n_samples = {X.shape[0]}; lower it")
         settings = Settings(k, self.selection, self.compression, self.projections, self.nonzeros)
         seed = seed_from(self.random_state)
+        problem = replace(checked_problem("frobenius", self.tol, self.max_iter), sum_to_one=self.sum_to_one)
 
         def fit(data: Data) -> tuple[Factorization[Array], float]:
-            result = fitted(data, settings, seed, refine=self.refine, sum_to_one=self.sum_to_one)
+            result = fitted(data, settings, seed, problem, refine=self.refine)
             return result, math.sqrt(data.total) * data.unit
 
-        result, norm = run_on_data(fit, X, self.backend, settings.k, refine=self.refine, transposed=True)
+        result, norm = run_on_data(fit, X, self.backend, settings.k, fits=bool(self.refine), transposed=True)
         self.anchors_, self.votes_, self.relative_error_ = result.anchors, result.votes, result.relative_error
         self.components_ = np.ascontiguousarray(to_host(result.W).T)
         self.n_components_ = self._n_features_out = len(result.anchors)
         self.reconstruction_err_ = result.relative_error * norm
-        self.n_iter_, self.converged_ = result.sweeps, result.converged
+        self.n_iter_, self.converged_ = max(1, result.sweeps), result.converged
         return result.H.T
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:

@@ -3,13 +3,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, Self, TypeVar
+from typing import Literal, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
-from sklearn.utils import Tags, check_consistent_length, column_or_1d, compute_class_weight
-from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from cgpu._base.arguments import check_count, check_flag, check_positive
@@ -18,7 +17,6 @@ from cgpu._base.configuration import CONFIGURED
 from cgpu._base.matrix import Matrix, to_host
 from cgpu._base.progress import Progress
 from cgpu._base.types import BackendName, Floats, HostArray, Kind, MatrixLike, Seed
-from cgpu._inputs import as_host_vector, as_labels
 from cgpu._operators.safe import operator_for
 from cgpu._passes import home_of, run_algorithm
 from cgpu._svm.exact import MOST_NEWTON_STEPS, effort_for, train_exactly
@@ -26,21 +24,9 @@ from cgpu._svm.host import SolverName, train
 from cgpu._svm.hyperplanes import Hyperplanes, winners
 
 from ._common import Estimator, in_one_product, projected, seed_from, validated
+from ._labels import checked_labels, scored_labels, weighted_classes
 
 Label = TypeVar("Label")
-
-
-def _checked_weights(weights: Any, name: str, labels: Any) -> np.ndarray:
-    """One finite weight, not negative, for each label. A single number serves for all."""
-    is_single = np.isscalar(weights) or getattr(weights, "ndim", None) == 0
-    weights = as_host_vector([weights] * len(labels) if is_single else weights, name)
-    if len(weights) != len(labels):
-        raise ValueError(f"{name} has {len(weights)} weights, but needs {len(labels)}; give one for each")
-    if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
-        raise ValueError(
-            f"{name}[{labels[bad[0]]!r}] is {weights[bad[0]]}; every weight must be finite and not negative"
-        )
-    return weights
 
 
 class SketchedSVC(ClassifierMixin, Estimator):
@@ -109,21 +95,6 @@ class SketchedSVC(ClassifierMixin, Estimator):
         self.backend = backend
         self.random_state = random_state
 
-    def _weights(self, y: np.ndarray, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The samples' own weights, and those times their classes' weights."""
-        weights = np.ones(len(y))
-        if sample_weight is not None:
-            weights = _checked_weights(sample_weight, "sample_weight", range(len(y)))
-        if not weights.any():
-            raise ValueError("every sample weight is zero; at least two classes need a weight")
-        classes, labels = np.unique(y, return_inverse=True)
-        if isinstance(self.class_weight, dict):
-            _checked_weights(list(self.class_weight.values()), "class_weight", list(self.class_weight))
-        if self.class_weight != "balanced":
-            return weights, weights * compute_class_weight(self.class_weight, classes=classes, y=y)[labels]
-        totals = np.bincount(labels, weights)
-        return weights, weights * weights.sum() / (np.count_nonzero(totals) * np.where(totals, totals, 1))[labels]
-
     def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Train on the projected X or, with `refine`, on X itself.
 
@@ -141,35 +112,27 @@ class SketchedSVC(ClassifierMixin, Estimator):
         self
             The fitted estimator.
         """
-        if y is None:
-            raise ValueError("SketchedSVC requires y to be passed, but the target y is None")
-        return self._fit(validated(self, X, reset=True), column_or_1d(as_labels(y, "y"), warn=True), sample_weight)
+        y = checked_labels(self, y)
+        return self._fit(validated(self, X, reset=True), y, sample_weight)
 
     def _fit(self, X: Matrix | Chunked, y: HostArray, sample_weight: ArrayLike | None) -> Self:
-        check_consistent_length(np.empty(X.shape[0], bool), y)
-        check_classification_targets(y)
-        plain, weights = self._weights(y, sample_weight)
-        used = weights > 0
-        classes, labels = np.unique(y[used], return_inverse=True)
-        if len(classes) < 2:
-            raise ValueError(f"y has {len(classes)} class with a positive weight; an SVM needs two or more classes")
+        classes, labels, plain, weights = weighted_classes(X.shape[0], y, sample_weight, self.class_weight)
+        used = labels >= 0
         size = check_count("n_components", self.n_components)
         seed = seed_from(self.random_state)
         self.operator_ = operator_for(self.kind, size, X.shape[1], self.buckets, self.nonzeros, seed)
         if check_flag("refine", self.refine):
             C, tol = check_positive("C", self.C), check_positive("tol", self.tol)
-            every_label = np.full(len(y), -1)
-            every_label[used] = labels
             options = C * weights, C * plain * used, tol, check_count("max_iter", self.max_iter), size, seed
             home = home_of(X, self.backend, effort=partial(effort_for, len(classes)))
-            planes = run_algorithm(lambda home: train_exactly(home, every_label, *options), home, "SVM")
+            planes = run_algorithm(lambda home: train_exactly(home, labels, *options), home, "SVM")
         else:
             Z = to_host(projected(self.operator_, X, self.backend))
             # An operator that enlarges X maps it into a subspace, in which the same problem is solved sooner.
             basis = np.linalg.qr(self.operator_.toarray())[0] if 2 * X.shape[1] <= size < len(Z) // 4 else None
             Z = Z[used] if basis is None else Z[used] @ basis
             with Progress("SVM", CONFIGURED["progress"]) as progress:
-                planes = train(Z, labels, weights[used], self.C, self.solver, self.tol, progress)
+                planes = train(Z, labels[used], weights[used], self.C, self.solver, self.tol, progress)
             planes = planes if basis is None else replace(planes, normals=planes.normals @ basis.T)
         self.classes_, self.solver_, self.n_iter_ = classes, planes.solver, planes.iterations
         self._normals, self.intercept_ = planes.normals, planes.intercepts
@@ -242,10 +205,7 @@ class SketchedSVC(ClassifierMixin, Estimator):
         float
             The accuracy, from 0 to 1.
         """
-        y = as_labels(y, "y")
-        if sample_weight is not None:
-            sample_weight = _checked_weights(sample_weight, "sample_weight", range(len(y)))
-        return super().score(X, y, sample_weight)
+        return super().score(X, *scored_labels(y, sample_weight))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

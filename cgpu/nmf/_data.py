@@ -12,6 +12,11 @@ import numpy as np
 from cgpu._base.faults import warn
 from cgpu._base.types import Array, BackendName
 from cgpu._passes import Effort, Home, home_of, run_algorithm
+from cgpu._passes.formulas import (
+    evaluated,
+    same,
+    total,
+)
 from cgpu._passes.homes.kronecker import Kronecker, core_of
 from cgpu._passes.statistics import moments
 from cgpu._passes.units import has_faint_column, in_column_units, in_safe_unit, unchecked_moments
@@ -19,7 +24,7 @@ from cgpu._passes.units import has_faint_column, in_column_units, in_safe_unit, 
 # The norm of the negative part over that of X. No nonnegative product can have a smaller relative error.
 _NEGATIVE_WARNING, _NEGATIVE_ERROR = 0.1, 0.2
 _NOISE_FRACTION = 0.3  # of a column's energy that is negative; pure noise has a half
-_GUESSED_K, _USUAL_SWEEPS, _SEARCHED_PROBLEMS = 10, 30, 15_000
+_GUESSED_K, _USUAL_SWEEPS, _SEARCHED_PROBLEMS = 10, 50, 15_000
 
 Result = TypeVar("Result")
 
@@ -56,17 +61,41 @@ class Data:
     @functools.cached_property
     def total(self) -> float:
         """‖X‖²."""
-        return float(self.squared_norms.sum())
+        return total(same, self.squared_norms)
+
+    @property
+    def column_masses(self) -> Array:
+        """The sum of each column's absolute values."""
+        return self._moments[0]
+
+    @functools.cached_property
+    def mass(self) -> float:
+        return total(same, self.column_masses)
+
+    @property
+    def is_stored_by_columns(self) -> bool:
+        return getattr(self.X.matrix, "layout", None) == "csc"
+
+    @property
+    def has_negatives(self) -> bool:
+        return total(same, self._moments[2]) > 0
+
+    def seen_as(self, X: Home) -> Data:
+        """The same data in another form."""
+        return Data(X, self._moments, self.unit)
 
     @functools.cached_property
     def scales(self) -> Array:
         """What scales each column to unit l1 norm; 0 for columns of zeros or of noise, which cannot be anchors."""
-        sizes, squared_norms, negatives = self._moments[:3]
-        eligible = (sizes > 0) & (negatives <= _NOISE_FRACTION * squared_norms)
-        return eligible / np.where(eligible, sizes, 1)
+
+        def scale(sizes: Array, squared_norms: Array, negatives: Array) -> Array:
+            eligible = (sizes > 0) & (negatives <= _NOISE_FRACTION * squared_norms)
+            return eligible / np.where(eligible, sizes, 1)
+
+        return evaluated(scale, *self._moments[:3])
 
     def check_signs(self) -> None:
-        fraction = math.sqrt(float(self._moments[2].sum()) / (self.total or 1))
+        fraction = math.sqrt(total(same, self._moments[2]) / (self.total or 1))
         message = (
             f"Negative values in data make up {fraction:.0%} of X's norm, and NMF needs nonnegative data; "
             "shift it, as in X - X.min(), or X + 273.15 for Celsius"
@@ -84,12 +113,12 @@ def effort_for(k: int | None, sweeps: int, n: int, d: int) -> Effort:
 
 
 def run_on_data(
-    algorithm: Callable[[Data], Result], X: Any, backend: BackendName | None, k: int | None, *, refine: bool = False,
+    algorithm: Callable[[Data], Result], X: Any, backend: BackendName | None, k: int | None, *, fits: int = 0,
     by_core: bool = False, transposed: bool = False,
 ) -> Result:  # fmt: skip
-    """`by_core` replaces a Kronecker product by its core. `k` and `refine` only help to choose a backend."""
+    """`by_core` takes a Kronecker product's core. `k` and the iterative `fits` only help to choose a backend."""
     if by_core and isinstance(X, Kronecker):
         return algorithm(Data(*core_of(X, backend)))
-    effort = functools.partial(effort_for, k, _USUAL_SWEEPS if refine else 0)
+    effort = functools.partial(effort_for, k, _USUAL_SWEEPS * fits)
     home = home_of(X, backend, transposed=transposed, effort=effort)
     return run_algorithm(lambda home: algorithm(Data.in_safe_unit(home)), home, "NMF")

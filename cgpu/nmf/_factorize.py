@@ -5,12 +5,15 @@ from __future__ import annotations
 import contextlib
 import functools
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, cast, overload
+from typing import Any, Generic, overload
+
+import numpy as np
 
 from cgpu._base.arguments import check_flag, resolve_seed
 from cgpu._base.exports import Exported
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Result, Seed
 from cgpu._passes import as_result
+from cgpu._passes.formulas import cast, evaluated
 from cgpu._passes.homes.kronecker import Kronecker
 from cgpu._passes.products import columns
 from cgpu._passes.units import in_own_unit
@@ -19,7 +22,11 @@ from ._anchors.cloud import CompressionName
 from ._anchors.selection import SelectionName, Settings, select
 from ._anchors.smooth import median_factors
 from ._data import Data, run_on_data
-from ._solvers.frobenius import refined
+from ._solvers.front import solved
+from ._solvers.passes import Sides
+from ._solvers.problem import Problem, checked_problem
+from ._solvers.starts import with_weights
+from ._solvers.stopping import warn_of_limit
 from ._solvers.weights import fit_weights
 
 
@@ -45,7 +52,7 @@ class Factorization(Exported, Generic[Result]):
     sweeps : int
         Of the refinement; 0 without it.
     converged : bool
-        False if the refinement was stopped at its limit of 500 sweeps.
+        False if the refinement was stopped at `max_iter`.
     """
 
     anchors: Indices
@@ -68,18 +75,21 @@ def _settings_for(X: Any, settings: Settings) -> Settings:
     return replace(settings, compression="gaussian", nonzeros=None) if is_hashed else settings
 
 
-def fitted(data: Data, settings: Settings, seed: int, *, refine: bool, sum_to_one: bool) -> Factorization[Array]:
+def fitted(data: Data, settings: Settings, seed: int, problem: Problem, *, refine: bool) -> Factorization[Array]:
     """Select the anchors, refine them if that is asked for, and fit the weights."""
-    refine, sum_to_one = check_flag("refine", refine), check_flag("sum_to_one", sum_to_one)
+    refine, sum_to_one = check_flag("refine", refine), check_flag("sum_to_one", problem.sum_to_one)
     X = data.X
     with X.host.between_passes() if refine else contextlib.nullcontext():
         chosen = select(data, settings, seed, want_votes=True, only_a_start=refine)
         W = median_factors(data, chosen.groups) if chosen.groups else columns(X, chosen.anchors)
         likely_positive, sweeps, converged = None, 0, True
         if refine:
-            W, likely_positive, sweeps, converged = refined(data, W, sum_to_one=sum_to_one)
-            W = W.astype(X.dtype, copy=False)
+            start = with_weights(data, W, sum_to_one=sum_to_one)
+            (W, V), sweeps, converged = solved(Sides(data, problem.tol), problem, start)
+            W, likely_positive = cast(W, X.dtype), evaluated(np.greater, V, 0, dtype=bool).T
         H, error = fit_weights(data, W, guess=likely_positive, sum_to_one=sum_to_one)
+    if not converged and problem.tol:
+        warn_of_limit(problem.max_iter)
     W = in_own_unit(as_result(X, W), data.unit, X.name)
     return Factorization(chosen.anchors, W, as_result(X, H), error, chosen.votes, chosen.seed, sweeps, converged)
 
@@ -114,18 +124,19 @@ def find_anchors(
 def factorize(
     X: HostMatrix, k: int | None = ..., selection: SelectionName = ..., compression: CompressionName = ...,
     projections: int | None = ..., seed: Seed = ..., backend: BackendName | None = ..., *, nonzeros: int | None = ...,
-    refine: bool = ..., sum_to_one: bool = ...,
+    refine: bool = ..., sum_to_one: bool = ..., tol: float = ..., max_iter: int = ...,
 ) -> Factorization[Floats]: ...  # fmt: skip
 @overload
 def factorize(
     X: MatrixLike, k: int | None = ..., selection: SelectionName = ..., compression: CompressionName = ...,
     projections: int | None = ..., seed: Seed = ..., backend: BackendName | None = ..., *, nonzeros: int | None = ...,
-    refine: bool = ..., sum_to_one: bool = ...,
+    refine: bool = ..., sum_to_one: bool = ..., tol: float = ..., max_iter: int = ...,
 ) -> Factorization[Array]: ...  # fmt: skip
 def factorize(
     X: MatrixLike, k: int | None = None, selection: SelectionName = "auto", compression: CompressionName = "countgauss",
     projections: int | None = None, seed: Seed = None, backend: BackendName | None = None, *,
-    nonzeros: int | None = None, refine: bool = False, sum_to_one: bool = False,
+    nonzeros: int | None = None, refine: bool = False, sum_to_one: bool = False, tol: float = 1e-4,
+    max_iter: int = 500,
 ) -> Factorization[Array]:  # fmt: skip
     """Separable nonnegative matrix factorisation: find k columns of X whose cone holds the rest.
 
@@ -150,10 +161,13 @@ def factorize(
         For "countgauss", as for `cgpu.CountGauss`. A sketch that merges anchors is replaced by a Gaussian in any
         case; 8 or more make that second pass unlikely.
     refine : bool
-        Go on from the anchors to a general NMF, for data that is not separable, such as text. It stops when a sweep
-        lowers the squared error by less than 10⁻⁴ of itself.
+        Go on from the anchors to a general NMF, for data that is not separable, such as text.
     sum_to_one : bool
         Each column of H sums to one, as abundances do.
+    tol : float
+        The refinement stops when no factor has turned by more than 100·tol radians in five sweeps.
+    max_iter : int
+        Its most sweeps. Stopping there warns.
 
     Returns
     -------
@@ -171,6 +185,7 @@ def factorize(
     stays_implicit = isinstance(X, Kronecker) and not refine
     if stays_implicit:
         settings = _settings_for(X, settings)
-    fit = functools.partial(fitted, settings=settings, seed=seed, refine=refine, sum_to_one=sum_to_one)
-    result = run_on_data(fit, X, backend, settings.k, refine=refine, by_core=stays_implicit)
-    return replace(result, W=cast(Any, X)[:, result.anchors]) if stays_implicit else result
+    problem = replace(checked_problem("frobenius", tol, max_iter), sum_to_one=sum_to_one)
+    fit = functools.partial(fitted, settings=settings, seed=seed, problem=problem, refine=refine)
+    result = run_on_data(fit, X, backend, settings.k, fits=bool(refine), by_core=stays_implicit)
+    return replace(result, W=X[:, result.anchors]) if isinstance(X, Kronecker) and stays_implicit else result

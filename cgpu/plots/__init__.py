@@ -5,8 +5,9 @@ from cgpu._base.optional import require as _require
 
 _require("matplotlib", "plot", "cgpu.plots")
 
+from ._consensus import plot_consensus  # noqa: E402
 from ._factorization import plot_factorization  # noqa: E402
 
-__all__ = ["plot_factorization"]
+__all__ = ["plot_consensus", "plot_factorization"]
 
 _publish(__name__)

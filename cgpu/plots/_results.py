@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from cgpu._files.axes import Axis
 from cgpu.nmf import Factorization
 
+from ._consensus import draw_consensus
 from ._factorization import draw_diagnostics
 from ._factors import WIDTH, Section, section_for
 
@@ -40,6 +41,15 @@ def plot_nmf(X: Any, result: Factorization, factors: Factors, titles: list[str])
         sections.append(section_for(*factors["H"], titles, "Weights H"))
     if len(sections) < 2 and not weights.factors:
         sections.append(Section(4, partial(draw_diagnostics, X=X, result=result)))
+    return _stacked(sections)
+
+
+def plot_general_nmf(model: Any, factors: Factors, titles: list[str]) -> Figure:
+    sections = [section_for(*factors["W"], titles, "Factors W")]
+    if factors["H"][1].is_named:
+        sections.append(section_for(*factors["H"], titles, "Weights H"))
+    if hasattr(model, "stability_"):
+        sections.append(Section(3.5, partial(draw_consensus, model)))
     return _stacked(sections)
 
 

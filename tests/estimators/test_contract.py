@@ -6,7 +6,18 @@ from sklearn.datasets import make_blobs
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedPCA, SketchedSVC
+from cgpu.estimators import (
+    NMF,
+    PCA,
+    ConsensusNMF,
+    CountGaussProjection,
+    FourierFeatures,
+    LinearSVC,
+    SeparableNMF,
+    SketchedPCA,
+    SketchedSVC,
+    TruncatedSVD,
+)
 from tests.helpers import ROOT
 
 # With array-api-compat installed (anndata needs it), scikit-learn 1.6 refuses this import without the variable.
@@ -16,6 +27,7 @@ with pytest.MonkeyPatch.context() as patch:
 
 
 @pytest.mark.filterwarnings("ignore:n_components=.* is above", "ignore:found only", "ignore:Negative values")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @parametrize_with_checks(
     [
         CountGaussProjection(2),
@@ -28,6 +40,14 @@ with pytest.MonkeyPatch.context() as patch:
         SketchedPCA(),
         SketchedPCA(1, whiten=True),
         SketchedSVC(),
+        PCA(),
+        PCA(1, scale=True, max_value=2),
+        TruncatedSVD(1),
+        LinearSVC(),
+        NMF(2),
+        NMF(2, beta_loss="kullback-leibler", tol=1e-6, max_iter=500),
+        ConsensusNMF(2, n_init=3),
+        FourierFeatures(),
         SketchedSVC(solver="liblinear"),
     ]
 )

@@ -29,9 +29,15 @@ def why_unavailable():
     return None
 
 
-@functools.cache
-def install():
+def install(accelerated=True):
     """Put simulated GPUs under CuPy, and return the `Machine`. Call it before importing CuPy."""
+    machine = _machine()
+    sys.modules["cupy"]._core.set_reduction_accelerators(["cub"] if accelerated else [])
+    return machine
+
+
+@functools.cache
+def _machine():
     from . import toolchain
 
     assert "cupy" not in sys.modules, "CuPy was imported before the simulator"

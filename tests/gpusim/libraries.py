@@ -113,21 +113,39 @@ def replace_closed_libraries(machine):
 def replace_precompiled_kernels(machine, cupy):
     """These come as machine code inside CuPy's wheel, and would silently do nothing."""
 
+    def has_workspace(size):
+        """Thrust asks CuPy's allocator for a second copy of the keys and the items."""
+        try:
+            cupy.cuda.alloc(size)
+        except MemoryError:
+            if machine.sorts_fail_silently:
+                return False
+            raise MemoryError("std::bad_alloc") from None
+        return True
+
+    def store_order(out, count, key_bytes, order):
+        works = has_workspace(count * (key_bytes + 8))
+        machine.submit(lambda: _store(machine, out, order() if works else np.arange(count), "i8"))
+
     def sort(dtype, data, _keys, shape, descending=False):
         assert not descending
-        view(data, math.prod(shape), dtype).reshape(shape).sort(axis=-1)
+        if has_workspace(math.prod(shape) * np.dtype(dtype).itemsize):
+            machine.submit(lambda: view(data, math.prod(shape), dtype).reshape(shape).sort(axis=-1))
 
     def argsort(dtype, out, data, _keys, shape, descending=False):
         assert not descending
-        _store(machine, out, np.argsort(view(data, math.prod(shape), dtype).reshape(shape), kind="stable"), "i8")
+        count = math.prod(shape)
+        order = partial(np.argsort, kind="stable")
+        store_order(out, count, np.dtype(dtype).itemsize, lambda: order(view(data, count, dtype).reshape(shape)))
 
     def lexsort(dtype, out, keys, count, length):
-        _store(machine, out, np.lexsort(view(keys, count * length, dtype).reshape(count, length)), "i8")
+        store_order(out, length, 0, lambda: np.lexsort(view(keys, count * length, dtype).reshape(count, length)))
 
     def unsupported(*_, **__):
         raise NotImplementedError("cupy.random is not simulated")
 
     from cupy.cuda import thrust
 
+    machine.sorts_fail_silently = np.lib.NumpyVersion(cupy.__version__) < "14.1.0"
     thrust.sort, thrust.argsort, thrust.lexsort = sort, argsort, lexsort
     cupy.random.default_rng = unsupported

@@ -72,6 +72,10 @@ class Machine:
         self.reverse = False
         self.contexts = set()
         """Each thread's name with each device that it has chosen. From CUDA 12 on, that makes a context."""
+        self.sorts_fail_silently = False
+        """Whether a sort without workspace leaves its input as it is, as in CuPy before 14.1."""
+        self.after_download = None
+        """Given, it is called with the address and the size of each copy to the host."""
         self.bus_bytes = 0
         """Copied between the host and a device, in either direction."""
 
@@ -174,6 +178,8 @@ class Machine:
         self.submit(move, stream or LEGACY)
         if self.streams.delaying and (stream is None or self._is_pageable(target)):
             self.streams.wait_for(stream or LEGACY)
+        if direction == "dh" and self.after_download:
+            self.after_download(target, size)
 
     def fill(self, address, value, size, stream=LEGACY):
         self.log("fill", size)
@@ -199,12 +205,12 @@ class Machine:
             or block[2] > 64
         ):
             raise KernelFault(f"{name}: invalid launch shape {grid} x {block}")
-        self.log("kernel", name, stream, shared_bytes)
         (function, sizes), device = kernel, self.device
         addresses = (ctypes.c_void_p * len(sizes)).from_address(parameters) if sizes else []
         copies = [
             np.frombuffer(ctypes.string_at(*each), np.uint8).copy() for each in zip(addresses, sizes, strict=True)
         ]
+        self.log("kernel", name, stream, shared_bytes, grid, block, copies)
 
         def run():
             with self._lock:

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn.decomposition import NMF
+from sklearn.exceptions import ConvergenceWarning
 
 import cgpu
 from bench.cases import corpus
 from bench.synthetic import separable
 from cgpu.estimators import SeparableNMF
 from cgpu.nmf import factorize
-from cgpu.nmf._solvers import frobenius
 
 
 def not_separable(rng, shape=(60, 50), k=3):
@@ -50,9 +50,9 @@ def test_an_exact_fit_stays_exact():
     assert set(result.anchors) == anchors and result.relative_error < 1e-10 and result.converged
 
 
-def test_the_limit_of_sweeps_is_reported(rng, monkeypatch):
-    monkeypatch.setattr(frobenius, "MOST_SWEEPS", 2)
-    result = factorize(not_separable(rng), 3, seed=0, refine=True)
+def test_the_limit_of_sweeps_is_reported(rng):
+    with pytest.warns(ConvergenceWarning, match="iterations 2 reached"):
+        result = factorize(not_separable(rng), 3, seed=0, refine=True, max_iter=2)
     assert (result.sweeps, result.converged) == (2, False)
 
 

@@ -6,14 +6,19 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
+
 from cgpu._base.chunked import Piece
 from cgpu._base.matrix import Dense, Matrix, Sparse, on_host, scaled, to_host
+from cgpu._base.memory import fits_in_memory
 from cgpu._base.types import Array, HomeArray
 from cgpu._passes.home import Home, Pass, Setting
 from cgpu._passes.rows import by_rows
 from cgpu.backends import _cuda, backend_for, for_many_passes
 
 from .resident import Result, Uploadable
+
+_LEAST_COPIED = 2**15  # entries; the passes over fewer are mostly overhead in any form
 
 
 class MemoryHome(Uploadable, houses=(Dense, Sparse)):
@@ -64,6 +69,21 @@ class MemoryHome(Uploadable, houses=(Dense, Sparse)):
             return self
         X = self.run(Pass(by_rows))
         return MemoryHome(replace(X, values=X.values.astype(X.dtype, copy=False)), self.setting)
+
+    def _has_room_for_copies(self) -> bool:
+        X = self.matrix
+        size = X.values.size * (4 * (X.values.itemsize + X.columns.itemsize) if isinstance(X, Sparse) else 8)
+        return on_host(X) and X.values.size >= _LEAST_COPIED and fits_in_memory(size)
+
+    def both_ways(self) -> tuple[Home, Home]:
+        if self.sparse and self._has_room_for_copies():
+            return self.for_many_passes(), self.T.for_many_passes()
+        return self, self.T
+
+    def in_single_precision(self) -> Home:
+        if self.dtype == np.float32 or not self._has_room_for_copies():
+            return self
+        return self._sibling(replace(self.matrix, values=self.matrix.values.astype(np.float32)), self.setting)
 
     def __enter__(self) -> Self:
         self._open.enter_context(self._backend.running(self.matrix))

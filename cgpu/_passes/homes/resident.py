@@ -55,7 +55,8 @@ class Uploadable(Home):
         except MemoryError:
             LOGGER.debug("the device ran out of memory, so the work starts again with %s in pieces", self.name)
         whole = home = None  # type: ignore[assignment]
-        return algorithm(PartlyResidentHome(self.ready_to_cut(), room))
+        setting = replace(self.setting, execution=self.setting.execution._replace(has_tall_host_arrays=True))
+        return algorithm(PartlyResidentHome(self.with_setting(setting).ready_to_cut(), room))
 
     def run_on_a_gpu(self, algorithm: Callable[[Home], Result]) -> Result:
         with _cuda.room() as room:
@@ -78,13 +79,14 @@ def _row_runs(X: Matrix, piece_bytes: int) -> Iterator[Placed]:
     return ((top, 0, X[top:bottom]) for top, bottom in bounds)
 
 
-def _cut(X: Matrix, piece_bytes: int, *, by_rows: bool) -> Iterator[Placed]:
+def _cut(X: Matrix, room: _cuda.Room, *, by_rows: bool) -> Iterator[Placed]:
     if not by_rows:
-        return ((left, top, piece.T) for top, left, piece in _cut(X.T, piece_bytes, by_rows=True))
+        return ((left, top, piece.T) for top, left, piece in _cut(X.T, room, by_rows=True))
     if isinstance(X, Sparse):
-        check_structure(X)
+        if not room.is_checked:
+            check_structure(X)
         X = X if X.layout == "csr" else as_csr(X)
-    return _row_runs(X, piece_bytes)
+    return _row_runs(X, room.piece_bytes)
 
 
 class PartlyResidentHome(Home):
@@ -104,8 +106,9 @@ class PartlyResidentHome(Home):
 
     def _pieces(self, needs: str, *, by_rows: bool) -> Iterator[Placed]:
         for top, left, matrix, _ in self._base.pieces(needs):
-            cuts = _cut(matrix, self._room.piece_bytes, by_rows=by_rows)
+            cuts = _cut(matrix, self._room, by_rows=by_rows)
             yield from ((top + down, left + across, piece) for down, across, piece in cuts)
+        self._room.is_checked = True
 
     def _parts(self, needs: str) -> Generator[Placed]:
         def turned(pieces: Iterable[Placed]) -> Iterator[Placed]:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import cupy
 import numpy as np
 
+from cgpu._base.cache import DEVICE_ENTRIES
 from cgpu._base.generator import Hashing, Projection
 from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import BackendName, DeviceArray
@@ -17,23 +19,14 @@ from cgpu.backends._costs import Rates
 from cgpu.backends._routes import SCATTER_FIRST, cheaper_order
 
 from . import tuning
-from .fused import nonnegative, normal
+from .fused import nonnegative, normal, ratios
 from .fused.moments import moments
 from .multiply import layouts, row_sums
 from .multiply.blas import add_product
+from .runtime.formulas import evaluate
 from .runtime.launch import blocks_for, dense_struct, device_of, hashing_struct, launch, normals_struct
+from .runtime.memory import explained_memory_errors
 from .scatter import dense_sums, sparse_sums
-
-
-@contextlib.contextmanager
-def explained_memory_errors() -> Iterator[None]:
-    try:
-        yield
-    except cupy.cuda.memory.OutOfMemoryError as error:
-        raise MemoryError(
-            f"GPU {cupy.cuda.runtime.getDevice()} is out of memory ({error}); free other arrays, use a smaller m, "
-            "or keep X on the host and pass backend='cuda', which sends it up in chunks"
-        ) from error
 
 
 class DeviceBackend:
@@ -65,7 +58,7 @@ class DeviceBackend:
         if isinstance(X, Dense):
             out = cupy.empty((X.shape[1], T.rows), X.dtype)
             for top, bottom in spans(n, most_rows):
-                table = self.columns(T.shifted(top), bottom - top, X.dtype)
+                table = self._table(T.shifted(top), bottom - top, X.dtype)
                 add_product(X[top:bottom], table, out, self.workspace_cells, adds=top > 0)
                 del table  # before the next is made
             return out
@@ -75,10 +68,10 @@ class DeviceBackend:
         # With several layers, a table of T's own columns spares each entry all but one of them.
         is_hashed = n > most_rows or (T.layers == 1 and X.other_layout is None)
         if T.hashing and T.hashing.buckets <= min(n, most_rows) and is_hashed:
-            table = self.columns(T.gaussian, T.hashing.buckets, X.dtype)
+            table = self._table(T.gaussian, T.hashing.buckets, X.dtype)
             return sparse_sums.gather(T.hashing, X, table, self.deterministic)
         if n <= most_rows:
-            return self.multiply(X, self.columns(T, n, X.dtype))
+            return self.multiply(X, self._table(T, n, X.dtype))
         return sparse_sums.gather(T.hashing, X, T, self.deterministic)
 
     def multiply(self, X: Matrix, table: DeviceArray) -> DeviceArray:
@@ -111,18 +104,36 @@ class DeviceBackend:
         launch("columns", (dtype,), blocks_for(count * blocks_for(T.rows, 2)), *arguments, *out.shape, out)
         return out
 
+    def _table(self, T: Projection, count: int, dtype: np.dtype) -> DeviceArray:
+        """`columns`, only to be read. It is kept for the stream that made it, which alone is sure to find it ready."""
+        size, draw = count * T.rows * dtype.itemsize, functools.partial(self.columns, T, count, dtype)
+        if size < tuning.LEAST_CACHED_BYTES:
+            return draw()
+        key = T, count, dtype, cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream().ptr
+        kept = DEVICE_ENTRIES.recall(key, size, size, draw)
+        return draw() if kept is None else kept
+
     def moments(self, X: Matrix) -> DeviceArray:
         return moments(X, self.deterministic)
 
     def normal_residual(self, X: Matrix, x: DeviceArray, b: DeviceArray | None) -> tuple[DeviceArray, DeviceArray]:
         if self.deterministic or (both := normal.in_one_read(X, x, b, is_residual=True)) is None:
-            return _composed.normal_residual_by_products(self, X, x, b)
+            residual = evaluate(np.subtract, [0.0 if b is None else b, self.multiply(X.T, x)])
+            return self.multiply(X, residual), evaluate(np.square, [residual], reduction="sums")
         return both[:-1], both[-1]
 
     def normal_product(self, X: Matrix, table: DeviceArray, weights: DeviceArray | None) -> DeviceArray:
         if self.deterministic or (product := normal.in_one_read(X, table, weights, is_residual=False)) is None:
-            return _composed.normal_product_by_products(self, X, table, weights)
+            return self._normal_product_in_two_reads(X, table, weights)
         return product
+
+    def _normal_product_in_two_reads(self, X: Matrix, table: DeviceArray, weights: DeviceArray | None) -> DeviceArray:
+        fitted, out = self.multiply(X.T, table[:-1]), cupy.empty(table.shape, table.dtype)
+        operands = fitted, table[-1], 1.0 if weights is None else weights
+        evaluate(lambda fitted, last, weights: (fitted + last) * weights, operands, out=fitted)
+        evaluate(np.positive, [self.multiply(X, fitted)], out=out[:-1])
+        evaluate(np.positive, [evaluate(np.positive, [fitted], reduction="sums")], out=out[-1])
+        return out
 
     def gram(self, X: Matrix, appended: DeviceArray) -> DeviceArray:
         if isinstance(X, Sparse) and row_sums.has_few_pairs(X):
@@ -133,6 +144,17 @@ class DeviceBackend:
         if isinstance(X, Sparse):
             return row_sums.quadratic_forms(X, factor, may_square)
         return _composed.quadratic_forms_by_products(self, X, factor)
+
+    def ratio_product(self, X: Matrix, U: DeviceArray, V: DeviceArray, with_logs: bool) -> DeviceArray:
+        if isinstance(X, Dense):
+            return _composed.ratio_product_by_blocks(self, X, U, V, with_logs)
+        return ratios.ratio_product(X, U, V, with_logs=with_logs, exact=self.deterministic)
+
+    def to_cosines(self, Z: DeviceArray, frequency: float, phases: np.ndarray, amplitude: float) -> None:
+        assert Z.flags.forc
+        run, half_turns = 1 if Z.flags.c_contiguous else len(Z), cupy.asarray((phases / np.pi).astype(Z.dtype))
+        numbers = Z.dtype.type(frequency / np.pi), Z.dtype.type(amplitude)
+        launch("cosines", (Z.dtype,), blocks_for(Z.size), Z, Z.size, run, half_turns, len(phases), *numbers)
 
     def descend(self, factor: DeviceArray, products: DeviceArray, gram: DeviceArray, sweeps: int) -> None:
         nonnegative.descend(factor, products, gram, sweeps)

@@ -18,8 +18,9 @@ from cgpu._base.types import BackendName, DeviceArray
 from cgpu.backends._numpy import NumpyBackend
 
 from . import tuning
-from .device import DeviceBackend, explained_memory_errors
-from .runtime.uploads import free_bytes, uploaded
+from .device import DeviceBackend
+from .runtime.memory import explained_memory_errors, free_bytes
+from .runtime.uploads import uploaded
 
 
 def _windows(X: Sparse, height: int, width: int) -> Iterator[tuple[int, int, Matrix]]:

@@ -17,6 +17,9 @@ LEAST_DEPTH = 8192
 BLOCKS_PER_MULTIPROCESSOR = 8
 """Twice as many as are sure to be resident, so that the last to finish leave little idle. Kernels loop."""
 
+LARGE_LAUNCH = 10**6
+"""Values read, from which a launch must have a block for every multiprocessor."""
+
 TILE_BYTES = 20 * 1024
 """With a kernel's own shared memory, under 32 kB: two blocks then fit an sm_75, which is half its threads."""
 
@@ -40,10 +43,25 @@ DETERMINISTIC_SPAN = 2**12
 """It decides which terms are summed in floating point first, so changing it changes deterministic results."""
 
 WIDEST_ROW_GATHER = 64
-"""Columns of a table for `gather_rows`, which reads a row again for each 32. `gather` keeps more in registers."""
+"""Columns of a table for `gather_rows`, which is one warp of 16-byte loads in float64. `gather` keeps more."""
+
+WIDEST_SCALAR_GATHER = 2
+"""Columns of a table that is read value by value. Padding it to 16 bytes would more than double what is read."""
+
+ROW_BYTES_IN_REGISTERS = 128
+"""Of a factor's row that one thread descends on. With its products that is 64 registers, and more would spill."""
+
+SORTED_CHUNKS, LEAST_SORTED, MOST_SORTED = 32, 2**12, 2**24
+"""A matrix's entries are sorted in so many chunks, within those sizes. A sort takes 24 bytes for each of its keys."""
+
+LEAST_CACHED_BYTES = 2**22
+"""A smaller block of an operator's entries is drawn in about the time of its launch."""
 
 ENTRIES_PER_THREAD = 4
 """Of a row that a team shares. With fewer, adding across the team takes longer than the products."""
+
+ENTRIES_PER_GROUP = 32
+"""The same for a group of `gather_rows` with 16-byte loads, which has four sums to add across the team."""
 
 PAIR_PENALTY = 32.0
 """A global atomic on a pair of nonzeros, over a multiply-add of cuBLAS in float64."""

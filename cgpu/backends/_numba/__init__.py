@@ -18,8 +18,9 @@ from cgpu.backends._routes import SCATTER_FIRST
 
 from . import tuning
 from .entries.tables import draw_table
-from .fused import nonnegative
+from .fused import cosines, nonnegative
 from .fused.dual_descent import dual_descent
+from .fused.ratios import multiplicative_step, ratio_product
 from .multiply.index_kernels import ascending
 from .routes import RATES, choose
 from .runtime.jit import kernel, readonly
@@ -96,6 +97,21 @@ class NumbaBackend(NumpyBackend):
     def quadratic_forms(self, X: Matrix, factor: np.ndarray, may_square: bool) -> np.ndarray:
         forms = self._run("quadratic forms", X, factor, may_square)
         return super().quadratic_forms(X, factor, may_square) if forms is None else forms
+
+    def ratio_product(self, X: Matrix, U: np.ndarray, V: np.ndarray, with_logs: bool) -> np.ndarray:
+        if not isinstance(X, Sparse):
+            return super().ratio_product(X, U, V, with_logs)
+        _check_pointers(X)
+        return ratio_product(X, U, V, with_logs)
+
+    def multiplicative_step(
+        self, factor: np.ndarray, ratios: np.ndarray, gains: np.ndarray, last: np.ndarray, floor: float, weight: float
+    ) -> np.ndarray | None:
+        return multiplicative_step(factor, ratios, gains, last, floor, weight)
+
+    def to_cosines(self, Z: np.ndarray, frequency: float, phases: np.ndarray, amplitude: float) -> None:
+        assert Z.flags.forc
+        cosines.to_cosines(Z, frequency, phases, amplitude)
 
     def descend(self, factor: np.ndarray, products: np.ndarray, gram: np.ndarray, sweeps: int) -> None:
         nonnegative.descend(factor, products, gram, sweeps)

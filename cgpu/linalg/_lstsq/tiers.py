@@ -16,7 +16,7 @@ import scipy.linalg
 from cgpu._base.memory import require_memory
 from cgpu._base.types import Array
 from cgpu._passes import Home, Part, Pass, Rows
-from cgpu._passes.rows import dense_rows, without_empty_rows
+from cgpu._passes.rows import checked_ascending, dense_rows, without_empty_rows
 from cgpu._passes.triangular import equivalent_on_host, stacked_factor
 from cgpu.linalg._accuracy import rank_of
 
@@ -56,7 +56,10 @@ def tiers_of(A: Home) -> Tiers:
         tiers: Tiers = {}
         for _, rows in dense_rows(part, without_empty_rows(part.matrix)[0], least_height=n):
             _, exponents, unit = _normalised(rows)
-            found = {e: equivalent_on_host(part, unit[exponents == e]) for e in np.unique(exponents).tolist()}
+            found = {
+                e: equivalent_on_host(part, unit[exponents == e])
+                for e in checked_ascending(np.unique(exponents)).tolist()
+            }
             tiers = merged(tiers, found)
         return tiers
 
@@ -71,7 +74,7 @@ def solution_for(A: Home, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
         both = part.backend.xp.zeros((part.matrix.shape[0], 2 * sides))
         for span, rows in dense_rows(part):
             places, exponents, unit = _normalised(rows)
-            for exponent in np.unique(exponents).tolist():
+            for exponent in checked_ascending(np.unique(exponents)).tolist():
                 x = unit[members := exponents == exponent] @ part.put(weights[exponent])
                 both[span][places[members]] = np.hstack([x, np.ldexp(x, exponent)])
         return both

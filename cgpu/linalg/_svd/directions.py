@@ -17,6 +17,7 @@ from cgpu._base.types import Array
 from cgpu._passes import derived
 from cgpu._passes.blocks import like, no_columns, overlaps, random_columns, times_small
 from cgpu._passes.centred import Centred
+from cgpu._passes.formulas import cast, column_maxima, evaluated, joined
 from cgpu._passes.products import inner
 from cgpu._passes.statistics import stored_entries
 from cgpu._passes.units import is_safe
@@ -68,7 +69,7 @@ def _from_gram(A: Centred, goal: Goal, none: Array, seed: int) -> tuple[Eigenpai
 def _scale(A: Centred, seed: int) -> float:
     """About 1/‖A‖. This pass also checks the entries, and that their squares are safe, as centring has."""
     X = A.home
-    largest = float(np.abs(inner(X, random_columns(X, (X.shape[0], 1), X.dtype, seed))).max())
+    largest = float(column_maxima(np.abs, inner(X, random_columns(X, (X.shape[0], 1), X.dtype, seed)))[0])
     if largest and not (A.is_centred or is_safe(np.array(largest * largest), X.dtype)):
         raise Overflow
     return 1 / (largest or 1)
@@ -76,7 +77,8 @@ def _scale(A: Centred, seed: int) -> float:
 
 def _scaled_gram(A: Centred, scale: float) -> Callable[[Array], Array]:
     def apply(V: Array) -> Array:
-        return A.gram_times(V * V.dtype.type(scale)) * V.dtype.type(scale)
+        factor = V.dtype.type(scale)
+        return evaluated(np.multiply, A.gram_times(evaluated(np.multiply, V, factor)), factor)
 
     return apply
 
@@ -91,7 +93,7 @@ def _in_single_precision(A: Centred, scale: float, goal: Goal, block: int, seed:
     top = max(found.values[0], (A.cancelled * scale) ** 2)
     if found.values[-1] * goal.tol <= rounding * top or found.shortfall < _CONVERGED_AT_ONCE:
         return None
-    V = found.vectors.astype(np.float64)
+    V = cast(found.vectors, np.float64)
     return replace(found, vectors=times_small(V, np.linalg.inv(np.linalg.cholesky(overlaps(V, V))).T))
 
 
@@ -119,7 +121,7 @@ def leading_directions(A: Centred, k: int, tol: float, block: int | None, seed: 
                 goal = replace(goal, floor=(8 * goal.rounding) ** 2 * top)
             if resolved == goal.count or values[0] <= 16 * goal.floor:
                 singular_values = np.sqrt(np.maximum([*locked_values, *values], 0)) / scale
-                return Eigenpairs(singular_values, np.concatenate([locked, found.vectors], axis=1), shortfall)
+                return Eigenpairs(singular_values, joined([locked, found.vectors], axis=1), shortfall)
             # One more product clears them of the weak directions, in which their errors would look like values.
             cleared = apply(found.vectors[:, :resolved]) / like(locked, values[:resolved])
             locked = np.concatenate([locked, orthogonal_to(X, [locked], cleared, stage_seed)], axis=1)

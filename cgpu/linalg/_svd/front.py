@@ -20,6 +20,8 @@ from .directions import leading_directions
 from .power import by_subspace_iteration
 from .triplets import Triplets, triplets, warn_if_short
 
+USUAL_TOL = 1e-4
+
 
 def check_rank(X: Home, k: int, name: str = "k") -> None:
     if k > min(X.shape):

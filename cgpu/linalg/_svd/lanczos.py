@@ -20,8 +20,15 @@ from cgpu._base.progress import fraction_of_the_way
 from cgpu._base.types import Array
 from cgpu._passes import Home
 from cgpu._passes.blocks import downloaded, like, overlaps, random_columns, times_small
+from cgpu._passes.formulas import (
+    assign,
+    evaluated,
+    same,
+)
 from cgpu._passes.whitening import Whitening
 
+_EPSILON = float(np.finfo(np.float64).eps)
+_EXACT_TOL, _EXACT_RESIDUAL = 4 * _EPSILON, 64  # the second is in roundoffs
 _MOST_STEPS = 400
 _MOST_ROUNDS = 12
 _STEPS_BETWEEN_RESTARTS = 6
@@ -37,7 +44,7 @@ def orthogonal_to(X: Home, known: list[Array], W: Array, seed: int) -> Array:
     for round_ in range(_MOST_ROUNDS):
         removed = [basis.T @ W for basis in known]
         for basis, coefficients in zip(known, removed, strict=True):
-            W = W - basis @ coefficients
+            W = evaluated(np.subtract, W, basis @ coefficients)
         gram, *removed = downloaded(W.T @ W, *removed)
         is_clean = np.all(_LOST**2 * sum(np.square(each).sum(axis=0) for each in removed) <= np.diagonal(gram))
         W = times_small(W, (whitening := Whitening(gram)).forward)
@@ -85,7 +92,11 @@ class Goal:
         gaps = sliding_window_view(np.pad(gaps, (block - 1, 0), "edge"), block).min(axis=1)
         is_apart = gaps > _APART * residuals[:k]
         errors = residuals[:k] * np.divide(residuals[:k], gaps, out=np.full(k, 2.0), where=is_apart)
-        return float((errors / allowed).max())
+        shortfall = float((errors / allowed).max())
+        if self.tol > _EXACT_TOL or self.rounding < _EPSILON:
+            return shortfall
+        # Values reach rounding long before their vectors do.
+        return max(shortfall, float(residuals[:k].max()) / (_EXACT_RESIDUAL * self.noise(values)))
 
     def may_lack_copies(self, values: np.ndarray, block: int) -> bool:
         """A block finds no more copies of a repeated, or nearly repeated, value than it has columns."""
@@ -127,12 +138,12 @@ def largest_eigenpairs(
     first_shortfall = 0.0
     V = orthogonal_to(X, [locked], random_columns(X, (m, block), dtype, seed), seed)
     for step in range(1, _MOST_STEPS + 1):
-        rows[size : size + block] = V.T
+        assign(rows[size : size + block], same, V.T)
         size += block
         near, W = rows[coupled:size], apply(V)
         overlap = near @ W
-        projected[coupled:size, size - block : size] = overlap
-        W = W - near.T @ overlap
+        assign(projected[coupled:size, size - block : size], same, overlap)
+        W = evaluated(np.subtract, W, near.T @ overlap)
         V = orthogonal_to(X, [locked, rows[:size].T], W, word(seed, step))
         coupled, is_full = size - block, size + block > most
         if size < check_at and not is_full and step < _MOST_STEPS:
@@ -150,8 +161,7 @@ def largest_eigenpairs(
         ahead = 1 if X.passes_are_costly else min(max(1, int(math.log(shortfall) / rate)), _MOST_UNCHECKED_STEPS)
         if is_full:
             rows[:kept] = like(rows, vectors[:, :kept].T) @ rows[:size]
-            projected[:], size, coupled = 0, kept, 0
-            projected[:kept, :kept] = like(rows, np.diag(values[:kept]))
+            projected, size, coupled = like(rows, np.diag(np.pad(values[:kept], (0, most - kept)))), kept, 0
         check_at, last = size + ahead * block, (step, shortfall)
     if goal.may_lack_copies(values, block):
         del rows, near

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from cgpu._base.faults import warn
 from cgpu._base.types import Array, HomeArray, HostArray
 from cgpu._passes import Home, derived
 from cgpu._passes.basis import signs_of_columns, thin_svd
 from cgpu._passes.blocks import like
+from cgpu._passes.formulas import evaluated
 from cgpu._passes.products import times
 
 
@@ -27,7 +30,8 @@ def triplets(X: Home, basis: HomeArray, image: HomeArray, k: int, *, basis_is_le
     else:
         U, rotation_U, V, rotation_V = Z, rotation, basis, right.T
     V = times(derived(X, V), rotation_V.astype(V.dtype))
-    V *= like(V, signs := signs_of_columns(V))
+    signs = signs_of_columns(V)
+    V = evaluated(np.multiply, V, like(V, signs))
     return Triplets(times(derived(X, U), (rotation_U * signs).astype(U.dtype), "lazy"), values, V)
 
 

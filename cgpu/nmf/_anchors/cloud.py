@@ -15,6 +15,9 @@ from cgpu._operators import KINDS, CountGauss, Gaussian, Sketch
 from cgpu._operators.safe import AMPLE_BUCKETS
 from cgpu._passes import Home, derived
 from cgpu._passes.basis import principal_coordinates
+from cgpu._passes.formulas import (
+    cast,
+)
 from cgpu._passes.products import columns, inner, sketch
 from cgpu._passes.triangular import triangular_factor
 from cgpu.nmf._data import Data
@@ -45,7 +48,7 @@ class Cloud:
 
     def take(self, indices: np.ndarray) -> Array:
         """Some of the points. Without a compression they are tall, and stay on X's device."""
-        return columns(self.points, indices).astype(np.float64, copy=False)
+        return cast(columns(self.points, indices, check=False), np.float64)
 
     def along(self, direction: Array) -> Array:
         """Each point's product with a direction, in float64, as its square is subtracted from a squared length."""
@@ -102,7 +105,7 @@ class Compression:
     def sketched(self, T: Sketch) -> HomeArray:
         """`T @ X`, where the cloud is kept."""
         X = self.data.X
-        return sketch(X, T, to="home") if self.only_votes else sketch(X, T).astype(np.float64, copy=False)
+        return sketch(X, T, to="home") if self.only_votes else cast(sketch(X, T), np.float64)
 
     def projection(self, size: int, draw: int) -> Home:
         """The columns along `size` random directions. The first draw of a random compression is its cloud."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cgpu._base.matrix import to_host
+from cgpu._passes.formulas import same, total
 from cgpu._passes.nonnegative import nnls
 
 from .cloud import Cloud
@@ -111,10 +112,10 @@ class Search:
 def sample_pool(cloud: Cloud, proposed: np.ndarray, seed: int, size: int = _SAMPLE) -> tuple[np.ndarray, np.ndarray]:
     """The proposed columns and a sample of the rest, with weights that make their error stand for all."""
     squared_norms = cloud.squared_norms
-    if np.count_nonzero(squared_norms) <= size + len(proposed):
+    if total(np.greater, squared_norms, 0) <= size + len(proposed):
         chances = (squared_norms > 0).astype(float)
     else:
-        chances = np.minimum(size * squared_norms / squared_norms.sum(), 1)
+        chances = np.minimum(size * squared_norms / total(same, squared_norms), 1)
     chances[proposed] = 1
     # A column is drawn only if its draw is low or its chance high. Only those few chances leave a device.
     draws, level = np.random.default_rng(seed).random(len(chances)), (size / len(chances)) ** 0.5

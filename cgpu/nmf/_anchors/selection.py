@@ -106,12 +106,20 @@ def _attempt(data: Data, settings: Settings, seed: int, want_votes: bool) -> tup
     return Selection(anchors, votes, seed, groups), doubt
 
 
+def _along_leading_directions(data: Data, k: int, seed: int) -> Compression:
+    return Compression(data, "power", _sketch_size("power", k), seed, None, may_add_buckets=True, only_votes=False)
+
+
+def leading_anchors(data: Data, k: int, seed: int) -> np.ndarray:
+    """At most k anchors, by SPA along X's leading directions."""
+    return spa(_along_leading_directions(data, k, seed).cloud, k, scaled=False)
+
+
 def _quick_start(data: Data, settings: Settings, seed: int) -> Selection | None:
-    """SPA along X's leading directions. A refinement gains nothing from the search that "auto" would make."""
+    """`leading_anchors`, with votes. A refinement gains nothing from the search that "auto" would make."""
     if not settings.k or settings != Settings(settings.k, "auto", "countgauss", None, None):
         return None
-    size = _sketch_size("power", settings.k)
-    compression = Compression(data, "power", size, seed, nonzeros=None, may_add_buckets=True, only_votes=False)
+    compression = _along_leading_directions(data, settings.k, seed)
     anchors = spa(compression.cloud, settings.k, scaled=False)
     if len(anchors) < settings.k:
         return None

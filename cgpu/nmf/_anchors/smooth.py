@@ -18,7 +18,7 @@ from cgpu._passes.basis import principal_coordinates
 from cgpu._passes.blocks import like
 from cgpu._passes.nonnegative import nnls
 from cgpu._passes.products import columns
-from cgpu._passes.rows import dense_rows
+from cgpu._passes.rows import checked_ascending, dense_rows
 from cgpu.nmf._data import Data
 
 from .auto import best_of_several
@@ -149,7 +149,7 @@ def median_factors(data: Data, groups: list[Group]) -> Array:
         for rows, block in dense_rows(part, columns=members):
             block = block * part.put(scales)
             for place, (start, stop) in enumerate(itertools.pairwise(ends)):
-                ordered, size = np.sort(block[:, start:stop], axis=1), stop - start
+                ordered, size = checked_ascending(np.sort(block[:, start:stop], axis=1)), stop - start
                 centres[rows, place] = (ordered[:, (size - 1) // 2] + ordered[:, size // 2]) / 2
                 centres[rows, k + place] = ordered.mean(axis=1)
         return np.maximum(centres, 0)

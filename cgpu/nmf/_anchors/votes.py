@@ -10,12 +10,18 @@ from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
 from cgpu._passes import Part, Pass
 from cgpu._passes.basis import in_span_of
-from cgpu._passes.blocks import like
+from cgpu._passes.blocks import downloaded, like
+from cgpu._passes.formulas import (
+    column_maxima,
+    evaluated,
+    joined,
+    on_device,
+    same,
+)
 
 from .cloud import Compression
 
 _MOST_GUESSED = 32  # a flat scree would otherwise suggest hundreds of anchors, and take hours
-_COMPARED_ROWS = 3  # in which a column must match an extreme one, to be looked at as a repeat of it
 _FURTHER_DRAWS = (1, 2, 4)  # in multiples of the first
 
 
@@ -36,16 +42,23 @@ def _winners(Z: np.ndarray, scales: np.ndarray, tolerance: float) -> np.ndarray:
     return eligible[distinct[ballots]]
 
 
-def _near_extremes(Z: Array, scales: Array, tolerance: float) -> Array:
-    """A few columns that include all that `_winners` could pick, so that only those need leave a device."""
-    Z, near = Z * scales, scales > 0
-    extremes = [np.where(near, Z, -np.inf).argmax(axis=1), np.where(near, Z, np.inf).argmin(axis=1)]
-    marks = to_host(Z[:, np.concatenate(extremes)])
+def _near_extremes(points: Array, scales: Array, tolerance: float) -> np.ndarray:
+    """A few rows that include all that `_winners` could pick, so that only those need leave a device."""
+    scaled = evaluated(lambda points, scales: points * scales, points, scales, dtype=np.float64)
+    places = []
+    for sign in (1, -1):
+        signed = evaluated(lambda z, scales, sign: np.where(scales > 0, sign * z, -np.inf), scaled, scales, sign)
+        peaks, rows = column_maxima(same, signed), range(len(points))
+        places.append(column_maxima(lambda z, peak, row: np.where(z == peak, row, 0), signed, peaks, rows))
+    marks = to_host(scaled.take(np.concatenate(downloaded(*places)).astype(np.intp), 0))
     slack = 2 * tolerance * np.abs(marks).max()
-    for row, values in enumerate(np.sort(marks[:_COMPARED_ROWS])):
-        lows, highs = like(Z, np.array([values - slack, values + slack]))
-        near &= np.searchsorted(lows, Z[row], "right") > np.searchsorted(highs, Z[row], "left")
-    return np.flatnonzero(near)
+    last = marks.shape[1] - 1
+
+    def is_near(first: Array, first_mark: Array, second: Array, second_mark: Array) -> Array:
+        return np.maximum(abs(first - first_mark), abs(second - second_mark)) <= slack
+
+    near = column_maxima(is_near, scaled[:, 0], marks[:, :1], scaled[:, last], marks[:, last:], dtype=bool)
+    return np.flatnonzero(to_host(near))
 
 
 def _draw_votes(compression: Compression, size: int, draw: int) -> np.ndarray:
@@ -53,10 +66,12 @@ def _draw_votes(compression: Compression, size: int, draw: int) -> np.ndarray:
     scales, tolerance = compression.data.scales, compression.tolerance
 
     def report(part: Part, scales: Array) -> list[tuple[np.ndarray, np.ndarray]]:
-        Z, scales, places = part.matrix.values.T, scales[:, 0], None
-        if not isinstance(Z, np.ndarray):
+        Z, places = part.matrix.values, None
+        if on_device(Z):
             places = _near_extremes(Z, scales, tolerance)
-            Z, scales, places = to_host(Z[:, places]), to_host(scales[places]), to_host(places)
+            both = to_host(joined([Z, scales], axis=1).take(places, 0))
+            Z, scales = both[:, :-1].astype(Z.dtype), both[:, -1:]
+        Z, scales = Z.T, scales[:, 0]
         extremes = np.unique(_winners(Z, scales, tolerance))
         return [(part.top + (extremes if places is None else places[extremes]), Z[:, extremes])]
 

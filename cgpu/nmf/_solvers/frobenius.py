@@ -1,93 +1,95 @@
-"""From the anchors to a local optimum of ‖X − WH‖, by hierarchical alternating least squares (HALS).
+"""A local optimum of ½‖X − U @ V.T‖², by hierarchical alternating least squares (HALS) with extrapolation.
 
 Each half of a sweep is one pass over X, and then coordinate descent on one factor: Gillis and Glineur, "Accelerated
-multiplicative updates and hierarchical ALS algorithms for nonnegative matrix factorization" (2012).
+multiplicative updates and hierarchical ALS algorithms for nonnegative matrix factorization" (2012). One factor is then
+pushed on along its last step, as in Ang and Gillis, "Accelerating nonnegative matrix factorization algorithms using
+extrapolation" (2019). It stops by `MovementRule`.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
 from cgpu._passes import Home
-from cgpu._passes.blocks import times_small
-from cgpu._passes.nonnegative import descend, nnls
-from cgpu._passes.products import inner, times
-from cgpu.nmf._data import Data
+from cgpu._passes.blocks import column_dots, downloaded, like
+from cgpu._passes.formulas import cast, evaluated, row_major
+from cgpu._passes.nonnegative import descend
 
-MOST_SWEEPS = 500
-_LEAST_GAIN = 1e-4  # of the squared error, in one sweep
+from .passes import Sides
+from .problem import COLUMNS, ROWS, Fit, Penalty, Problem, Request, Solver, rebalanced
+from .stopping import WINDOW, MovementRule
+from .weights import from_products
+
 _FLOAT32_ERROR = 1e-4  # the least squared error of which float32 holds two digits
-_DESCENTS = 3  # for each pass, which costs far more
+_MOST_WEIGHT = 0.9
+_DESCENTS = 3  # for each pass
 
 
-class Refined(NamedTuple):
-    W: Array
-    positive: Array
-    """Where the last H was."""
-    sweeps: int
-    converged: bool
+class Momentum:
+    """How far to push. The weight grows as in Nesterov's method, and starts again whenever the objective rises."""
+
+    def __init__(self) -> None:
+        self._steps, self._objective = 0, math.inf
+
+    @property
+    def weight(self) -> float:
+        return min(self._steps / (self._steps + 2), _MOST_WEIGHT)
+
+    def observe(self, objective: float, rounding: float) -> None:
+        self._steps = self._steps + 1 if objective <= self._objective + rounding else 0
+        self._objective = objective
 
 
-def _exactly(X: Home, Ht: Array, products: Array, gram: Array, *, sum_to_one: bool) -> Array:
-    """The best weights, from `X.T @ W` and `W.T @ W`."""
-    values, vectors = np.linalg.eigh(to_host(gram).astype(np.float64))
-    kept = values > len(values) * np.finfo(Ht.dtype).eps * values[-1]
-    roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
-    guess = (Ht > 0).T | ~Ht.any(axis=1)
-    targets = times_small(products.astype(np.float64), vectors / roots).T
-    H = nnls(X, (vectors * roots).T, targets, guess, sum_to_one=sum_to_one)
-    return H.T.astype(Ht.dtype, order="C")
+def _pushed_on(new: Array, old: Array, weight: float) -> Array:
+    return np.maximum(new + weight * (new - old), 0)
 
 
-class _StoppingRule:
-    """Stops when a sweep gains too little. The error is a difference of large sums, and carries their rounding.
-
-    Where that hides the gain of one sweep, the gain of several is taken together.
-    """
-
-    def __init__(self, dtype: np.dtype) -> None:
-        self.rounding, self._last, self._sweeps = 8 * float(np.finfo(dtype).eps), np.inf, 0
-        self.is_blind = False
-
-    def is_met(self, error: float) -> bool:
-        self._sweeps += 1
-        least = _LEAST_GAIN * error * self._sweeps
-        if error <= self.rounding:
-            self.is_blind = True
-            return True
-        if self._last - error > least + self.rounding:
-            self._last, self._sweeps, self.is_blind = error, 0, False
-            return False
-        self.is_blind = least < 8 * self.rounding
-        return not self.is_blind
+def _descend(X: Home, factor: Array, products: Array, gram: Array, penalty: Penalty) -> None:
+    if any(penalty):
+        products = evaluated(np.subtract, products, penalty.l1)
+        gram = evaluated(np.add, gram, like(gram, penalty.l2 * np.eye(len(gram))))
+    descend(X, factor, products, gram, _DESCENTS)
 
 
-def refined(data: Data, W: Array, *, sum_to_one: bool) -> Refined:
-    """The start is found in float64. Sweeps are made in X's dtype for as long as that can tell their gains."""
-    X, (d, k) = data.X.for_many_passes(), (data.X.shape[1], W.shape[1])
-    # W and the products are divided by this, which keeps their squares in range. No product needs a check.
-    scale = float(np.sqrt(data.total / d))
-    W = np.maximum(W.astype(np.float64, order="C") / scale, 0)
-    Ht, rule = np.zeros_like(W, shape=(d, k), order="C"), _StoppingRule(X.dtype)
-    for sweep in range(MOST_SWEEPS + 1):
-        products, gram = inner(X, W, check=False) / scale, W.T @ W
-        if sum_to_one or not sweep:
-            Ht = _exactly(X, Ht, products, gram, sum_to_one=sum_to_one)
+def _squared_error(total: float, V: Array, products: Array, grams: list[Array]) -> float:
+    """‖X − U @ V.T‖² over ‖X‖², from one factor, its products with X, and both Gram matrices."""
+    overlaps, first, second = (each.astype(np.float64) for each in downloaded(column_dots(V, products), *grams))
+    return 1 + (float(np.vdot(first, second)) - 2 * float(overlaps.sum())) / total
+
+
+def solve(sides: Sides, problem: Problem, start: list[Array]) -> Solver:
+    """Sweeps are made in float32 for as long as that can tell the error."""
+    X, total, penalties = sides.data.X, sides.data.total or 1.0, problem.penalties
+    # Pushing both factors on is unstable. The shorter one costs less, but weights that sum to one must stay so.
+    leading = ROWS if problem.sum_to_one or X.shape[0] <= X.shape[1] else COLUMNS
+    following = 1 - leading
+    factors = [row_major(factor, sides.dtype) for factor in start]
+    last, rule, momentum, converged = row_major(factors[leading]), MovementRule(problem.tol, factors), Momentum(), False
+    for sweep in range(1, problem.max_iter + 1):
+        products = yield Request(following, factors)
+        leading_gram = factors[leading].T @ factors[leading]
+        if problem.sum_to_one:
+            factors[following] = from_products(X, factors[following], products, leading_gram, sum_to_one=True)
         else:
-            descend(X, Ht, products, gram, _DESCENTS)
-        weights_gram = Ht.T @ Ht
-        error = 1 + float((gram * weights_gram).sum(dtype=np.float64) - 2 * np.vdot(Ht, products)) / d
-        X.report(sweep, "relative error", math.sqrt(max(error, 0)), sweep / MOST_SWEEPS)
-        converged, dtype = rule.is_met(error), W.dtype if sweep else X.dtype
-        if dtype != np.float64 and (rule.is_blind or error < _FLOAT32_ERROR):
-            converged, dtype, rule = False, np.dtype(np.float64), _StoppingRule(np.dtype(np.float64))
-        if converged or sweep == MOST_SWEEPS:
-            break
-        W, Ht = W.astype(dtype, copy=False), Ht.astype(dtype, copy=False)
-        descend(X, W, times(X, Ht, check=False) / scale, weights_gram, _DESCENTS)
-    return Refined(W.astype(np.float64) * scale, (Ht > 0).T, sweep, converged)
+            _descend(X, factors[following], products, leading_gram, penalties[following])
+        gram = factors[following].T @ factors[following]
+        error = _squared_error(total, factors[following], products, [gram, leading_gram])
+        momentum.observe(error + 2 * problem.penalty_of(factors) / total, rounding=4 * float(np.finfo(gram.dtype).eps))
+        X.report(sweep, "relative error", math.sqrt(max(error, 0)), rule.fraction_done)
+
+        products = yield Request(leading, factors)
+        _descend(X, factors[leading], products, gram, penalties[leading])
+        if error < _FLOAT32_ERROR and gram.dtype == np.float32:
+            factors, momentum = [cast(factor, np.float64) for factor in factors], Momentum()
+        if sweep == problem.max_iter or sweep % WINDOW == 0:
+            converged = sweep % WINDOW == 0 and rule.is_met(factors)
+            if converged or sweep == problem.max_iter:
+                break
+            if (ratios := problem.best_balance(factors)) is not None:
+                factors = rebalanced(factors, ratios)
+                last = evaluated(np.multiply, last, like(last, 1 / ratios if leading == COLUMNS else ratios))
+        last, factors[leading] = factors[leading], evaluated(_pushed_on, factors[leading], last, momentum.weight)
+    return Fit(factors, sweep, converged)

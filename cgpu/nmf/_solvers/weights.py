@@ -4,14 +4,27 @@ from __future__ import annotations
 
 import numpy as np
 
+from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
+from cgpu._passes import Home
 from cgpu._passes.basis import in_span_of
-from cgpu._passes.blocks import like
+from cgpu._passes.blocks import like, times_small
+from cgpu._passes.formulas import (
+    cast,
+    column_sums,
+    evaluated,
+    row_major,
+    total,
+)
 from cgpu._passes.nonnegative import nnls
 from cgpu._passes.statistics import misfit
 from cgpu.nmf._data import Data
 
+from .problem import Penalty
+
 _CANCELLATION_LIMIT = 1e-4
+_WORST_CONDITION = 1e6
+_LEAST_RIDGE = 1e-10  # of the Gram matrix's largest entry, so that dependent factors can take an L1 penalty
 
 
 class _Reduced:
@@ -19,16 +32,23 @@ class _Reduced:
 
     def __init__(self, data: Data, W: Array) -> None:
         (self.W, self.X), squared_norms = in_span_of(data.X, W), data.squared_norms
-        self.outside = max(0.0, float(np.sum(squared_norms - np.square(self.X).sum(axis=0))))
+        self.outside = max(0.0, total(np.subtract, squared_norms, column_sums(np.square, self.X)))
         self.total = data.total or 1.0
         self.home = data.X
 
     def fit(self, k: int, guess: Array | None = None, *, sum_to_one: bool = False) -> tuple[Array, float]:
         """The weights for the first k factors, and their relative error."""
-        H = nnls(self.home, self.W[:, :k], self.X, guess, sum_to_one=sum_to_one)
-        if np.isnan(inside := float(np.square(self.X - like(H, self.W[:, :k]) @ H).sum())):
+        # Where the best weights are not unique, a guess would have a say in them.
+        is_unique = guess is not None and k <= len(self.W) and np.linalg.cond(self.W[:, :k]) < _WORST_CONDITION
+        H = nnls(self.home, self.W[:, :k], self.X, guess if is_unique else None, sum_to_one=sum_to_one)
+        return H, self.error_of(H)
+
+    def error_of(self, H: Array) -> float:
+        k = len(H)
+        fitted = like(H, self.W[:, :k]) @ H
+        if np.isnan(inside := total(lambda X, fitted: np.square(X - fitted), self.X.T, fitted.T)):
             raise RuntimeError("nonnegative least squares did not converge; use fewer, more distinct anchors")
-        return H, float(np.sqrt((self.outside + inside) / self.total))
+        return float(np.sqrt((self.outside + inside) / self.total))
 
 
 def errors_by_prefix(data: Data, W: Array) -> list[float]:
@@ -45,3 +65,25 @@ def fit_weights(data: Data, W: Array, guess: Array | None = None, *, sum_to_one:
     if error < _CANCELLATION_LIMIT and data.X.dtype == np.float64 and not data.X.sparse:
         error = np.sqrt(misfit(data.X, W, H) / reduced.total)
     return H, float(error)
+
+
+def from_products(X: Home, near: Array | None, products: Array, gram: Array, *, sum_to_one: bool = False) -> Array:
+    """The best weights, with a row for each column of X, from `X.T @ W` and `W.T @ W`."""
+    values, vectors = np.linalg.eigh(to_host(gram).astype(np.float64))
+    kept = values > len(values) * np.finfo(gram.dtype).eps * values[-1]
+    roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    if not kept.any():
+        return np.zeros_like(products, order="C")
+    guess = None if near is None else evaluated(np.greater, near, 0, dtype=bool).T
+    targets = times_small(cast(products, np.float64), vectors / roots).T
+    return row_major(nnls(X, (vectors * roots).T, targets, guess, sum_to_one=sum_to_one).T, products.dtype)
+
+
+def penalised_weights(data: Data, W: Array, penalty: Penalty) -> tuple[Array, float]:
+    """`fit_weights` with a penalty on H."""
+    reduced = _Reduced(data, W)
+    gram = reduced.W.T @ reduced.W
+    gram += np.eye(len(gram)) * max(penalty.l2, _LEAST_RIDGE * gram.max())
+    products = evaluated(np.subtract, times_small(reduced.X.T, reduced.W), penalty.l1)
+    H = from_products(data.X, None, products, gram).T
+    return H, reduced.error_of(H)

@@ -159,5 +159,5 @@ class FastPath:
             self._sums.total.zero_()
             added, self._weights = {}, torch.ones_like(self._weights)
         self._unchecked_pass({use: served[use] for use in served if use not in added}, keep_graph=True)
-        self._sums.total /= self._weights[:, None]
+        self._sums.total.div_(self._weights[:, None])
         return self._planner.causes(left_over) if left_over else {}

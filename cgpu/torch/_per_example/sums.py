@@ -17,6 +17,7 @@ from cgpu.torch._apply import apply_on
 from .uses import OuterProducts, TableRows
 
 _TILE_VALUES = {"cpu": 2**22, "cuda": 2**25}  # on a CPU a tile stays in the last cache; on a GPU it hides the launches
+_SMALL_BLOCK, _MOST_WAITING = 2**15, 32  # a product of so few values is all overhead
 
 
 class Sums:
@@ -30,14 +31,38 @@ class Sums:
         starts = itertools.accumulate((each.numel() for each in parameters), initial=0)
         self.starts = dict(zip(parameters, starts, strict=False))
         dtype = torch.float64 if any(each.dtype == torch.float64 for each in parameters) else torch.float32
-        self.total = torch.zeros(batch, S.shape[0], dtype=dtype, device=device)
+        self._total = torch.zeros(batch, S.shape[0], dtype=dtype, device=device)
         self._tile = torch.empty(0, dtype=dtype, device=device)
         self.tile_values = _TILE_VALUES.get(device.type, _TILE_VALUES["cpu"])
+        self._waiting: list[tuple[int, Tensor]] = []
+        """Small blocks of the whole batch, each with its first column. One product will take them all."""
+
+    @property
+    def total(self) -> Tensor:
+        self._add_waiting()
+        return self._total
+
+    def _add_waiting(self) -> None:
+        if not self._waiting:
+            return
+        (starts, blocks), self._waiting = zip(*self._waiting, strict=True), []
+        runs = [torch.arange(start, start + block.shape[1]) for start, block in zip(starts, blocks, strict=True)]
+        values = torch.cat(blocks, dim=1)
+        columns = torch.cat(runs).to(values.device).expand_as(values)
+        examples = torch.arange(len(values), device=values.device)[:, None].expand_as(values)
+        places, shape = torch.stack([examples, columns]).flatten(1), (len(values), self._S.shape[1])
+        entries = torch.sparse_coo_tensor(places, values.flatten(), shape, check_invariants=False)
+        self._total += apply_on(self._execution.backend, self._S, entries)
 
     def _add_as_they_are(self, parameter: Tensor, values: Tensor, example: int = 0, offset: int = 0) -> None:
         start = self.starts[parameter] + offset
+        if not values.is_sparse and len(values) == len(self._total) and values.numel() <= _SMALL_BLOCK:
+            self._waiting.append((start, values.to(self._total.dtype, copy=True)))
+            if len(self._waiting) == _MOST_WAITING:
+                self._add_waiting()
+            return
         block = self._S[:, start : start + values.shape[1]]
-        self.total[example : example + len(values)] += apply_on(self._execution.backend, block, values)
+        self._total[example : example + len(values)] += apply_on(self._execution.backend, block, values)
 
     def add(self, parameter: Tensor, gradients: Tensor, example: int) -> None:
         """Add the flattened gradients of some examples, from that one on."""
@@ -45,7 +70,7 @@ class Sums:
             self._add_as_they_are(parameter, gradients, example)
             return
         for left, right in spans(len(factors), self.tile_values // len(gradients)):
-            tile = gradients[:, left:right].to(self.total.dtype) * factors[left:right]
+            tile = gradients[:, left:right].to(self._total.dtype) * factors[left:right]
             self._add_as_they_are(parameter, tile, example, left)
 
     def add_terms(self, terms: Iterable[tuple[Tensor, Tensor]], example: int) -> None:
@@ -61,7 +86,7 @@ class Sums:
         if not (is_large and left.is_cpu and isinstance(S, Hashing)) or parameter in self._factors:
             return False
         if (sums := scatter_outer_products(S, left.numpy(), right.numpy(), self._execution)) is not None:
-            self.total += torch.from_numpy(sums)
+            self._total += torch.from_numpy(sums)
         return sums is not None
 
     def add_products(self, parameter: Tensor, products: OuterProducts) -> None:

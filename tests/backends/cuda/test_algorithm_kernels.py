@@ -37,7 +37,7 @@ def launched(machine, action):
     return result, " ".join(call[1] for call in calls if call[0] == "kernel")
 
 
-@pytest.mark.parametrize("width", [1, 3, 40, 70])
+@pytest.mark.parametrize("width", [1, 2, 3, 7, 20, 40, 64, 70])
 def test_products_gather_both_ways(backend, cupy, rng, width):
     X = ragged(rng, 150, 30)
     for layout in (X, X.tocoo()):

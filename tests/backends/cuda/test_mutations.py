@@ -8,6 +8,9 @@ import pytest
 
 import cgpu
 from cgpu._base.matrix import Dense
+from cgpu._inputs import as_matrix
+from cgpu._passes.formulas import column_sums, same
+from cgpu.backends import as_csr
 from cgpu.backends._cuda.runtime import sources
 from tests.helpers import random_sparse
 from tests.places import PLACES
@@ -17,6 +20,7 @@ SITES = [
     for path in sorted(sources.FOLDER.glob("*.cu*"))
     for match in re.finditer(r"__syncthreads|__syncwarp|atomic[A-Z]\w+", path.read_text())
 ]
+OF_ALGORITHMS = ("descend.cu", "descend_in_registers.cu", "formula.cu", "normal_dense.cu", "reorder.cu")
 REPLACEMENTS = {
     "__syncthreads": "__device__ void mutant() {}",
     "__syncwarp": "__device__ void mutant() {}",
@@ -30,7 +34,10 @@ def algorithms_workload():
 
     from cgpu.backends._cuda.device import DeviceBackend
 
-    DeviceBackend().descend(cupy.ones((70, 9)), cupy.ones((70, 9)), cupy.eye(9), 1)
+    for k in (9, 20):
+        DeviceBackend().descend(cupy.ones((70, k)), cupy.ones((70, k)), cupy.eye(k), 1)
+    column_sums(same, cupy.ones((40_000, 3)))
+    as_csr(as_matrix(PLACES["cuda"].put(random_sparse(3, 300, 400, "csc"))).matrix)
     DeviceBackend().normal_product(Dense(cupy.ones((1000, 60))), cupy.ones((61, 1)), None)
 
 
@@ -71,4 +78,4 @@ def test_a_removal_is_caught(machine, monkeypatch, file, position, word):
         pytest.raises(RuntimeError, match="race on (shared|global) memory|illegal address"),
         np.errstate(all="ignore"),
     ):
-        (algorithms_workload if file in ("descend.cu", "normal_dense.cu") else workload)()
+        (algorithms_workload if file in OF_ALGORITHMS else workload)()

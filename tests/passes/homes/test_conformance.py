@@ -14,7 +14,16 @@ from bench.homes import mixtures
 from cgpu._base.matrix import to_host
 from cgpu._inputs import as_matrix
 from cgpu._passes import standardised
-from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedPCA, SketchedSVC
+from cgpu.estimators import (
+    NMF,
+    PCA,
+    CountGaussProjection,
+    FourierFeatures,
+    SeparableNMF,
+    SketchedPCA,
+    SketchedSVC,
+    TruncatedSVD,
+)
 from cgpu.linalg import _embedding, _leverage, interpolative, leverage_scores, lstsq, svd
 from cgpu.linalg._svd import directions as _directions
 from cgpu.nmf import factorize
@@ -71,6 +80,16 @@ def by_lanczos(X):
         return [*svd(X, 1, 0, tol=1e-13, center=True, oversampling=0), *svd(transposed, 2, 0, center=True)]
 
 
+def general_nmf(X, loss):
+    model = NMF(2, beta_loss=loss, init="random", tol=0, max_iter=3, random_state=0)
+    return [model.fit_transform(X), model.components_, model.reconstruction_err_]
+
+
+def drop_ins(X):
+    models = TruncatedSVD(2), PCA(2, scale=True, max_value=1.5), FourierFeatures(gamma="scale", n_components=2)
+    return [model.set_params(random_state=0).fit_transform(X) for model in models]
+
+
 def principal(X):
     model = SketchedPCA(3, whiten=True, random_state=0)
     return [model.fit_transform(X), model.components_, model.explained_variance_ratio_, model.transform(X)]
@@ -87,6 +106,9 @@ def classified(X, size=6, **options):
 
 
 ALGORITHMS = {
+    "NMF": lambda X: general_nmf(X, "frobenius"),
+    "NMF of counts": lambda X: general_nmf(X, "kullback-leibler"),
+    "drop-ins": drop_ins,
     "products": products,
     "accumulator": accumulated,
     "certify": lambda X: list(vars(cgpu.certify(cgpu.CountGauss(20, N, seed=0), X)).values()),

@@ -16,7 +16,6 @@ from cgpu.estimators import SeparableNMF, SketchedPCA
 from cgpu.linalg import leverage_scores, lstsq, svd
 from cgpu.linalg._svd import front
 from cgpu.nmf import factorize
-from cgpu.nmf._solvers import frobenius
 
 X = mixtures(3000, 24, 8, noise=0.3).astype(np.float32)
 
@@ -91,8 +90,8 @@ def test_a_device_of_half_the_size_keeps_a_part(machine, form):
 @pytest.mark.parametrize("k", [3, 12])
 def test_a_sweep_takes_few_launches_and_one_wait(machine, monkeypatch, k, sparse):
     def after(sweeps):
-        monkeypatch.setattr(frobenius, "MOST_SWEEPS", sweeps)
-        result, counts = count(machine, lambda: factorize(given, k, "spa", seed=0, backend="cuda", refine=True))
+        options = {"backend": "cuda", "refine": True, "tol": 0, "max_iter": sweeps}
+        result, counts = count(machine, lambda: factorize(given, k, "spa", seed=0, **options))
         assert result.sweeps == sweeps
         return np.array([counts.launches, counts.waits])
 

@@ -9,6 +9,7 @@ from cgpu._base.types import DeviceArray
 from cgpu.backends._cuda import tuning
 from cgpu.backends._cuda.multiply.layouts import as_csr
 from cgpu.backends._cuda.multiply.row_sums import RowWalk
+from cgpu.backends._cuda.runtime.formulas import converted
 from cgpu.backends._cuda.runtime.launch import (
     BLOCK,
     Struct,
@@ -61,8 +62,10 @@ def in_one_read(X: Matrix, table: DeviceArray, sides: DeviceArray | None, is_res
     """The result with its last row; or None, where two products are the better way."""
     if table.shape[1] > tuning.MOST_FUSED_COLUMNS:
         return None
-    table = cupy.ascontiguousarray(table)
+    table = converted(table, table.dtype)
     if sides is not None:
-        sides = cupy.broadcast_to(sides.astype(table.dtype, copy=False), (X.shape[0], table.shape[1]))
+        sides = cupy.broadcast_to(
+            sides if sides.dtype == table.dtype else converted(sides, table.dtype), (X.shape[0], table.shape[1])
+        )
     normal = table, (None, 0, 0, 0, 0) if sides is None else dense_struct(sides), is_residual
     return _of_dense(X, table, normal) if isinstance(X, Dense) else _of_sparse(X, table, normal)

@@ -10,6 +10,8 @@ from cgpu._base.matrix import Sparse
 from cgpu._base.notes import LOGGER
 from cgpu.backends._cuda.runtime.launch import blocks_for, index_buffers, launch, sparse_buffers
 
+from .sorting import sorted_by_rows
+
 _VERDICT = np.dtype([("used", np.int64), ("is_broken", bool), ("may_repeat", bool)], align=True)
 
 
@@ -27,17 +29,6 @@ def checked(X: Sparse) -> tuple[int, bool]:
     return used, may_repeat
 
 
-def sorted_by_rows(X: Sparse) -> Sparse:
-    """A checked CSC or COO as a CSR. The sort is stable, so a CSC's rows come out with their columns in order."""
-    used, is_coo = len(X.values) if X.other_layout is not None else X.used, X.layout == "coo"
-    (rows, others), values = index_buffers(X)[:: 1 if is_coo else -1], cupy.ascontiguousarray(X.values)
-    order = cupy.argsort(rows[:used])
-    outputs = cupy.empty(used, values.dtype), cupy.empty(X.shape[0] + 1, rows.dtype), cupy.empty(used, rows.dtype)
-    types, blocks = (np.dtype(f"u{values.itemsize}"), rows.dtype), blocks_for(max(used, X.shape[0] + 1))
-    launch("reorder", types, blocks, order, values, rows, others, is_coo, *X.shape, used, *outputs)
-    return Sparse("csr", X.shape, *outputs, X.precise)
-
-
 def for_many_passes(X: Sparse) -> Sparse:
     """X checked, compressed, with values that kernels read as they are, and with leave to keep its other layout."""
     used = checked(X)[0]
@@ -46,7 +37,7 @@ def for_many_passes(X: Sparse) -> Sparse:
     try:
         ready = sorted_by_rows(X) if X.layout == "coo" else X if X.layout == "csr" else X.T
         values, pointers, columns = sparse_buffers(ready, X.dtype)
-    except cupy.cuda.memory.OutOfMemoryError:
+    except MemoryError:
         return X
     ready = Sparse("csr", ready.shape, values[:used], pointers, columns[:used], X.precise)
     ready.other_layout = []
@@ -60,7 +51,7 @@ def as_csr(X: Sparse) -> Sparse | None:
     if not X.other_layout:
         try:
             X.other_layout.append(sorted_by_rows(X))
-        except cupy.cuda.memory.OutOfMemoryError:
+        except MemoryError:
             LOGGER.debug("there is no room on the device for X's other layout, so products will scatter")
             X.other_layout.append(None)
     return X.other_layout[0]

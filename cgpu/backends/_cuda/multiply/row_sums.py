@@ -8,6 +8,7 @@ import numpy as np
 from cgpu._base.matrix import Sparse
 from cgpu._base.types import DeviceArray
 from cgpu.backends._cuda import tuning
+from cgpu.backends._cuda.runtime.formulas import converted, evaluate
 from cgpu.backends._cuda.runtime.launch import (
     BLOCK,
     Struct,
@@ -20,7 +21,7 @@ from cgpu.backends._cuda.runtime.launch import (
 from cgpu.backends._cuda.runtime.sink import accumulate
 
 _FLOAT64 = np.dtype(np.float64)
-_LONGEST_ROW = 256  # as in gather_rows.cu
+_LONGEST_ROW, _AHEAD, _LOAD_BYTES = 256, 4, 16  # as in gather_rows.cu
 
 
 class RowWalk:
@@ -40,15 +41,40 @@ class RowWalk:
         return blocks_for(self._count + further_jobs, BLOCK // team)
 
 
+def padded(table: DeviceArray, multiple: int) -> DeviceArray:
+    """The table in C order, with rows that start at multiples of so many values."""
+    n, width = table.shape
+    if width % multiple == 0 and table.data.ptr % (multiple * table.itemsize) == 0:
+        return converted(table, table.dtype)
+    out = cupy.zeros((n, multiple * blocks_for(width, multiple)), table.dtype)
+    evaluate(np.positive, [table], out=out[:, :width])
+    return out
+
+
 def gather(X: Sparse, table: DeviceArray, exact: bool) -> DeviceArray:
     """`X @ table` for a CSR that has been checked, and has no values past its last pointer."""
-    table, width, rows = cupy.ascontiguousarray(table), table.shape[1], RowWalk(X, table.dtype)
-    across = power_of_two(width, 32)
-    team = across * rows.team(tuning.ENTRIES_PER_THREAD, 32 // across)
+    width, rows = table.shape[1], RowWalk(X, table.dtype)
+    values_each = 1 if width <= tuning.WIDEST_SCALAR_GATHER else _LOAD_BYTES // table.itemsize
+    table = padded(table, values_each)
+    lanes = min(table.shape[1] // values_each, 32)
+    least_team = power_of_two(lanes, 32)
+    entries_each = tuning.ENTRIES_PER_THREAD if values_each == 1 else tuning.ENTRIES_PER_GROUP
+    team = least_team * rows.team(entries_each, 32 // least_team)
+    team = team if values_each == 1 else max(team, _AHEAD)
     blocks = rows.blocks(team, len(X.values) // _LONGEST_ROW)
 
     def run(sink: Struct) -> None:
-        launch("gather_rows", (*rows.types, exact), blocks, rows.struct, table, across, team, sink)
+        launch(
+            "gather_rows",
+            (*rows.types, values_each, exact),
+            blocks,
+            rows.struct,
+            table,
+            table.shape[1],
+            lanes,
+            team,
+            sink,
+        )
 
     return accumulate((X.shape[0], width), table.dtype, len(X.values), exact, run, contended=False)
 

@@ -71,10 +71,11 @@ def launch(
     blocks: int,
     *arguments: Any,
     shared_bytes: int = 0,
+    threads: int = BLOCK,
 ) -> None:
     """Run on the current device and stream. Each instance of the template is compiled on first use."""
     function = load_kernel(cupy.cuda.runtime.getDevice(), kernel, sources.instance_name(kernel, parameters))
-    function((min(blocks, full_grid()),), (BLOCK,), tuple(map(_pack, arguments)), shared_mem=shared_bytes)
+    function((min(blocks, full_grid()),), (threads,), tuple(map(_pack, arguments)), shared_mem=shared_bytes)
 
 
 def blocks_for(items: int, each: int = BLOCK) -> int:

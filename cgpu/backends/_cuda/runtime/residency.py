@@ -8,10 +8,12 @@ from collections.abc import Generator, Iterable, Iterator
 import cupy
 import numpy as np
 
+from cgpu._base.cache import DEVICE_ENTRIES
 from cgpu._base.matrix import Dense, Matrix
 from cgpu.backends._cuda import tuning
 
-from .uploads import Placed, arrays_of, free_bytes, uploaded
+from .memory import explained_memory_errors, free_bytes
+from .uploads import Placed, arrays_of, uploaded
 
 
 class Room:
@@ -25,6 +27,8 @@ class Room:
         self._kept_bytes = int(tuning.KEPT_FRACTION * free)
         self.kept: list[Placed] = []
         """The first so many pieces."""
+        self.is_checked = False
+        """Whether a pass has checked all of X's indices."""
 
     @staticmethod
     def size_of(X: Matrix) -> int:
@@ -69,9 +73,12 @@ class Room:
 @contextlib.contextmanager
 def room() -> Iterator[Room]:
     """Afterwards CuPy's pool returns its unused blocks, so that other libraries can have them."""
+    DEVICE_ENTRIES.clear()
     made = Room()
     try:
-        yield made
+        with explained_memory_errors():
+            yield made
     finally:
+        DEVICE_ENTRIES.clear()
         made.kept.clear()
         cupy.get_default_memory_pool().free_all_blocks()

@@ -26,10 +26,6 @@ def arrays_of(piece: Matrix) -> list[tuple[np.ndarray, np.dtype]]:
     return [(values, dtype), (piece.rows, piece.rows.dtype), (piece.columns, piece.columns.dtype)]
 
 
-def free_bytes() -> int:
-    return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())
-
-
 class _Slot:
     """A pinned buffer and its twin on the device."""
 

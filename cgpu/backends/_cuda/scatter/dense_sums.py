@@ -14,6 +14,7 @@ from cgpu.backends._cuda.runtime.launch import (
     full_grid,
     hashing_struct,
     launch,
+    multiprocessors,
     power_of_two,
 )
 from cgpu.backends._cuda.runtime.sink import accumulate
@@ -59,6 +60,8 @@ def _by_columns(S: Hashing, X: Dense, exact: bool) -> DeviceArray:
     fitting = 1 << (tuning.TILE_BYTES // (S.buckets * X.dtype.itemsize)).bit_length() >> 1
     least_rows = tuning.TERMS_PER_TILE_CELL * S.buckets
     tiled = not exact and fitting >= min(width, tuning.LEAST_TILED_STRIPE) and n * S.layers >= least_rows
+    if tiled and X.values.size > tuning.LARGE_LAUNCH:  # the tall patches that a tile needs must still fill the device
+        tiled = blocks_for(d, min(width, fitting)) * (n // (2 * least_rows)) >= multiprocessors()
     width = min(width, fitting) if tiled else width
     across = blocks_for(d, width)
     height = _patch_height(n, across, 2 * least_rows if tiled else 1, BLOCK * count)

@@ -1,0 +1,170 @@
+from __future__ import annotations
+
+import math
+from typing import Literal, Self
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from cgpu._base.arguments import check_count, check_positive
+from cgpu._base.generator import phases
+from cgpu._base.types import Array, BackendName, Floats, Kind, MatrixLike, Seed
+from cgpu._operators import Sketch
+from cgpu._operators.sketches import make_operator
+from cgpu._passes import Effort, Home, Pass, home_of
+from cgpu._passes.standardised import column_variances
+from cgpu._passes.statistics import features_carrying_rows, moments
+
+from ._common import Estimator, keeping_row_names, projected, seed_from, validated
+
+_FEWEST_CARRYING = 4  # with fewer, one collision moves a row's kernel values by over a tenth
+_RARE_ROWS = 0.005  # the fraction of the rows that may have fewer all the same
+_DENSE_NONZEROS = 16
+_COSINE_COST = 20  # in products with one vector
+
+
+@keeping_row_names
+class FourierFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
+    """Random features whose inner products are near the RBF kernel exp(−gamma·‖x − y‖²).
+
+    It takes the arguments of `sklearn.kernel_approximation.RBFSampler`, and stores no matrix.
+
+    Parameters
+    ----------
+    gamma : float or "scale"
+        The kernel's parameter. "scale" takes one over the number of features times the variance of X's entries.
+    n_components : int
+        The number of random features.
+    random_state : int, RandomState, Generator or None
+        An int is cgpu's seed. None draws one from NumPy's global state.
+    kind : {"countgauss", "gaussian"}
+        The operator. A CountSketch alone does not give this kernel.
+    buckets : int, optional
+        As for `cgpu.CountGauss`.
+    nonzeros : int, optional
+        As for `cgpu.CountGauss`. By default `fit` looks at X. Where few features carry a row, or X has no more features
+        than buckets, it takes a true Gaussian or more nonzeros.
+    backend : {"numpy", "numba", "cuda"}, optional
+        What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
+        GPU, "numpy" for a small job, and "numba" for the rest.
+
+    Attributes
+    ----------
+    operator_ : CountGauss or Gaussian
+        Of shape (n_components, n_features).
+    gamma_ : float
+        The kernel's parameter as a number.
+
+    References
+    ----------
+    Rahimi and Recht, "Random features for large-scale kernel machines", NIPS (2007).
+
+    Examples
+    --------
+    >>> Z = FourierFeatures(gamma=0.5, n_components=4000, random_state=0).fit_transform([[0.0], [1.0]])
+    >>> print(f"{Z[0] @ Z[1]:.1f}")
+    0.6
+    """
+
+    def __init__(
+        self, *, gamma: float | Literal["scale"] = 1.0, n_components: int = 100, random_state: Seed = None,
+        kind: Kind = "countgauss", buckets: int | None = None, nonzeros: int | None = None,
+        backend: BackendName | None = None,
+    ) -> None:  # fmt: skip
+        self.gamma = gamma
+        self.n_components = n_components
+        self.random_state = random_state
+        self.kind = kind
+        self.buckets = buckets
+        self.nonzeros = nonzeros
+        self.backend = backend
+
+    def _gamma_for(self, X: Home, sums: np.ndarray) -> float:
+        if not (isinstance(self.gamma, str) and self.gamma == "scale"):
+            return 0.0 if self.gamma == 0 else check_positive("gamma", self.gamma)
+        variance = column_variances(X, sums).mean() + np.var(sums[3] / X.shape[0])
+        return float(1 / (X.shape[1] * variance)) if variance else 1.0
+
+    def _operator_for(self, X: Home, size: int, seed: int) -> Sketch:
+        if self.kind == "countsketch":
+            raise ValueError("a CountSketch alone does not give the RBF kernel; use kind='countgauss'")
+        d = X.shape[1]
+        usual = make_operator(self.kind, size, d, self.buckets, seed, 1 if self.nonzeros is None else self.nonzeros)
+        if self.kind == "gaussian" or self.nonzeros is not None:
+            return usual
+        gaussian = make_operator("gaussian", size, d, None, seed, 1)
+        if self.buckets is None and d <= 5 * size:
+            return gaussian
+        carrying = features_carrying_rows(X)
+        if not (carrying := carrying[carrying > 0]).size or np.quantile(carrying, _RARE_ROWS) >= _FEWEST_CARRYING:
+            return usual
+        if X.sparse and self.buckets is None:
+            return gaussian
+        return make_operator(self.kind, size, d, self.buckets, seed, min(_DENSE_NONZEROS, self.buckets or 5 * size))
+
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
+        """Choose the operator, and `gamma` if it is "scale".
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, of shape (n_samples, n_features)
+            The samples, wherever they live.
+        y : None
+            Not used.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        size, seed = check_count("n_components", self.n_components), seed_from(self.random_state)
+        with home_of(validated(self, X, reset=True), self.backend, effort=lambda n, d: Effort(100)) as home:
+            self.gamma_ = self._gamma_for(home, moments(home))
+            self.operator_, self._dtype = self._operator_for(home, size, seed), home.dtype.name
+        self._n_features_out = size
+        return self
+
+    @property
+    def _frequency(self) -> float:
+        """By what the operator's entries, of variance 1/m, are multiplied."""
+        return math.sqrt(2 * self.gamma_ * self.operator_.shape[0])
+
+    @property
+    def random_offset_(self) -> Floats:
+        """The phases, which are made anew on each access."""
+        check_is_fitted(self)
+        return phases(self.operator_.seed, self.operator_.shape[0]).astype(self._dtype)
+
+    @property
+    def random_weights_(self) -> Floats:
+        """The frequencies, of shape (n_features, n_components), which are made anew on each access."""
+        check_is_fitted(self)
+        return (self._frequency * self.operator_.toarray().T).astype(self._dtype)
+
+    def transform(self, X: MatrixLike) -> Array:
+        """Give the samples their random features.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix, of shape (n_samples, n_features)
+            The samples, wherever they live.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            The features, dense and where X lives.
+        """
+        check_is_fitted(self)
+        Z, size = projected(self.operator_, validated(self, X, reset=False), self.backend), self.operator_.shape[0]
+        waves = self._frequency, phases(self.operator_.seed, size), math.sqrt(2 / size)
+        with home_of(Z, self.backend, effort=lambda n, d: Effort(10 * _COSINE_COST)) as home:
+            home.run(Pass(lambda part: part.backend.to_cosines(Z, *waves)))
+        return Z
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

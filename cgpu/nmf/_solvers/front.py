@@ -1,0 +1,44 @@
+"""Runs the solver of a problem's loss, and fits the weights at the end."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from cgpu._base.types import Array
+from cgpu._passes.formulas import cast, evaluated, total
+
+from . import frobenius, kullback_leibler
+from .passes import Sides, side_by_side
+from .problem import COLUMNS, ROWS, Fit, Problem
+from .weights import fit_weights, penalised_weights
+
+SOLVERS = {"frobenius": frobenius.solve, "kullback-leibler": kullback_leibler.solve}
+
+
+def solved(sides: Sides, problem: Problem, start: list[Array]) -> Fit:
+    return next(side_by_side(sides, problem.loss, [SOLVERS[problem.loss](sides, problem, start)]))[1]
+
+
+def best_weights(sides: Sides, problem: Problem, U: Array, near: Array | None = None) -> tuple[Fit, float]:
+    """The V that goes best with U, and the loss without its penalties. V depends on `near` only to the tolerance."""
+    data = sides.data
+    if problem.loss == "kullback-leibler":
+        if near is None:
+            near = evaluated(np.multiply, data.column_masses[:, None], np.full(U.shape[1], 1 / (total(abs, U) or 1)))
+        fit = solved(sides, replace(problem, holds_U=True), [U, near])
+        return fit, kullback_leibler.divergence(data, [U, fit.factors[COLUMNS]])
+    if any(penalty := problem.penalties[COLUMNS]):
+        H, error = penalised_weights(data, U, penalty)
+    else:
+        H, error = fit_weights(data, U, None if near is None else evaluated(np.greater, near, 0, dtype=bool).T)
+    return Fit([U, H.T], 1, converged=True), error**2 * data.total / 2
+
+
+def factorised(sides: Sides, problem: Problem, start: list[Array]) -> tuple[Fit, float]:
+    """Both factors, and the loss. U is as X's dtype holds it, so that V is what later calls would find for it."""
+    fit = solved(sides, problem, start)
+    U = cast(fit.factors[ROWS], sides.data.X.dtype)
+    last, loss = best_weights(sides, problem, U, fit.factors[COLUMNS])
+    return fit._replace(factors=[U, last.factors[COLUMNS]]), loss

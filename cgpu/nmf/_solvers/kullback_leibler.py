@@ -1,0 +1,146 @@
+"""A local optimum of the Kullback-Leibler loss, which is the likelihood of Poisson counts, by extrapolated EM.
+
+A step is the multiplicative update of Lee and Seung, "Algorithms for non-negative matrix factorization" (2001), from
+one fused pass. The factor is then pushed on by a power of its last ratio, which keeps it positive. It stops by
+`MovementRule`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+
+import numpy as np
+
+from cgpu._base.types import Array
+from cgpu._passes import Home
+from cgpu._passes.blocks import downloaded, times_small
+from cgpu._passes.formulas import column_sums, evaluated, on_device, row_major, same, total
+from cgpu._passes.ratios import entropy_term, ratio_products
+from cgpu.nmf._data import Data
+
+from .passes import Sides
+from .problem import COLUMNS, ROWS, Fit, Problem, Request, Solver, rebalanced
+from .stopping import WINDOW, MovementRule
+
+_SLACK = 4  # a multiplicative step is short, so its extrapolated sweeps look further ahead than those of HALS
+_FLOOR_PER_TOL, _LEAST_FLOOR, _MOST_FLOOR = 0.1, 1e-9, 1e-5  # of a factor's mean entry; zero could never grow again
+_MOST_WEIGHT, _CAUTION = 0.95, 0.07
+_NEGLIGIBLE = 1e-3  # of its row's sum
+_ROUNDING = 1e-7  # of the sum of X
+
+
+def _sums(factor: Array) -> Array:
+    return (
+        column_sums(same, factor) if not isinstance(factor, np.ndarray) else np.ones(len(factor), factor.dtype) @ factor
+    )
+
+
+def _stepped(factor: Array, ratios: Array, gains: Array, l2: float, floor: float) -> Array:
+    """The least of the bound on the objective that touches it at the factor. With an L2 penalty, that is a root."""
+    if not l2:
+        return evaluated(
+            lambda factor, ratios, gains: np.maximum(factor * ratios * gains, floor), factor, ratios, gains
+        )
+
+    def root(counts: Array, half_slopes: Array) -> Array:
+        return np.maximum(counts / (half_slopes + np.sqrt(half_slopes * half_slopes + l2 * counts)), floor)
+
+    return evaluated(root, evaluated(np.multiply, factor, ratios), evaluated(np.divide, 0.5, gains))
+
+
+def _pushed_on(new: Array, old: Array, more: float, less: float) -> Array:
+    """About `new * (new / old) ** weight`, where `more` and `less` are one plus and minus the weight."""
+    return new * ((more * new + less * old) / (less * new + more * old))
+
+
+def _advance(
+    X: Home, factor: Array, ratios: Array, gains: Array, last: Array, l2: float, floor: float, weight: float
+) -> tuple[Array, Array]:
+    """The factor after a step, and after the push that follows. It may overwrite `last`, the previous step's."""
+    pushed = None if l2 or on_device(factor) else X.host.multiplicative_step(factor, ratios, gains, last, floor, weight)
+    if pushed is not None:
+        return last, pushed
+    new = _stepped(factor, ratios, gains, l2, floor)
+    return new, evaluated(_pushed_on, new, last, 1 + weight, 1 - weight)
+
+
+def _gains(other: Array, l1: float) -> Array:
+    """One over the slope that the sums of the other factor and the penalty give each column."""
+    least = l1 + float(np.finfo(other.dtype).tiny) ** 0.5
+    return evaluated(lambda sums: 1 / (sums + least), _sums(other))
+
+
+def _varying_part(factors: list[Array], logs: Array) -> float:
+    """The loss, less what depends on X alone."""
+    first, second, log_sum = downloaded(*(column_sums(same, each, dtype=np.float64) for each in (*factors, logs)))
+    return float(first @ second - log_sum[0])
+
+
+def divergence(data: Data, factors: list[Array]) -> float:
+    """The loss itself, in float64."""
+    U, V = (row_major(factor, np.float64) for factor in factors)
+    X, pair = (data.X.T, (V, U)) if data.is_stored_by_columns else (data.X, (U, V))
+    return max(0.0, entropy_term(X) + _varying_part([U, V], ratio_products(X, [pair], with_logs=True)[:, -1:]))
+
+
+def _copies(factors: list[Array]) -> list[Array]:
+    return [row_major(factor) for factor in factors]
+
+
+def _without_floors(
+    problem: Problem, factors: list[Array], floors: list[float]
+) -> Generator[Request, Array, list[Array]]:
+    """Entries that only the floor holds up become zero, and one plain sweep makes up for them."""
+    sides = (COLUMNS,) if problem.holds_U else (ROWS, COLUMNS)
+
+    def dropped(factor: Array, floor: float, row_sums: Array) -> Array:
+        return np.where(factor <= np.minimum(4 * floor, _NEGLIGIBLE * row_sums), 0, factor)
+
+    for side in sides:
+        row_sums = times_small(factors[side], np.ones((factors[side].shape[1], 1)))
+        factors[side] = evaluated(dropped, factors[side], floors[side], row_sums)
+    for side in sides:
+        ratios, (l1, l2) = (yield Request(side, factors))[:, : factors[side].shape[1]], problem.penalties[side]
+        factors[side] = _stepped(factors[side], ratios, _gains(factors[1 - side], l1), l2, floor=0.0)
+    return factors
+
+
+def solve(sides: Sides, problem: Problem, start: list[Array]) -> Solver:
+    """Logarithms cost as much as the rest of a pass, so the objective is looked at once in a window.
+
+    A window in which it has risen is undone, and later ones push less. The result is the last point that was looked at.
+    """
+    X, k, rounding = sides.data.X, start[ROWS].shape[1], _ROUNDING * sides.data.mass
+    floor = min(max(_FLOOR_PER_TOL * problem.tol, _LEAST_FLOOR), _MOST_FLOOR)
+    floors = [floor * (total(same, factor) / factor.size or 1) for factor in start]
+    best = [row_major(evaluated(np.maximum, *pair), sides.dtype) for pair in zip(start, floors, strict=True)]
+    if problem.holds_U:
+        best[ROWS] = row_major(start[ROWS], sides.dtype)
+    stepped, ahead, rule = _copies(best), _copies(best), MovementRule(_SLACK * problem.tol, best)
+    least, steps, most_weight, converged = math.inf, 0, _MOST_WEIGHT, False
+    for sweep in range(problem.max_iter + 1):
+        is_watched = sweep % WINDOW == 0 or sweep == problem.max_iter
+        ratios = yield Request(COLUMNS, ahead, with_logs=is_watched)
+        if is_watched:
+            objective = _varying_part(ahead, ratios[:, k:]) + problem.penalty_of(ahead)
+            if most_weight and not objective <= least + rounding:
+                stepped, ahead, steps, most_weight = _copies(best), _copies(best), 0, max(0, most_weight - _CAUTION)
+                continue
+            best, least = _copies(ahead), objective
+            X.report(sweep, "negative log-likelihood", objective, rule.fraction_done)
+            if sweep and sweep % WINDOW == 0 and rule.is_met(best):
+                converged = True
+            if converged or sweep == problem.max_iter:
+                break
+        # While the factors first part from each other, pushing leads to worse optima.
+        weight, steps = min(steps / (steps + 1), most_weight) * (sweep >= WINDOW), steps + 1
+        for side in (COLUMNS,) if problem.holds_U else (COLUMNS, ROWS):
+            if side == ROWS:
+                ratios = yield Request(ROWS, ahead)
+            l1, l2 = problem.penalties[side]
+            step = ahead[side], ratios[:, :k], _gains(ahead[1 - side], l1), stepped[side]
+            stepped[side], ahead[side] = _advance(X, *step, l2, floors[side], weight)
+        if is_watched and (balance := problem.best_balance(stepped)) is not None:
+            stepped, ahead = rebalanced(stepped, balance), rebalanced(ahead, balance)
+    return Fit((yield from _without_floors(problem, best, floors)), sweep, converged)

@@ -1,0 +1,126 @@
+"""`NMF` and `ConsensusNMF`, against scikit-learn and closed forms."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.special import kl_div
+from sklearn import decomposition
+from sklearn.exceptions import ConvergenceWarning
+
+from bench.jobs import how_settled, penalised_objective, planted_counts
+from cgpu._passes import home_of
+from cgpu._passes.ratios import entropy_term, ratio_products
+from cgpu.estimators import NMF, ConsensusNMF, SeparableNMF, non_negative_factorization
+from cgpu.nmf._solvers.passes import Sides
+from cgpu.plots import plot_consensus
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning:sklearn")
+
+LOSSES = ["frobenius", "kullback-leibler"]
+COUNTS = planted_counts(0, 4, (120, 60))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.coo_array])
+@pytest.mark.parametrize(("k", "dtype"), [(3, "f4"), (37, "f8")])
+def test_the_ratio_pass(place, rng, form, k, dtype):
+    X = COUNTS.toarray()[:40].astype(dtype) * (np.arange(40) % 7 > 0)[:, None]
+    U, V = (rng.random((length, k)).astype(dtype) for length in X.shape)
+    with home_of(place.put(form(X)), place.backend) as home:
+        pair = home.collect(U), home.collect(V)
+        found, entropy = place.get(ratio_products(home, [pair, pair], with_logs=True)), entropy_term(home)
+    expected = np.column_stack([X / (U @ V.T) @ V, (X * np.log(U @ V.T)).sum(axis=1)])
+    np.testing.assert_allclose(found, np.tile(expected, 2), rtol=1e-4, atol=1e-4)
+    assert entropy == pytest.approx((kl_div(X.astype(float), 1) - 1).sum())
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("init", [None, "random", "nndsvd", "nndsvda", "nndsvdar"])
+@pytest.mark.parametrize("backend", ["numpy", "numba"])
+def test_it_settles_no_higher_than_scikit_learn(loss, init, backend):
+    model = NMF(4, beta_loss=loss, init=init, random_state=0, backend=backend)
+    W, X = model.fit_transform(COUNTS), COUNTS.toarray()
+    peer = decomposition.NMF(4, beta_loss=loss, solver="cd" if loss == "frobenius" else "mu", max_iter=1000).fit(COUNTS)
+    fitted = W @ model.components_
+    error = np.linalg.norm(X - fitted) if loss == "frobenius" else np.sqrt(2 * kl_div(X, fitted).sum())
+    assert model.reconstruction_err_ == pytest.approx(error) and error < 1.001 * peer.reconstruction_err_
+    cosine, kept = how_settled(COUNTS, W, model.components_, loss)
+    assert cosine > 0.99 and kept >= 0.97
+    np.testing.assert_allclose(model.transform(COUNTS), W, atol=0.02 * W.max())
+
+
+def test_two_sweeps_have_not_settled_and_warn():
+    with pytest.warns(ConvergenceWarning, match="iterations 2 reached"):
+        W, H, sweeps = non_negative_factorization(COUNTS, n_components=4, init="random", max_iter=2, random_state=0)
+    assert sweeps == 2 and how_settled(COUNTS, W, H)[0] < 0.99
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("l1_ratio", [0, 0.5, 1])
+def test_penalised_objectives_are_no_higher(loss, l1_ratio):
+    options = {"beta_loss": loss, "alpha_W": 0.02, "l1_ratio": l1_ratio, "random_state": 0, "max_iter": 1000}
+    solver = "cd" if loss == "frobenius" else "mu"
+    ours, theirs = (penalised_objective(kind(4, solver=solver, **options), COUNTS) for kind in (NMF, decomposition.NMF))
+    assert ours <= theirs * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("scale", [2.0**-400, 2.0**400])
+def test_the_unit_of_x_does_not_matter(loss, scale):
+    plain, scaled = (NMF(4, beta_loss=loss, random_state=0) for _ in range(2))
+    expected = plain.fit_transform(COUNTS) @ plain.components_
+    found = scaled.fit_transform(COUNTS * scale) @ scaled.components_
+    np.testing.assert_allclose(found / scale, expected, atol=0.01 * expected.max())
+
+
+def test_given_factors_are_not_changed(rng):
+    W, H = rng.random((120, 4)), rng.random((4, 60))
+    before = W.copy(), H.copy()
+    NMF(4, init="custom").fit(COUNTS, W=W, H=H)
+    weights, held, _ = non_negative_factorization(COUNTS, H=H, update_H=False, alpha_W=0.01, l1_ratio=0.5)
+    theirs = decomposition.non_negative_factorization(
+        COUNTS, H=H, update_H=False, alpha_W=0.01, l1_ratio=0.5, tol=1e-12, max_iter=5000
+    )
+    np.testing.assert_allclose(weights, theirs[0], atol=1e-8)
+    assert np.array_equal(W, before[0]) and np.array_equal(H, before[1]) and np.array_equal(held, H)
+
+
+def test_another_loss_goes_to_scikit_learn_with_a_note(caplog):
+    ours = NMF(3, beta_loss=1.5, random_state=0).fit(COUNTS)
+    theirs = decomposition.NMF(3, beta_loss=1.5, solver="mu", random_state=0).fit(COUNTS)
+    np.testing.assert_allclose(ours.components_, theirs.components_)
+    assert "beta_loss=1.5" in caplog.text
+
+
+def test_with_more_components_than_features_transform_still_agrees(rng):
+    X, model = (
+        np.abs(rng.normal([48, 5, 38, 1], [10, 1, 11, 1], (300, 4))),
+        SeparableNMF(7, refine=True, random_state=0),
+    )
+    np.testing.assert_allclose(model.fit_transform(X), model.transform(X), atol=1e-8)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_consensus_finds_the_planted_number(loss):
+    model = ConsensusNMF([3, 4, 5, 6], n_init=8, beta_loss=loss, random_state=0)
+    W = model.fit_transform(COUNTS)
+    assert model.n_components_ == 4 and model.stability_[1] > 0.95 and (np.diff(model.errors_[:2]) < 0).all()
+    assert model.reconstruction_err_ < 1.005 * NMF(4, beta_loss=loss, random_state=0).fit(COUNTS).reconstruction_err_
+    np.testing.assert_allclose(model.transform(COUNTS), W)
+    assert plot_consensus(model).axes[0].lines[0].get_xdata().tolist() == [3, 4, 5, 6]
+
+
+def test_restarts_share_their_passes(monkeypatch):
+    served, answers = [], Sides.answers
+    monkeypatch.setattr(Sides, "answers", lambda *given: served.append(len(given[2])) or answers(*given))
+    ConsensusNMF(4, n_init=10, random_state=0, backend="numpy").fit(COUNTS)
+    assert served[0] == 10 and served[-1] < 10 and sum(served) > 4 * len(served)
+
+
+def test_the_command(cli, tmp_path):
+    sp.save_npz(path := tmp_path / "X.npz", COUNTS)
+    out = tmp_path / "out.npz"
+    status, text, _ = cli("nmf", "-k", 3, 4, 5, path, "--restarts", 6, "--seed", 0, "-o", out, "--plot", f"{out}.png")
+    assert status == 0 and "4 factors" in text and np.load(out)["W"].shape == (120, 4)
+    assert cli("nmf", path, "-k", 4, "--loss", "kullback-leibler", "-o", out)[0] == 0
+    assert (np.load(out)["W"] @ np.load(out)["H"]).sum() == pytest.approx(COUNTS.sum())
+    assert "--sum-to-one is for anchors" in cli("nmf", path, "-k", 4, "--restarts", 3, "--sum-to-one")[2]
