@@ -141,6 +141,7 @@ def peak_memory(machine):
         random_csr(np.full(5000, 100), 5000, np.float32),
         SketchedPCA(4, tol=0.1, backend="cuda", random_state=0).fit,
     )
+    X.sum_duplicates()
     peaks = (count(machine, lambda X=X: fit(X))[1].peak_bytes / X.nnz for X in (X, unsorted(X)))
     print("| PCA |", *(f"{peak:.1f} |" for peak in peaks))
 

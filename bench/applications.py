@@ -1,4 +1,4 @@
-"""The search for anchors, the SVM and scaled PCA beside scikit-learn's: python -m bench.applications [FIGURE ...]. It needs CGPU_DATA."""
+"""Anchors, the SVM and scaled PCA: python -m bench.applications [FIGURE ...]. It needs CGPU_DATA."""
 
 import warnings
 from functools import partial

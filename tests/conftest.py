@@ -7,6 +7,7 @@ import pytest
 import threadpoolctl
 from hypothesis import HealthCheck, settings
 
+from cgpu._base.cache import DEVICE_ENTRIES
 from cgpu._cli import main
 from cgpu._operators import linear_map
 from cgpu._passes import entry
@@ -63,7 +64,8 @@ def cupy():
         pytest.skip(reason if gpusim.has_real_gpu() else gpusim.why_unavailable())
     import cupy
 
-    return cupy
+    yield cupy
+    DEVICE_ENTRIES.clear()  # or a later test would see the device's memory grow free
 
 
 @pytest.fixture

@@ -38,6 +38,8 @@ def test_every_object_of_release_77c62a3_and_the_same_seeds_today():
     assert_same_answers(X, objects, expected)
     today = public_objects()[1]
     today["least squares"] = replace(today["least squares"], iterations=1)  # it may refine once more than it did
+    assert today["refined"][1].relative_error_ <= objects["refined"][1].relative_error_  # it now runs until settled
+    today["refined"][1] = objects["refined"][1]
     assert_same_answers(X, today, expected)
     pca = objects["refined"][0]
     assert pca.scale_ is None and not clone(pca).scale and pca.inverse_transform(pca.transform(X)).shape == X.shape

@@ -13,7 +13,6 @@ import cgpu
 from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedPCA, SketchedSVC
 from cgpu.linalg import interpolative, leverage_scores, lstsq, svd
 from cgpu.nmf import factorize
-from cgpu.nmf._solvers import frobenius
 
 N, D, RANK = 300, 40, 4
 WIDEST = {"f4": 110, "f8": 990}  # the exponents at which X and its norm still fit
@@ -158,13 +157,6 @@ def test_refinement_in_float32_reaches_what_float64_reaches(load, k, sum_to_one)
     single, double = (factorize(X.astype(t), k, seed=0, refine=True, sum_to_one=sum_to_one) for t in "fd")
     errors = [np.linalg.norm(X - fit.W.astype(float) @ fit.H) for fit in (single, double)]
     assert errors[0] <= 1.05 * errors[1] and single.W.dtype == np.float32
-
-
-def test_a_gain_that_rounding_hides_is_not_convergence():
-    """The error falls by ten times the least gain in each sweep, but by less than its own rounding."""
-    rule = frobenius._StoppingRule(np.dtype(float))
-    assert not any(rule.is_met(1e-12 * 0.999**sweep) for sweep in range(500))
-    assert any(rule.is_met(1e-12 * 0.999**500) for _ in range(500))
 
 
 @pytest.mark.parametrize("selection", ["spa", "xray"])

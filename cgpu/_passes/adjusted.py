@@ -56,8 +56,8 @@ def _clipped(X: Matrix, lows: Array, highs: Array) -> Matrix:
     """X within those bounds, less what a zero would become. So a zero stays one."""
 
     def clip(values: Array, lows: Array, highs: Array) -> Array:
-        at_zero, fault = np.minimum(np.maximum(0, lows), highs), 0 * values  # infinity must not be clipped away
-        return np.minimum(np.maximum(values, lows), highs) - at_zero + fault
+        within = np.minimum(np.maximum(values, lows), highs) - np.minimum(np.maximum(0, lows), highs)
+        return np.where(abs(values) < np.inf, within, values)  # infinity must not be clipped away
 
     if isinstance(X, Dense):
         return Dense(evaluated(clip, X.values.astype(X.dtype, copy=False), lows, highs))

@@ -19,7 +19,7 @@ from cgpu.nmf._data import Data
 from cgpu.nmf._solvers.consensus import Consensus, chosen, consensus_for
 from cgpu.nmf._solvers.front import best_weights
 from cgpu.nmf._solvers.passes import Sides
-from cgpu.nmf._solvers.problem import COLUMNS, Problem, checked_problem
+from cgpu.nmf._solvers.problem import COLUMNS, NMFProblem, checked_problem
 
 from ._common import Estimator, keeping_row_names, seed_from, validated, weights_times
 from ._general_nmf import LOSSES, run_on_samples
@@ -93,7 +93,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         self.backend = backend
         self.random_state = random_state
 
-    def _problem(self) -> Problem:
+    def _problem(self) -> NMFProblem:
         if not np.isscalar(self.beta_loss) or self.beta_loss not in LOSSES:
             check_choice("beta_loss", self.beta_loss, ("frobenius", "kullback-leibler"))
         return checked_problem(LOSSES[self.beta_loss], self.tol, self.max_iter)

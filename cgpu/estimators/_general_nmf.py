@@ -22,7 +22,7 @@ from cgpu.nmf._data import Data, run_on_data
 from cgpu.nmf._solvers import starts
 from cgpu.nmf._solvers.front import best_weights, factorised
 from cgpu.nmf._solvers.passes import Sides
-from cgpu.nmf._solvers.problem import COLUMNS, ROWS, Fit, Loss, Penalty, Problem
+from cgpu.nmf._solvers.problem import COLUMNS, ROWS, FactorPair, Loss, NMFProblem, Penalty
 from cgpu.nmf._solvers.stopping import warn_of_limit
 
 from ._common import Estimator, for_scikit_learn, keeping_row_names, seed_from, validated, weights_times
@@ -79,7 +79,7 @@ class NMF(Estimator, _Peer):
     beta_loss : {"frobenius", "kullback-leibler", "itakura-saito"} or float
         Counts need "kullback-leibler". Any loss but the first two goes to scikit-learn's solver, with a note.
     tol : float
-        It stops when no factor has turned by more than 100·tol radians in five sweeps, or 400·tol for counts.
+        It stops when no factor has turned by more than 100·tol radians in five sweeps, or 200·tol for counts.
     max_iter : int
         The most sweeps. Stopping there warns.
     random_state : int, RandomState, Generator or None
@@ -124,7 +124,7 @@ class NMF(Estimator, _Peer):
         )  # fmt: skip
         self.backend = backend
 
-    def _problem(self, data: Data) -> Problem:
+    def _problem(self, data: Data) -> NMFProblem:
         """X is over a unit, and each factor over its root."""
         (features, samples), loss = data.X.shape, LOSSES[self.beta_loss]
         alpha_H = self.alpha_W if self.alpha_H == "same" else self.alpha_H
@@ -133,7 +133,7 @@ class NMF(Estimator, _Peer):
         def penalty(strength: float) -> Penalty:
             return Penalty(strength * self.l1_ratio / (root * loss_unit), strength * (1 - self.l1_ratio) / loss_unit)
 
-        return Problem(loss, self.tol, self.max_iter, (penalty(samples * alpha_H), penalty(features * self.alpha_W)))
+        return NMFProblem(loss, self.tol, self.max_iter, (penalty(samples * alpha_H), penalty(features * self.alpha_W)))
 
     def _start(self, sides: Sides, k: int, seed: int) -> list[Array]:
         data = sides.data
@@ -178,7 +178,7 @@ class NMF(Estimator, _Peer):
             return weights_times(X, given[ROWS].astype(X.dtype), self.backend), given[ROWS].T, 1, math.nan
         seed = seed_from(self.random_state) if update_H else 0
 
-        def fit(data: Data) -> tuple[Array, Floats, Fit, float]:
+        def fit(data: Data) -> tuple[Array, Floats, FactorPair, float]:
             problem, sides, root = self._problem(data), Sides(data, self.tol), math.sqrt(data.unit)
             start = [data.X.collect(np.ascontiguousarray(factor / root)) for factor in given]
             if update_H:

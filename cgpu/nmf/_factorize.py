@@ -24,7 +24,7 @@ from ._anchors.smooth import median_factors
 from ._data import Data, run_on_data
 from ._solvers.front import solved
 from ._solvers.passes import Sides
-from ._solvers.problem import Problem, checked_problem
+from ._solvers.problem import NMFProblem, checked_problem
 from ._solvers.starts import with_weights
 from ._solvers.stopping import warn_of_limit
 from ._solvers.weights import fit_weights
@@ -75,7 +75,7 @@ def _settings_for(X: Any, settings: Settings) -> Settings:
     return replace(settings, compression="gaussian", nonzeros=None) if is_hashed else settings
 
 
-def fitted(data: Data, settings: Settings, seed: int, problem: Problem, *, refine: bool) -> Factorization[Array]:
+def fitted(data: Data, settings: Settings, seed: int, problem: NMFProblem, *, refine: bool) -> Factorization[Array]:
     """Select the anchors, refine them if that is asked for, and fit the weights."""
     refine, sum_to_one = check_flag("refine", refine), check_flag("sum_to_one", problem.sum_to_one)
     X = data.X

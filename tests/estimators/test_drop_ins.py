@@ -1,4 +1,4 @@
-"""`PCA`, `TruncatedSVD`, `LinearSVC` and `FourierFeatures` against their peers. `tests/peer` runs the peers' own tests."""
+"""The drop-in estimators against their peers. `tests/peer` runs the peers' own tests."""
 
 import pickle
 
@@ -38,7 +38,7 @@ def test_clipping_is_that_of_the_scaled_matrix(rng, form):
     np.testing.assert_allclose(ours.fit_transform(form(X)), theirs.fit_transform(scaled(X)), atol=1e-8)
     np.testing.assert_allclose(ours.explained_variance_ratio_, theirs.explained_variance_ratio_)
     np.testing.assert_allclose(ours.transform(form(5 * X)), theirs.transform(scaled(5 * X)), atol=1e-8)
-    with pytest.raises(ValueError, match="infinity at row 0"):
+    with pytest.raises(ValueError, match=r"infinity at row \d+, column 0"):
         ours.transform(form(np.where(X == 7, np.inf, X)))
 
 

@@ -50,7 +50,7 @@ def test_scores_keep_their_digits_beside_huge_means():
 @pytest.mark.parametrize(
     ("size", "rows", "message"),
     [
-        ("mle", 9, "a fraction between"),
+        ("most", 9, "a fraction between"),
         (1.0, 9, "a fraction between"),
         (4, 9, "n_components = 4"),
         (1, 1, "1 sample"),

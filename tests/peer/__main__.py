@@ -1,6 +1,6 @@
-"""Runs scikit-learn's own tests, from its installed package, with cgpu's classes swapped in: python -m tests.peer [GROUP]
+"""Runs scikit-learn's own tests, from its installed package, with cgpu's classes swapped in.
 
-It fails if a test function fails that `EXPECTED` does not excuse.
+Call it as python -m tests.peer [GROUP ...]. It fails if a test function fails that `EXPECTED` does not excuse.
 """
 
 import collections

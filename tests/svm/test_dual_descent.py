@@ -31,7 +31,7 @@ def excess(X, y, C=1.0, weights=1.0, **options):
 def test_text_needs_no_newton_step(monkeypatch, classes, C):
     steps, solve = [], newton.conjugate_gradients
     monkeypatch.setattr(
-        newton, "conjugate_gradients", lambda X, *rest: steps.append(X.setting.execution.backend) or solve(X, *rest)
+        newton, "conjugate_gradients", lambda P, *rest: steps.append(P._X.setting.execution.backend) or solve(P, *rest)
     )
     assert -1e-8 < excess(X, labels(classes), C, np.arange(400) % 3 if classes == 2 else 1) < 1e-4
     assert "numba" not in steps

@@ -18,7 +18,7 @@ from cgpu._base.types import Array
 
 from .front import SOLVERS, best_weights
 from .passes import Sides, side_by_side
-from .problem import COLUMNS, ROWS, Problem
+from .problem import COLUMNS, ROWS, NMFProblem
 from .starts import at_random
 
 _NEIGHBOURS = 0.3  # of the restarts; a factor is judged by so many of its nearest others
@@ -60,7 +60,7 @@ def _clustered(factors: np.ndarray, k: int, restarts: int, seed: int) -> tuple[n
     return medians, float(silhouette_score(distances, labels, metric="precomputed"))
 
 
-def consensus_for(sides: Sides, problem: Problem, k: int, restarts: int, seed: int) -> Consensus:
+def consensus_for(sides: Sides, problem: NMFProblem, k: int, restarts: int, seed: int) -> Consensus:
     data, solve = sides.data, SOLVERS[problem.loss]
     require_memory((2 * restarts * k, data.X.shape[0]), sides.dtype, "the restarts' factors", "use fewer restarts")
     starts = (at_random(data, k, np.random.default_rng(word(word(seed, k), number))) for number in range(restarts))

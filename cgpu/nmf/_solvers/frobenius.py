@@ -19,7 +19,7 @@ from cgpu._passes.formulas import cast, evaluated, row_major
 from cgpu._passes.nonnegative import descend
 
 from .passes import Sides
-from .problem import COLUMNS, ROWS, Fit, Penalty, Problem, Request, Solver, rebalanced
+from .problem import COLUMNS, ROWS, FactorPair, NMFProblem, PassRequest, Penalty, Solver, rebalanced
 from .stopping import WINDOW, MovementRule
 from .weights import from_products
 
@@ -60,7 +60,7 @@ def _squared_error(total: float, V: Array, products: Array, grams: list[Array]) 
     return 1 + (float(np.vdot(first, second)) - 2 * float(overlaps.sum())) / total
 
 
-def solve(sides: Sides, problem: Problem, start: list[Array]) -> Solver:
+def solve(sides: Sides, problem: NMFProblem, start: list[Array]) -> Solver:
     """Sweeps are made in float32 for as long as that can tell the error."""
     X, total, penalties = sides.data.X, sides.data.total or 1.0, problem.penalties
     # Pushing both factors on is unstable. The shorter one costs less, but weights that sum to one must stay so.
@@ -69,7 +69,7 @@ def solve(sides: Sides, problem: Problem, start: list[Array]) -> Solver:
     factors = [row_major(factor, sides.dtype) for factor in start]
     last, rule, momentum, converged = row_major(factors[leading]), MovementRule(problem.tol, factors), Momentum(), False
     for sweep in range(1, problem.max_iter + 1):
-        products = yield Request(following, factors)
+        products = yield PassRequest(following, factors)
         leading_gram = factors[leading].T @ factors[leading]
         if problem.sum_to_one:
             factors[following] = from_products(X, factors[following], products, leading_gram, sum_to_one=True)
@@ -80,7 +80,7 @@ def solve(sides: Sides, problem: Problem, start: list[Array]) -> Solver:
         momentum.observe(error + 2 * problem.penalty_of(factors) / total, rounding=4 * float(np.finfo(gram.dtype).eps))
         X.report(sweep, "relative error", math.sqrt(max(error, 0)), rule.fraction_done)
 
-        products = yield Request(leading, factors)
+        products = yield PassRequest(leading, factors)
         _descend(X, factors[leading], products, gram, penalties[leading])
         if error < _FLOAT32_ERROR and gram.dtype == np.float32:
             factors, momentum = [cast(factor, np.float64) for factor in factors], Momentum()
@@ -92,4 +92,4 @@ def solve(sides: Sides, problem: Problem, start: list[Array]) -> Solver:
                 factors = rebalanced(factors, ratios)
                 last = evaluated(np.multiply, last, like(last, 1 / ratios if leading == COLUMNS else ratios))
         last, factors[leading] = factors[leading], evaluated(_pushed_on, factors[leading], last, momentum.weight)
-    return Fit(factors, sweep, converged)
+    return FactorPair(factors, sweep, converged)

@@ -11,17 +11,17 @@ from cgpu._passes.formulas import cast, evaluated, total
 
 from . import frobenius, kullback_leibler
 from .passes import Sides, side_by_side
-from .problem import COLUMNS, ROWS, Fit, Problem
+from .problem import COLUMNS, ROWS, FactorPair, NMFProblem
 from .weights import fit_weights, penalised_weights
 
 SOLVERS = {"frobenius": frobenius.solve, "kullback-leibler": kullback_leibler.solve}
 
 
-def solved(sides: Sides, problem: Problem, start: list[Array]) -> Fit:
+def solved(sides: Sides, problem: NMFProblem, start: list[Array]) -> FactorPair:
     return next(side_by_side(sides, problem.loss, [SOLVERS[problem.loss](sides, problem, start)]))[1]
 
 
-def best_weights(sides: Sides, problem: Problem, U: Array, near: Array | None = None) -> tuple[Fit, float]:
+def best_weights(sides: Sides, problem: NMFProblem, U: Array, near: Array | None = None) -> tuple[FactorPair, float]:
     """The V that goes best with U, and the loss without its penalties. V depends on `near` only to the tolerance."""
     data = sides.data
     if problem.loss == "kullback-leibler":
@@ -33,10 +33,10 @@ def best_weights(sides: Sides, problem: Problem, U: Array, near: Array | None = 
         H, error = penalised_weights(data, U, penalty)
     else:
         H, error = fit_weights(data, U, None if near is None else evaluated(np.greater, near, 0, dtype=bool).T)
-    return Fit([U, H.T], 1, converged=True), error**2 * data.total / 2
+    return FactorPair([U, H.T], 1, converged=True), error**2 * data.total / 2
 
 
-def factorised(sides: Sides, problem: Problem, start: list[Array]) -> tuple[Fit, float]:
+def factorised(sides: Sides, problem: NMFProblem, start: list[Array]) -> tuple[FactorPair, float]:
     """Both factors, and the loss. U is as X's dtype holds it, so that V is what later calls would find for it."""
     fit = solved(sides, problem, start)
     U = cast(fit.factors[ROWS], sides.data.X.dtype)

@@ -20,10 +20,10 @@ from cgpu._passes.ratios import entropy_term, ratio_products
 from cgpu.nmf._data import Data
 
 from .passes import Sides
-from .problem import COLUMNS, ROWS, Fit, Problem, Request, Solver, rebalanced
+from .problem import COLUMNS, ROWS, FactorPair, NMFProblem, PassRequest, Solver, rebalanced
 from .stopping import WINDOW, MovementRule
 
-_SLACK = 4  # a multiplicative step is short, so its extrapolated sweeps look further ahead than those of HALS
+_SLACK = 2  # a multiplicative step is short, so its extrapolated sweeps look further ahead than those of HALS
 _FLOOR_PER_TOL, _LEAST_FLOOR, _MOST_FLOOR = 0.1, 1e-9, 1e-5  # of a factor's mean entry; zero could never grow again
 _MOST_WEIGHT, _CAUTION = 0.95, 0.07
 _NEGLIGIBLE = 1e-3  # of its row's sum
@@ -89,8 +89,8 @@ def _copies(factors: list[Array]) -> list[Array]:
 
 
 def _without_floors(
-    problem: Problem, factors: list[Array], floors: list[float]
-) -> Generator[Request, Array, list[Array]]:
+    problem: NMFProblem, factors: list[Array], floors: list[float]
+) -> Generator[PassRequest, Array, list[Array]]:
     """Entries that only the floor holds up become zero, and one plain sweep makes up for them."""
     sides = (COLUMNS,) if problem.holds_U else (ROWS, COLUMNS)
 
@@ -101,12 +101,12 @@ def _without_floors(
         row_sums = times_small(factors[side], np.ones((factors[side].shape[1], 1)))
         factors[side] = evaluated(dropped, factors[side], floors[side], row_sums)
     for side in sides:
-        ratios, (l1, l2) = (yield Request(side, factors))[:, : factors[side].shape[1]], problem.penalties[side]
+        ratios, (l1, l2) = (yield PassRequest(side, factors))[:, : factors[side].shape[1]], problem.penalties[side]
         factors[side] = _stepped(factors[side], ratios, _gains(factors[1 - side], l1), l2, floor=0.0)
     return factors
 
 
-def solve(sides: Sides, problem: Problem, start: list[Array]) -> Solver:
+def solve(sides: Sides, problem: NMFProblem, start: list[Array]) -> Solver:
     """Logarithms cost as much as the rest of a pass, so the objective is looked at once in a window.
 
     A window in which it has risen is undone, and later ones push less. The result is the last point that was looked at.
@@ -117,11 +117,15 @@ def solve(sides: Sides, problem: Problem, start: list[Array]) -> Solver:
     best = [row_major(evaluated(np.maximum, *pair), sides.dtype) for pair in zip(start, floors, strict=True)]
     if problem.holds_U:
         best[ROWS] = row_major(start[ROWS], sides.dtype)
-    stepped, ahead, rule = _copies(best), _copies(best), MovementRule(_SLACK * problem.tol, best)
+    stepped, ahead, rule = (
+        _copies(best),
+        _copies(best),
+        MovementRule(problem.tol * (1 if problem.holds_U else _SLACK), best),
+    )
     least, steps, most_weight, converged = math.inf, 0, _MOST_WEIGHT, False
     for sweep in range(problem.max_iter + 1):
         is_watched = sweep % WINDOW == 0 or sweep == problem.max_iter
-        ratios = yield Request(COLUMNS, ahead, with_logs=is_watched)
+        ratios = yield PassRequest(COLUMNS, ahead, with_logs=is_watched)
         if is_watched:
             objective = _varying_part(ahead, ratios[:, k:]) + problem.penalty_of(ahead)
             if most_weight and not objective <= least + rounding:
@@ -137,10 +141,10 @@ def solve(sides: Sides, problem: Problem, start: list[Array]) -> Solver:
         weight, steps = min(steps / (steps + 1), most_weight) * (sweep >= WINDOW), steps + 1
         for side in (COLUMNS,) if problem.holds_U else (COLUMNS, ROWS):
             if side == ROWS:
-                ratios = yield Request(ROWS, ahead)
+                ratios = yield PassRequest(ROWS, ahead)
             l1, l2 = problem.penalties[side]
             step = ahead[side], ratios[:, :k], _gains(ahead[1 - side], l1), stepped[side]
             stepped[side], ahead[side] = _advance(X, *step, l2, floors[side], weight)
         if is_watched and (balance := problem.best_balance(stepped)) is not None:
             stepped, ahead = rebalanced(stepped, balance), rebalanced(ahead, balance)
-    return Fit((yield from _without_floors(problem, best, floors)), sweep, converged)
+    return FactorPair((yield from _without_floors(problem, best, floors)), sweep, converged)

@@ -17,7 +17,7 @@ from cgpu._passes.ratios import ratio_products
 from cgpu._passes.units import is_safe
 from cgpu.nmf._data import Data
 
-from .problem import Fit, Loss, Request, Solver
+from .problem import FactorPair, Loss, PassRequest, Solver
 
 _LEAST_SINGLE_TOL = 1e-6  # float32 cannot show that factors have settled more finely
 _FEW_CELLS = 2**12  # of an X on which float32 would save nothing
@@ -53,7 +53,7 @@ class Sides:
             self._homes[X.dtype] = X.both_ways()
         return self._homes[X.dtype][side]
 
-    def answers(self, loss: Loss, requests: list[Request]) -> list[Array]:
+    def answers(self, loss: Loss, requests: list[PassRequest]) -> list[Array]:
         """One pass. All the requests are for one side, and in one dtype."""
         side, dtype = requests[0].side, requests[0].factors[0].dtype
         X, tables = self.home(side, dtype), [request.factors[1 - side] for request in requests]
@@ -74,9 +74,11 @@ class Sides:
         return max(1, affordable if X.passes_are_costly else min(affordable, _WIDEST_STACK // k))
 
 
-def side_by_side(sides: Sides, loss: Loss, solvers: Iterable[Solver], at_once: int = 1) -> Iterator[tuple[int, Fit]]:
+def side_by_side(
+    sides: Sides, loss: Loss, solvers: Iterable[Solver], at_once: int = 1
+) -> Iterator[tuple[int, FactorPair]]:
     """The number and the result of each solver, as it ends. Another then takes its place."""
-    waiting, running = enumerate(solvers), dict[int, tuple[Solver, Request]]()
+    waiting, running = enumerate(solvers), dict[int, tuple[Solver, PassRequest]]()
     while True:
         for number, solver in itertools.islice(waiting, at_once - len(running)):
             running[number] = solver, next(solver)

@@ -33,7 +33,7 @@ class Penalty(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class NMFProblem:
     loss: Loss = "frobenius"
     tol: float = 1e-4
     max_iter: int = 500
@@ -59,9 +59,9 @@ class Problem:
         return np.where((u1 + u2 > 0) & (v1 + v2 > 0), np.exp(low), 1)
 
 
-def checked_problem(loss: Loss, tol: float, max_iter: int) -> Problem:
+def checked_problem(loss: Loss, tol: float, max_iter: int) -> NMFProblem:
     """A tolerance of zero makes every sweep."""
-    return Problem(loss, 0.0 if tol == 0 else check_positive("tol", tol), check_count("max_iter", max_iter))
+    return NMFProblem(loss, 0.0 if tol == 0 else check_positive("tol", tol), check_count("max_iter", max_iter))
 
 
 def rebalanced(factors: list[Array], ratios: np.ndarray) -> list[Array]:
@@ -69,7 +69,7 @@ def rebalanced(factors: list[Array], ratios: np.ndarray) -> list[Array]:
     return [evaluated(np.multiply, U, like(U, ratios)), evaluated(np.divide, V, like(V, ratios))]
 
 
-class Request(NamedTuple):
+class PassRequest(NamedTuple):
     """A solver's wish for the pass from which it updates the factor of one side."""
 
     side: int
@@ -77,11 +77,11 @@ class Request(NamedTuple):
     with_logs: bool = False
 
 
-class Fit(NamedTuple):
+class FactorPair(NamedTuple):
     factors: list[Array]
     sweeps: int
     converged: bool
 
 
-Solver: TypeAlias = Generator[Request, Array, Fit]
+Solver: TypeAlias = Generator[PassRequest, Array, FactorPair]
 """It yields a request for each pass, the columns' and the rows' in turn, so that several can share their passes."""

@@ -16,11 +16,19 @@ from bench.cases import random_csr, random_text
 from bench.homes import mixtures
 from bench.startup import ON_A_GPU, compilations
 from cgpu.backends import _choice
+from cgpu.estimators import NMF, SeparableNMF
 from cgpu.linalg import svd
 from tests.gpusim.rehearsal import planned
 from tests.places import PLACES
 
 MULTIPROCESSORS = 132  # of an H100
+BRIEFLY = {"backend": "cuda", "random_state": 0, "tol": 0, "max_iter": 6}
+# Replayed, the search of "auto" would take every sample for a candidate, so other selections stand for it.
+PLANNED = ALGORITHMS | {
+    "SeparableNMF, k = 8": lambda X: SeparableNMF(3, selection="spa", **BRIEFLY).fit(X),
+    "SeparableNMF, refined": lambda X: SeparableNMF(3, refine=True, **BRIEFLY).fit(X),
+    "NMF of counts": lambda X: NMF(3, beta_loss="kullback-leibler", **BRIEFLY).fit(X),
+}
 
 
 @pytest.mark.parametrize("silently", [False, True], ids=["CuPy 14.1", "CuPy 14.0"])
@@ -75,6 +83,7 @@ def test_the_other_layout_is_built_from_chunks(place, monkeypatch, layout, index
 @pytest.mark.filterwarnings("ignore:svd stopped short")
 def test_unsorted_indices_take_no_more_memory(machine):
     X = random_csr(np.full(1500, 40), 200, np.float32)
+    X.sum_duplicates()
     fit = partial(svd, k=1, seed=0, center=True, iterations=0, oversampling=3, tol=0.99, backend="cuda")
     in_order, shuffled = (count(machine, lambda X=X: fit(X))[1].peak_bytes / X.nnz for X in (X, unsorted(X)))
     assert shuffled <= 1.25 * in_order < 1.25 * 26
@@ -135,13 +144,13 @@ def _empty_like(cupy, X, rows):
 
 
 @pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
-@pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.parametrize("name", PLANNED)
 def test_at_full_size_every_large_launch_fills_the_device(machine, cupy, accelerated, name, sparse):
     from cgpu.backends._cuda.runtime import launch
 
     narrow = name in ("lstsq", "leverage_scores") or not sparse
     X = random_text(200, 24 if narrow else 140, 6, np.float32)
-    X = X if sparse else mixtures(200, 24, 8, noise=0.3).astype(np.float32)
+    X = abs(X if sparse else mixtures(200, 24, 8, noise=0.3).astype(np.float32))
     sizes, fields = {}, launch._fields
 
     def noting_sizes(argument):
@@ -169,7 +178,7 @@ def test_at_full_size_every_large_launch_fills_the_device(machine, cupy, acceler
 
     small = PLACES["cuda"].put(X)
     with mock.patch.object(launch, "_fields", noting_sizes), mock.patch.object(machine, "log", noting_launches):
-        run = ALGORITHMS[name]
+        run = PLANNED[name]
         planned(machine, lambda: run(small), lambda: run(_empty_like(cupy, X, 2**21)), MULTIPROCESSORS)
     large = [(kernel, blocks) for kernel, values, blocks in launches if values > 10**6]
     assert large and {(kernel, blocks) for kernel, blocks in large if blocks < MULTIPROCESSORS} == set()

@@ -113,10 +113,10 @@ def test_a_table_is_made_once_and_a_failure_costs_no_room():
 
 def test_the_bound_comes_from_the_environment(monkeypatch):
     monkeypatch.setenv("CGPU_CACHE_MB", "3")
-    assert cache._configured_bytes() == 3_000_000
+    assert cache._configured_bytes(256) == 3_000_000
     monkeypatch.setenv("CGPU_CACHE_MB", "1GB")
     with pytest.raises(ValueError, match="CGPU_CACHE_MB must be a whole number"):
-        cache._configured_bytes()
+        cache._configured_bytes(256)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "u1"])

@@ -86,7 +86,7 @@ def general_nmf(X, loss):
 
 
 def drop_ins(X):
-    models = TruncatedSVD(2), PCA(2, scale=True, max_value=1.5), FourierFeatures(gamma="scale", n_components=2)
+    models = TruncatedSVD(2), PCA(2, scale=True, max_value=1.5), FourierFeatures(gamma="scale", n_components=3)
     return [model.set_params(random_state=0).fit_transform(X) for model in models]
 
 

@@ -52,20 +52,21 @@ class _Term(NDArrayOperatorsMixin):
         return _Term(function, arguments)
 
 
+def _visit(term: Any, leaves: dict[Any, Any], steps: dict[Any, tuple[Any, list[Any]]]) -> Any:
+    """Note a term after its arguments, and give its key. A recursive closure would hold the arrays in a cycle."""
+    key = id(term) if isinstance(term, _Term) else (float(term),)
+    if not isinstance(term, _Term) or term.operation is None:
+        leaves[key] = term.arguments[0] if isinstance(term, _Term) else float(term)
+    elif key not in steps:
+        steps[key] = term.operation, [_visit(argument, leaves, steps) for argument in term.arguments]
+    return key
+
+
 def _traced(formula: Callable[..., Any], operands: Sequence[Any]) -> tuple[list[Any], list[int]]:
     """The arrays and numbers that the formula reads, and its steps as formula.cu takes them."""
     leaves: dict[Any, Any] = {}
     steps: dict[Any, tuple[Any, list[Any]]] = {}
-
-    def visit(term: Any) -> Any:
-        key = id(term) if isinstance(term, _Term) else (float(term),)
-        if not isinstance(term, _Term) or term.operation is None:
-            leaves[key] = term.arguments[0] if isinstance(term, _Term) else float(term)
-        elif key not in steps:
-            steps[key] = term.operation, [visit(argument) for argument in term.arguments]
-        return key
-
-    visit(formula(*(each if np.isscalar(each) else _Term(None, [each]) for each in operands)))
+    _visit(formula(*(each if np.isscalar(each) else _Term(None, [each]) for each in operands)), leaves, steps)
     slots = {key: slot for slot, key in enumerate([*leaves, *steps])}
     assert len(leaves) <= _MOST_OPERANDS and len(steps) <= _MOST_STEPS and len(slots) <= _MOST_SLOTS, "split it in two"
     codes = [
@@ -131,7 +132,7 @@ def evaluate(
         launch("formula", (working,), stripes * parts, *arguments, shared_bytes=slot_bytes)
     if not reduction:
         return out
-    return out[0] if parts == 1 else evaluate(np.positive, [out], reduction=reduction)
+    return out[0] if parts == 1 else evaluate(np.positive, [out], dtype, reduction=reduction)
 
 
 def converted(array: DeviceArray, dtype: Any) -> DeviceArray:
