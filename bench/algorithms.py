@@ -2,6 +2,7 @@
 
 import gc
 from dataclasses import dataclass
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -11,9 +12,10 @@ from bench.cases import random_csr, random_text
 from bench.homes import mixtures
 from cgpu._passes.homes.resident import PartlyResidentHome
 from cgpu.backends import _cuda
-from cgpu.estimators import SeparableNMF, SketchedPCA, SketchedSVC
+from cgpu.estimators import NMF, SeparableNMF, SketchedPCA, SketchedSVC
 from cgpu.linalg import leverage_scores, lstsq, svd
 from cgpu.nmf import factorize
+from cgpu.nmf._solvers.problem import FactorPair
 
 
 def _sides(X):
@@ -34,7 +36,7 @@ ALGORITHMS = {
     ).fit(X, _classes(X)),
     "factorize, k = 8": lambda X: factorize(X, 8, seed=0, backend="cuda"),
     "SeparableNMF, k = 8": lambda X: SeparableNMF(8, backend="cuda", random_state=0).fit(X),
-    "factorize, refined, k = 8": lambda X: factorize(X, 8, seed=0, backend="cuda", refine=True),
+    "factorize, refined, k = 8": lambda X: factorize(X, 8, seed=0, backend="cuda", refine=True, tol=0, max_iter=10),
 }
 NEED_FEW_COLUMNS = ("lstsq", "leverage_scores")
 
@@ -135,6 +137,18 @@ def small_device(machine):
             print(f"| {name} | {kind} | {len(sent)} | {max(sent[1:]) / size_of(X):.2f} |", flush=True)
 
 
+def nmf_sweeps(machine):
+    print("\n| NMF, k = 8, sparse | launches in a sweep | waits |\n|---|---|---|")
+    X = random_text(300, 200, 15, np.float32)
+    for loss in ("frobenius", "kullback-leibler"):
+        options = {"beta_loss": loss, "tol": 0, "backend": "cuda", "random_state": 0}
+        with mock.patch(
+            "cgpu.nmf._solvers.front.best_weights", lambda *given: (FactorPair(list(given[2:]), 0, True), 0)
+        ):
+            few, many = (count(machine, partial(NMF(8, max_iter=each, **options).fit, X))[1] for each in (5, 15))
+        print(f"| {loss} | {(many.launches - few.launches) / 10} | {(many.waits - few.waits) / 10} |")
+
+
 def peak_memory(machine):
     print("\n| peak bytes for each nonzero, from the host | sorted indices | unsorted |\n|---|---|---|")
     X, fit = (
@@ -152,3 +166,4 @@ if __name__ == "__main__":
     table(simulator := gpusim.install())
     small_device(simulator)
     peak_memory(simulator)
+    nmf_sweeps(simulator)

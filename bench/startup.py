@@ -78,6 +78,8 @@ ON_A_GPU = {
     "lstsq": "L.lstsq(X, np.ones(500))",
     "refined SVM": "E.SketchedSVC(8, C=0.01, refine=True).fit(X, np.arange(500) % 3)",
     "refined NMF": "E.SeparableNMF(4, refine=True).fit(X)",
+    "NMF": "E.NMF(4).fit(abs(X))",
+    "NMF of counts": "E.NMF(4, beta_loss='kullback-leibler').fit(abs(X))",
 }
 
 

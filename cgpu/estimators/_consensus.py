@@ -49,7 +49,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
 
     Attributes
     ----------
-    components_ : ndarray of shape (n_components_, n_features)
+    components_ : ndarray of shape (k, n_features)
         The chosen consensus. Each component sums to one.
     n_components_ : int
         The number that was chosen.
@@ -117,7 +117,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
 
         Returns
         -------
-        array of shape (n_samples, n_components_)
+        array of shape (n_samples, k)
             The weights, dense and where X lives.
         """
         problem, sizes, restarts = self._problem(), self._candidates(), check_count("n_init", self.n_init, least=2)
@@ -174,7 +174,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
 
         Returns
         -------
-        array of shape (n_samples, n_components_)
+        array of shape (n_samples, k)
             The weights, dense and where X lives.
         """
         check_is_fitted(self)
@@ -192,7 +192,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_components_)
+        X : array-like of shape (n_samples, k)
             The weights, as `transform` gives them.
 
         Returns

@@ -31,10 +31,12 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
     ----------
     n_components : int, optional
         The number of components. By default it is read from the votes.
-    selection, compression, projections, nonzeros, refine, sum_to_one, tol, max_iter, backend : optional
+    selection, compression, projections, nonzeros, refine, sum_to_one, backend : optional
         As for `cgpu.nmf.factorize`, which this applies to ``X.T``.
     random_state : int, RandomState, Generator or None
         An int is cgpu's seed. None draws one from NumPy's global state.
+    tol, max_iter : optional
+        As for `cgpu.nmf.factorize`.
 
     Attributes
     ----------

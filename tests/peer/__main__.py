@@ -57,6 +57,8 @@ class Judge:
 
 
 def main():
+    # Version 1.6 cannot load its own test helpers beside array-api-compat, which another package of the tests brings.
+    sys.modules.setdefault("array_api_compat", None)
     threadpoolctl.threadpool_limits(1)
     for path, ours in SWAPS.items():
         module, name = path.split(".")

@@ -13,6 +13,8 @@ EXPECTED = {
     "test_nmf_custom_init_dtype_error": (LIMIT, "W and H may have any dtype"),
     "test_nmf_multiplicative_update_sparse": (PRIVATE, "it wants the twentieth iterate of their solver"),
     "test_nmf_minibatchnmf_equivalence": (PRIVATE, "it wants the iterates of MiniBatchNMF"),
+    "test_nmf_decreasing": (PRIVATE, "it watches a sum with twice the L2 penalty, which only their iterates lower"),
+    "test_NMF_inverse_transform_Xt_deprecation": (WORDING, "it is of an argument that 1.7 removed"),
     "test_linear_svm_convergence_warnings": (LIMIT, "two iterations reach the optimum"),
     "test_too_many_samples_to_find_a_safe_embedding": (WORDING, "ours names the mend too"),
 }

@@ -57,13 +57,13 @@ def test_any_strides_dtypes_and_layouts(monkeypatch, most_copied):
 
 
 def test_they_are_never_joined_or_copied_whole(monkeypatch):
-    grads, storages, apply = [torch.randn(8, 300, 1000).mT, torch.randn(8, 100, 1000)], {}, _gradients.apply
+    grads, storages, apply = [torch.randn(8, 300, 1000).mT, torch.randn(8, 100, 1000)], {}, _gradients.apply_on
 
-    def noting(T, x):
+    def noting(backend, T, x):
         storages[x.untyped_storage().data_ptr()] = x.untyped_storage().nbytes()
-        return apply(T, x)
+        return apply(backend, T, x)
 
-    monkeypatch.setattr(_gradients, "apply", noting)
+    monkeypatch.setattr(_gradients, "apply_on", noting)
     project_gradients(cgpu.CountGauss(16, 400_000, seed=0), grads)
     assert storages.pop(grads[1].data_ptr()) == grads[1].nbytes
     assert sum(storages.values()) < 0.05 * sum(gradient.nbytes for gradient in grads)
