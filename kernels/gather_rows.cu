@@ -3,13 +3,12 @@
 
 // A longer row is cut at the multiples of this, and only its pieces need atomics.
 constexpr i64 LONGEST_ROW = 256;
-// The loads from the table that a thread has in flight.
-constexpr int AHEAD = 4;
 
 // The team loads `team` entries together, and shuffles them to its groups. Each lane reads N values of the table.
 template <typename Value, int N, typename Rows>
 __device__ inline void add_products(const Rows& X, Row row, const Value* table, int pitch, int team, int groups, int group,
                                     Value (&sums)[N]) {
+    constexpr int AHEAD = 4;  // the loads from the table that a thread has in flight
     const int member = threadIdx.x & (team - 1), batch = min(team, AHEAD * groups);
     int left = row.end - row.begin;
 #pragma unroll 1

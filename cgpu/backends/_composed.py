@@ -57,7 +57,7 @@ def quadratic_forms_by_products(backend: Backend, X: Matrix, factor: Array) -> A
     out = backend.xp.zeros(X.shape[0])
     for rows, run in _runs(X, _BLOCK_ENTRIES // factor.shape[1]):
         block = backend.multiply(run.T, factor)
-        out[rows] = np.square(block, out=block).sum(axis=1)
+        out[rows] = (np.square(block, out=block) @ backend.xp.ones((block.shape[1], 1), block.dtype))[:, 0]
     return out
 
 
@@ -73,6 +73,6 @@ def ratio_product_by_blocks(backend: Backend, X: Dense, U: Array, V: Array, with
     for rows, run in _runs(X, max(16, _BLOCK_ENTRIES // X.shape[1])):
         fitted = np.maximum(U[rows] @ V.T, least_product(U.dtype))
         if with_logs:
-            out[rows, k] = (run.values * np.log(fitted)).sum(axis=1)
+            out[rows, k:] = (run.values * np.log(fitted)) @ backend.xp.ones((len(V), 1), U.dtype)
         out[rows, :k] = np.divide(run.values, fitted, out=fitted, casting="unsafe") @ V
     return out

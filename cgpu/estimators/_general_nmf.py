@@ -79,7 +79,7 @@ class NMF(Estimator, _Peer):
     beta_loss : {"frobenius", "kullback-leibler", "itakura-saito"} or float
         Counts need "kullback-leibler". Any loss but the first two goes to scikit-learn's solver, with a note.
     tol : float
-        It stops when no factor has turned by more than 100·tol radians in five sweeps, or 200·tol for counts.
+        It stops when no factor has turned by more than 50·tol radians in five sweeps, or 200·tol for counts.
     max_iter : int
         The most sweeps. Stopping there warns.
     random_state : int, RandomState, Generator or None

@@ -11,6 +11,7 @@ from cgpu._base.arguments import resolve_seed
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Seed
 from cgpu._passes import Effort, Home, as_result, home_of, run_algorithm
 from cgpu._passes.blocks import overlaps
+from cgpu._passes.formulas import same, total
 from cgpu._passes.quadratic import normal_product, squared_row_norms
 from cgpu._passes.whitening import Whitening
 
@@ -58,7 +59,7 @@ def _of_tall(A: Home, seed: int) -> tuple[Array, bool]:
         if S and P.lost_rank(A, seed):
             continue
         scores = _scores(A, _made_exact(A, P.basis) if S and A.sparse and P.rank else P.basis)
-        if scores.sum() <= 1.05 * P.rank + 0.5:  # a direction that the sketch shrank adds more
+        if total(same, scores) <= 1.05 * P.rank + 0.5:  # a direction that the sketch shrank adds more
             break
     return scores, rank_is_in_doubt(P.values, A.dtype)
 

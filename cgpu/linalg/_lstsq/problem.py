@@ -9,8 +9,9 @@ import numpy as np
 from cgpu._base.matrix import to_host
 from cgpu._inputs import as_matrix
 from cgpu._passes import Home, derived
-from cgpu._passes.blocks import like
+from cgpu._passes.blocks import column_dots, like
 from cgpu._passes.entry import as_real_matrix
+from cgpu._passes.formulas import column_maxima
 from cgpu._passes.products import columns
 from cgpu.linalg._accuracy import norms
 
@@ -25,10 +26,10 @@ class Problem:
         with derived(A, as_real_matrix(matrix, "b"), "b") as given:
             sides = A.collect(columns(given, np.arange(matrix.shape[1])))
         # This keeps squared norms from overflowing or vanishing. Powers of two scale exactly.
-        self.sizes = np.ldexp(1.0, np.frexp(to_host(np.abs(sides).max(axis=0)))[1] - 1)
+        self.sizes = np.ldexp(1.0, np.frexp(to_host(column_maxima(np.abs, sides)))[1] - 1)
         sides = sides.astype(np.float64, order="F")
         sides /= like(sides, self.sizes)
-        self.b_norms = to_host(np.linalg.norm(sides, axis=0))
+        self.b_norms = np.sqrt(to_host(column_dots(sides, sides)))
         self.A, self.b, self.ridge = A, A.hold(sides), ridge
 
     def representable(self, x: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from .passes import Sides
 from .problem import COLUMNS, ROWS, FactorPair, NMFProblem, PassRequest, Solver, rebalanced
 from .stopping import WINDOW, MovementRule
 
-_SLACK = 2  # a multiplicative step is short, so its extrapolated sweeps look further ahead than those of HALS
+_SLACK = 4  # a multiplicative step is short, so its extrapolated sweeps look further ahead than those of HALS
 _FLOOR_PER_TOL, _LEAST_FLOOR, _MOST_FLOOR = 0.1, 1e-9, 1e-5  # of a factor's mean entry; zero could never grow again
 _MOST_WEIGHT, _CAUTION = 0.95, 0.07
 _NEGLIGIBLE = 1e-3  # of its row's sum

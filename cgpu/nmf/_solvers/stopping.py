@@ -14,7 +14,7 @@ from cgpu._passes.formulas import column_sums, row_major
 
 WINDOW = 5
 """The sweeps over which the factors' movement is measured."""
-_TURN_PER_TOL = 100
+_TURN_PER_TOL = 50
 
 
 def _largest_turn(now: Array, before: Array) -> float:
@@ -26,7 +26,7 @@ def _largest_turn(now: Array, before: Array) -> float:
 
 
 class MovementRule:
-    """The factors have settled when no column of either has turned by more than 100·tol radians in a window."""
+    """The factors have settled when no column of either has turned by more than 50·tol radians in a window."""
 
     def __init__(self, tol: float, factors: list[Array]) -> None:
         self._allowed, self._before = _TURN_PER_TOL * tol, [row_major(factor) for factor in factors]

@@ -124,14 +124,6 @@ def test_a_first_fit_compiles_little(machine, name, most):
     assert 5 < len(kernels) <= most and not [kernel for kernel in kernels if "cub" in kernel]
 
 
-@pytest.fixture
-def accelerated(cupy):
-    """CuPy's default, which the other tests turn off because each of CUB's reductions takes seconds to compile."""
-    cupy._core.set_reduction_accelerators(["cub"])
-    yield
-    cupy._core.set_reduction_accelerators([])
-
-
 def _empty_like(cupy, X, rows):
     import cupyx.scipy.sparse
 
@@ -145,7 +137,8 @@ def _empty_like(cupy, X, rows):
 
 @pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
 @pytest.mark.parametrize("name", PLANNED)
-def test_at_full_size_every_large_launch_fills_the_device(machine, cupy, accelerated, name, sparse):
+def test_at_full_size_every_large_launch_fills_the_device(machine, cupy, name, sparse):
+    """CUB is off, as it is in CuPy 14.0 without nvcc. That is the worse case."""
     from cgpu.backends._cuda.runtime import launch
 
     narrow = name in ("lstsq", "leverage_scores") or not sparse
