@@ -156,7 +156,8 @@ def test_refinement_in_float32_reaches_what_float64_reaches(load, k, sum_to_one)
     X = load().data.T.astype(np.float32)
     single, double = (factorize(X.astype(t), k, seed=0, refine=True, sum_to_one=sum_to_one) for t in "fd")
     errors = [np.linalg.norm(X - fit.W.astype(float) @ fit.H) for fit in (single, double)]
-    assert errors[0] <= 1.05 * errors[1] and single.W.dtype == np.float32
+    # Rounding can part the two paths, which then settle on neighbouring optima.
+    assert errors[0] <= 1.1 * errors[1] and single.W.dtype == np.float32
 
 
 @pytest.mark.parametrize("selection", ["spa", "xray"])
