@@ -11,6 +11,8 @@ import numpy as np
 
 from .matrix import Dense, Matrix, Sparse, spans
 
+FAILED_SORT = "std::bad_alloc in a sort"  # as CuPy itself says from 14.1 on, when a sort lacks memory
+
 _SEARCHED_AT_ONCE = 2**20
 _REBUILD = "rebuild the matrix with valid indices or a larger shape"
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cgpu._base.faults import check_structure
+from cgpu._base.faults import FAILED_SORT, check_structure
 from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import Array
 from cgpu.backends import as_csr
@@ -65,7 +65,7 @@ def row_runs(part: Part, X: Matrix, height: int) -> Iterator[tuple[slice, Matrix
 def checked_ascending(array: Array) -> Array:
     """The result of a sort along the last axis. Short of memory, CuPy before 14.1 leaves it unsorted without a word."""
     if on_device(array) and (array[..., 1:] < array[..., :-1]).any():
-        raise MemoryError("std::bad_alloc in a sort")
+        raise MemoryError(FAILED_SORT)
     return array
 
 

@@ -16,11 +16,13 @@ from cgpu._base.notes import note_once
 from cgpu._base.types import BackendName, DeviceArray
 
 from . import _cuda, _numpy
-from ._choice import NAMES, Execution, why_unavailable
+from ._choice import NAMES as NAMES
+from ._choice import Execution as Execution
+from ._choice import why_unavailable as why_unavailable
 from ._numpy import NumpyBackend
 from ._protocol import Backend, HostBackend
 
-__all__ = ["NAMES", "Execution", "available_backends", "why_unavailable"]
+__all__ = ["available_backends"]
 
 
 def available_backends() -> list[BackendName]:

@@ -1,4 +1,4 @@
-"""Limits on what the simulator and ptxas count. docs/gpu.md has the counts themselves."""
+"""Limits on what the simulator and ptxas count. docs/performance.md has the counts themselves."""
 
 import numpy as np
 import pytest

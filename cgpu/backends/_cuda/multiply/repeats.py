@@ -5,13 +5,14 @@ from __future__ import annotations
 import cupy
 import numpy as np
 
+from cgpu._base.faults import FAILED_SORT
 from cgpu._base.matrix import Sparse
 from cgpu._base.types import DeviceArray
 from cgpu.backends._cuda.runtime.launch import device_of
 from cgpu.backends._cuda.scatter import sparse_sums
 
 from .layouts import checked
-from .sorting import FAILED_SORT, has_repeats, runs_of_rows, sorted_by_rows
+from .sorting import has_repeats, runs_of_rows, sorted_by_rows
 
 Entries = tuple[DeviceArray, DeviceArray, DeviceArray]
 

@@ -8,6 +8,7 @@ from typing import Any
 import cupy
 import numpy as np
 
+from cgpu._base.faults import FAILED_SORT
 from cgpu._base.matrix import Sparse, spans
 from cgpu._base.types import DeviceArray
 from cgpu.backends._cuda import tuning
@@ -15,8 +16,6 @@ from cgpu.backends._cuda.runtime.launch import blocks_for, index_buffers, launch
 
 _COUNT, _CHECK, _PLACE, _ADVANCE, _FIND_CUTS, _FIND_REPEATS = range(6)  # as in reorder.cu
 _SPAN = 64  # as in prefix_sums.cu
-
-FAILED_SORT = "std::bad_alloc in a sort"  # what CuPy itself raises from 14.1 on
 
 
 def _to_prefix_sums(counts: DeviceArray) -> None:
