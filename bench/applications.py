@@ -4,16 +4,14 @@ import warnings
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 from sklearn.decomposition import PCA
 from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
-import cgpu
 from bench import on_the_kernels
-from bench.cases import corpus, data_folder, decaying
+from bench.cases import corpus, decaying, features_of
 from bench.text import peak_megabytes
 from bench.timing import compare, run_chosen
 from cgpu.estimators import SeparableNMF, SketchedPCA, SketchedSVC
@@ -53,8 +51,7 @@ def svm_speed():
 
 def scaled_pca():
     """On log-normalised counts. The error is the largest of a singular value, relative to the dense answer's."""
-    counts = sp.csr_array(cgpu.load(data_folder() / "pbmc_facs.npz"), dtype=float)
-    X = (counts * (1e4 / counts.sum(axis=1))[:, None]).tocsr().log1p()
+    X = features_of("pbmc_facs")
     dense = StandardScaler().fit_transform(X.toarray())
     exact = np.sqrt(np.linalg.eigvalsh(dense @ dense.T)[::-1][:50])
     del dense

@@ -59,19 +59,37 @@ def data_folder():
     return Path(os.environ["CGPU_DATA"])
 
 
-def corpus(name):
-    """TF-IDF rows of unit length, and their labels."""
+def counts_of(name):
+    """A public data set's counts, or for reuters its weights; and the samples' labels, if it has any."""
     from sklearn.datasets import load_svmlight_file
-    from sklearn.feature_extraction.text import TfidfTransformer
 
     if name == "classic3":
         stored = scipy.io.loadmat(data_folder() / "classic3.mat")
         counts, labels = stored["A"], stored["labels"].ravel()
     elif name == "synthetic":
         counts, labels = topical_text(25_000, 75_000, 190)
+    elif name == "pbmc_facs":
+        counts, labels = cgpu.load(data_folder() / "pbmc_facs.npz"), None
     else:
         counts, labels = load_svmlight_file(data_folder() / {"reuters": "reuters.trn.bz2"}.get(name, f"{name}.svm"))
-    X = sp.csr_array(TfidfTransformer().fit_transform(sp.csr_array(counts, dtype=float)))
+    return sp.csr_array(counts, dtype=float), labels
+
+
+def log_normalised(counts):
+    return (counts * (1e4 / counts.sum(axis=1))[:, None]).tocsr().log1p()
+
+
+def features_of(name):
+    """TF-IDF, or for cells the log-normalised counts."""
+    return log_normalised(counts_of(name)[0]) if name == "pbmc_facs" else corpus(name)[0]
+
+
+def corpus(name):
+    """TF-IDF rows of unit length, and their labels."""
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    counts, labels = counts_of(name)
+    X = sp.csr_array(TfidfTransformer().fit_transform(counts))
     X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
     return X, labels
 

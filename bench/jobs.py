@@ -12,66 +12,21 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.io
-import scipy.sparse as sp
 import scipy.sparse.linalg
-from scipy.special import kl_div
 from sklearn import decomposition, svm
-from sklearn.datasets import load_svmlight_file
 from sklearn.kernel_approximation import RBFSampler
 from sklearn.metrics import normalized_mutual_info_score
 from sklearn.metrics.pairwise import euclidean_distances, rbf_kernel
-from sklearn.preprocessing import normalize
 from sklearn.random_projection import GaussianRandomProjection
 
 import cgpu
 from bench.applications import objective
-from bench.cases import corpus, data_folder
+from bench.cases import corpus, counts_of, features_of
+from bench.general_nmf import how_settled
 from bench.timing import timed
 from cgpu import estimators
 
 _PEER_SECONDS = 4  # after which the peer is not run again
-
-
-def planted_counts(seed, k, shape=(600, 400)):
-    rng = np.random.default_rng(seed)
-    rates = rng.dirichlet(np.full(k, 0.3), shape[0]) @ rng.gamma(0.3, 5, (k, shape[1]))
-    return sp.csr_array(rng.poisson(rates).astype(float))
-
-
-def how_settled(X, W, H, loss="frobenius"):
-    """After 100 more iterations of scikit-learn: the least cosine of a factor, and the share of main factors kept."""
-    solver = "cd" if loss == "frobenius" else "mu"
-    more = decomposition.NMF(len(H), init="custom", max_iter=100, tol=0, solver=solver, beta_loss=loss)
-    later = more.fit_transform(X, W=W.astype(X.dtype), H=H.astype(X.dtype))
-    main, later_main = ((w * np.linalg.norm(h, axis=1)).argmax(axis=1) for w, h in ((W, H), (later, more.components_)))
-    return (normalize(H) * normalize(more.components_)).sum(axis=1).min(), np.mean(main == later_main)
-
-
-def penalised_objective(model, X):
-    """Of an NMF whose two penalties are the same."""
-    W, H, dense = model.fit_transform(X), model.components_, X.toarray()
-    loss = np.square(dense - W @ H).sum() / 2 if model.beta_loss == "frobenius" else kl_div(dense, W @ H).sum()
-    penalties = (model.l1_ratio * each.sum() + (1 - model.l1_ratio) / 2 * np.square(each).sum() for each in (W, H))
-    return loss + model.alpha_W * np.dot(list(penalties), X.shape[::-1])
-
-
-def counts_of(name):
-    if name == "k1b":
-        X, labels = load_svmlight_file(data_folder() / "k1b.svm")
-    elif name == "classic3":
-        stored = scipy.io.loadmat(data_folder() / "classic3.mat")
-        X, labels = stored["A"], stored["labels"].ravel()
-    else:
-        X, labels = cgpu.load(data_folder() / "pbmc_facs.npz"), None
-    return sp.csr_array(X, dtype=float), labels
-
-
-def features_of(name):
-    """TF-IDF, or for cells the log-normalised counts."""
-    if name != "pbmc_facs":
-        return corpus(name)[0]
-    counts = counts_of(name)[0]
-    return (counts * (1e4 / counts.sum(axis=1))[:, None]).tocsr().log1p()
 
 
 @dataclass(frozen=True)

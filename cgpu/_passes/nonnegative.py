@@ -1,21 +1,20 @@
-"""Nonnegative least squares for many right-hand sides: exactly, or by a few sweeps of coordinate descent."""
+"""Nonnegative least squares for many right-hand sides, exactly."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from cgpu._base.types import Array
-from cgpu.backends._costs import descent_cost, least_squares_cost
+from cgpu.backends._costs import least_squares_cost
 
 from .blocks import column_dots, like
 from .formulas import (
     assign,
-    cast,
     column_sums,
     evaluated,
     same,
 )
-from .home import Home, Part, Pass, derived
+from .home import Home, Pass, derived
 
 
 def _norms(M: Array) -> Array:
@@ -52,13 +51,3 @@ def nnls(X: Home, A: np.ndarray, B: Array, guess: Array | None = None, *, sum_to
         H = derived(X, B).run(Pass(lambda part: part.backend.nonnegative_fit(*problem)))
     assign(H.T, lambda H, sizes, scales: H * sizes / scales, H.T, sizes, scales[:, None])
     return evaluated(np.divide, H.T, column_sums(same, H.T)) if sum_to_one else H.T
-
-
-def descend(X: Home, factor: Array, products: Array, gram: Array, sweeps: int) -> None:
-    """Move each row x of `factor`, in place, towards the least ½xᵀ·gram·x − pᵀx with x ≥ 0, for its row p."""
-
-    def step(part: Part, products: Array) -> None:
-        part.backend.descend(factor, products, part.put(cast(gram, factor.dtype)), sweeps)
-
-    X.spend(descent_cost(len(factor), len(gram), sweeps))
-    derived(X, factor).run(Pass(step), [products])

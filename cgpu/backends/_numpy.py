@@ -263,9 +263,15 @@ class NumpyBackend:
             return _pivoting.solve(A, targets, free)
         return _lawson_hanson.solve(A, targets, free, constraint)
 
+    def pushed_descent(
+        self, current: np.ndarray, previous: np.ndarray, weight: float, products: np.ndarray, gram: np.ndarray,
+        sweeps: int, with_gram: bool,
+    ) -> tuple[np.ndarray, np.ndarray] | None:  # fmt: skip
+        return None
+
     def multiplicative_step(
         self, factor: np.ndarray, ratios: np.ndarray, gains: np.ndarray, last: np.ndarray, floor: float, weight: float
-    ) -> np.ndarray | None:
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         return None
 
     def dual_descent(

@@ -102,10 +102,19 @@ class HostBackend(Backend, Protocol):
     def between_passes(self) -> AbstractContextManager[None]:
         """The context for a loop in which small LAPACK calls alternate with passes."""
 
+    def pushed_descent(
+        self, current: np.ndarray, previous: np.ndarray, weight: float, products: np.ndarray, gram: np.ndarray,
+        sweeps: int, with_gram: bool,
+    ) -> tuple[np.ndarray, np.ndarray] | None:  # fmt: skip
+        """A step of `_passes.descent` in one kernel, or None if it has none.
+
+        It gives the new factor, and either its Gram matrix or the alignment of each column.
+        """
+
     def multiplicative_step(
         self, factor: np.ndarray, ratios: np.ndarray, gains: np.ndarray, last: np.ndarray, floor: float, weight: float
-    ) -> np.ndarray | None:
-        """The step of `kullback_leibler` in one kernel, or None if it has none. `last` is overwritten."""
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The step of `kullback_leibler` and the push that follows it, in one kernel; or None, if it has none."""
 
     def dual_descent(
         self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int, report: Report

@@ -79,7 +79,7 @@ class NMF(Estimator, _Peer):
     beta_loss : {"frobenius", "kullback-leibler", "itakura-saito"} or float
         Counts need "kullback-leibler". Any loss but the first two goes to scikit-learn's solver, with a note.
     tol : float
-        It stops when no factor has turned by more than 50·tol radians in five sweeps, or 200·tol for counts.
+        It stops when no factor turns by more than 4·tol radians for each sweep without extrapolation.
     max_iter : int
         The most sweeps. Stopping there warns.
     random_state : int, RandomState, Generator or None
@@ -180,11 +180,12 @@ class NMF(Estimator, _Peer):
 
         def fit(data: Data) -> tuple[Array, Floats, FactorPair, float]:
             problem, sides, root = self._problem(data), Sides(data, self.tol), math.sqrt(data.unit)
-            start = [data.X.collect(np.ascontiguousarray(factor / root)) for factor in given]
+            own = [factor / root for factor in given]
             if update_H:
-                found, loss = factorised(sides, problem, start or self._start(sides, k, seed))
+                start = starts.from_given(data, *own) if own else self._start(sides, k, seed)
+                found, loss = factorised(sides, problem, start)
             else:
-                found, loss = best_weights(sides, problem, start[ROWS])
+                found, loss = best_weights(sides, problem, data.X.collect(np.ascontiguousarray(own[ROWS])))
             weights = as_result(data.X, evaluated(np.multiply, found.factors[COLUMNS], root, dtype=np.float64))
             components = np.ascontiguousarray(to_host(found.factors[ROWS]).T.astype(np.float64) * root, data.X.dtype)
             error = math.sqrt(2 * loss) * (data.unit if problem.loss == "frobenius" else root)

@@ -165,7 +165,7 @@ def factorize(
     sum_to_one : bool
         Each column of H sums to one, as abundances do.
     tol : float
-        The refinement stops when no factor has turned by more than 50·tol radians in five sweeps.
+        The refinement stops when no factor turns by more than 4·tol radians for each sweep without extrapolation.
     max_iter : int
         Its most sweeps. Stopping there warns.
 

@@ -7,7 +7,7 @@ from scipy.special import kl_div
 from sklearn import decomposition
 from sklearn.exceptions import ConvergenceWarning
 
-from bench.jobs import how_settled, penalised_objective, planted_counts
+from bench.general_nmf import how_settled, penalised_objective, planted_counts
 from cgpu._passes import home_of
 from cgpu._passes.ratios import entropy_term, ratio_products
 from cgpu.estimators import NMF, ConsensusNMF, SeparableNMF, non_negative_factorization
@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 LOSSES = ["frobenius", "kullback-leibler"]
 COUNTS = planted_counts(0, 4, (120, 60))
 MORE_COUNTS = planted_counts(1, 4, (400, 300))
+UNEVEN = np.array([1e-6, 1, 1e6, 1])
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.coo_array])
@@ -32,6 +33,67 @@ def test_the_ratio_pass(place, rng, form, k, dtype):
     expected = np.column_stack([X / (U @ V.T) @ V, (X * np.log(U @ V.T)).sum(axis=1)])
     np.testing.assert_allclose(found, np.tile(expected, 2), rtol=1e-4, atol=1e-4)
     assert entropy == pytest.approx((kl_div(X.astype(float), 1) - 1).sum())
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("k", [1, 4, 7, 8, 9, 12, 16, 20])
+def test_the_ratio_pass_for_any_width_and_length_of_row(rng, k, dtype):
+    X = np.tril(rng.integers(1, 9, (40, 39)), -1).astype(dtype)
+    # Their products span nearly the whole range in which the logarithm must hold.
+    U, V = ((rng.random((length, k)) * 10.0 ** rng.uniform(-8, 8, (length, 1))).astype(dtype) for length in X.shape)
+    with home_of(sp.csr_array(X), "numba") as home:
+        found, plain = (ratio_products(home, [(U, V)], with_logs=with_logs) for with_logs in (True, False))
+    fitted, tolerance = U.astype(float) @ V.T, 30 * np.finfo(dtype).eps
+    np.testing.assert_allclose(found[:, :k], X / fitted @ V, rtol=tolerance)
+    terms = X * np.log(fitted)
+    assert (np.abs(found[:, k] - terms.sum(axis=1)) <= tolerance * (X + np.abs(terms)).sum(axis=1)).all()
+    assert np.array_equal(plain, found[:, :k])
+
+
+@pytest.mark.parametrize("column", [-1, 60, 2**31 - 1])
+def test_the_ratio_pass_follows_no_bad_index(column):
+    X = COUNTS.copy()
+    X.indices[-3] = column
+    with home_of(X, "numba") as home, pytest.raises(ValueError, match="index|indices"):
+        ratio_products(home, [(np.ones((120, 8)), np.ones((60, 8)))], with_logs=False)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_factors_that_are_alike_settle_within_the_default_sweeps(rng, loss):
+    """As in single cells, most of every factor is a background that they share."""
+    factors = rng.gamma(0.5, 1, 300) * (1 + rng.gamma(0.3, 3, (6, 300)))
+    X = sp.csr_array(rng.poisson(rng.dirichlet(np.full(6, 0.3), 500) @ factors).astype(float))
+    model = NMF(8, beta_loss=loss, random_state=0, backend="numba")
+    cosine, kept = how_settled(X, model.fit_transform(X), model.components_, loss)
+    assert model.n_iter_ < model.max_iter and cosine > 0.99 and kept >= 0.97
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(
+    "sizes", [(1e30, 1e30), (1e-30, 1e-30), (1e30, 1e-30), (1e4, 1e4), (UNEVEN, 1 / UNEVEN[:, None])]
+)
+def test_a_start_of_any_size_will_do(rng, loss, sizes):
+    W, H = rng.random((400, 4)), rng.random((4, 300))
+    plain = NMF(4, beta_loss=loss, init="custom").fit(MORE_COUNTS, W=W, H=H)
+    scaled = NMF(4, beta_loss=loss, init="custom").fit(MORE_COUNTS, W=W * sizes[0], H=H * sizes[1])
+    assert scaled.reconstruction_err_ == pytest.approx(plain.reconstruction_err_, rel=1e-3)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("sizes", [1e30, 1e-30, UNEVEN[:, None]])
+def test_held_components_of_any_size_get_their_weights(loss, sizes):
+    H = NMF(4, beta_loss=loss, random_state=0).fit(MORE_COUNTS).components_
+    plain, scaled = (
+        non_negative_factorization(MORE_COUNTS, H=each, update_H=False, beta_loss=loss)[0] for each in (H, H * sizes)
+    )
+    np.testing.assert_allclose(scaled * np.transpose(sizes), plain, atol=0.01 * plain.max())
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_settled_start_keeps_its_scale(loss):
+    W, H, _ = non_negative_factorization(MORE_COUNTS, n_components=4, beta_loss=loss, random_state=0)
+    again = non_negative_factorization(MORE_COUNTS, W * 100, H / 100, init="custom", beta_loss=loss)[1]
+    np.testing.assert_allclose(again * 100, H, atol=0.05 * H.max())
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -72,6 +134,14 @@ def test_the_unit_of_x_does_not_matter(loss, scale):
     expected = plain.fit_transform(COUNTS) @ plain.components_
     found = scaled.fit_transform(COUNTS * scale) @ scaled.components_
     np.testing.assert_allclose(found / scale, expected, atol=0.01 * expected.max())
+
+
+@pytest.mark.parametrize("init", ["nndsvda", "nndsvdar"])
+@pytest.mark.parametrize("scale", [1e9, 1e20])
+def test_a_large_unit_does_not_drown_a_start_from_the_svd(init, scale):
+    model = NMF(4, beta_loss="kullback-leibler", init=init, random_state=0)
+    plain = model.fit(MORE_COUNTS).reconstruction_err_
+    assert model.fit(MORE_COUNTS * scale).reconstruction_err_ / scale**0.5 == pytest.approx(plain, rel=1e-3)
 
 
 def test_given_factors_are_not_changed(rng):

@@ -3,7 +3,10 @@ import pytest
 import scipy.io
 
 import cgpu
+from bench.cases import counts_of, features_of
+from bench.general_nmf import how_settled
 from bench.nmf import flow_cytometry, median_angle, median_error, shuffled
+from cgpu.estimators import NMF
 from cgpu.nmf import factorize
 
 
@@ -32,6 +35,16 @@ def test_flow_cytometry(data):
 @pytest.mark.slow
 def test_smooth_spectra(data, scene, limit):
     assert median_angle(data, scene, "smooth", seeds=range(3)) <= limit
+
+
+@pytest.mark.parametrize(
+    ("name", "k", "loss"), [("k1b", 20, "frobenius"), ("pbmc_facs", 12, "frobenius"), ("k1b", 20, "kullback-leibler")]
+)
+@pytest.mark.slow
+def test_nmf_settles_within_the_default_sweeps(data, name, k, loss):
+    X, model = features_of(name) if loss == "frobenius" else counts_of(name)[0], NMF(k, beta_loss=loss, random_state=0)
+    cosine, kept = how_settled(X, model.fit_transform(X), model.components_, loss)
+    assert model.n_iter_ < model.max_iter and cosine > 0.99 and kept >= 0.97
 
 
 def test_celsius_is_refused_and_kelvin_is_not(data):

@@ -19,6 +19,7 @@ from cgpu.backends._routes import SCATTER_FIRST
 from . import tuning
 from .entries.tables import draw_table
 from .fused import cosines, nonnegative
+from .fused.descent import pushed_descent
 from .fused.dual_descent import dual_descent
 from .fused.ratios import multiplicative_step, ratio_product
 from .multiply.index_kernels import ascending
@@ -106,15 +107,18 @@ class NumbaBackend(NumpyBackend):
 
     def multiplicative_step(
         self, factor: np.ndarray, ratios: np.ndarray, gains: np.ndarray, last: np.ndarray, floor: float, weight: float
-    ) -> np.ndarray | None:
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         return multiplicative_step(factor, ratios, gains, last, floor, weight)
 
     def to_cosines(self, Z: np.ndarray, frequency: float, phases: np.ndarray, amplitude: float) -> None:
         assert Z.flags.forc
         cosines.to_cosines(Z, frequency, phases, amplitude)
 
-    def descend(self, factor: np.ndarray, products: np.ndarray, gram: np.ndarray, sweeps: int) -> None:
-        nonnegative.descend(factor, products, gram, sweeps)
+    def pushed_descent(
+        self, current: np.ndarray, previous: np.ndarray, weight: float, products: np.ndarray, gram: np.ndarray,
+        sweeps: int, with_gram: bool,
+    ) -> tuple[np.ndarray, np.ndarray] | None:  # fmt: skip
+        return pushed_descent(current, previous, weight, products, gram, sweeps, with_gram, self.deterministic)
 
     def nonnegative_fit(
         self, A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None

@@ -66,7 +66,7 @@ def consensus_for(sides: Sides, problem: NMFProblem, k: int, restarts: int, seed
     starts = (at_random(data, k, np.random.default_rng(word(word(seed, k), number))) for number in range(restarts))
     solvers = (solve(sides, problem, start) for start in starts)
     factors, sweeps, unsettled = np.empty((restarts, k, data.X.shape[0]), sides.dtype), 0, 0
-    for number, fit in side_by_side(sides, problem.loss, solvers, sides.most_at_once(k)):
+    for number, fit in side_by_side(sides, problem.loss, solvers, sides.most_at_once(problem.loss, k)):
         factors[number] = to_host(fit.factors[ROWS]).T
         sweeps, unsettled = max(sweeps, fit.sweeps), unsettled + (not fit.converged)
     medians, stability = _clustered(factors.reshape(restarts * k, -1), k, restarts, seed)

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
-from cgpu._passes.formulas import cast, evaluated, total
+from cgpu._passes.formulas import cast, column_sums, evaluated, same
 
 from . import frobenius, kullback_leibler
 from .passes import Sides, side_by_side
@@ -21,14 +22,24 @@ def solved(sides: Sides, problem: NMFProblem, start: list[Array]) -> FactorPair:
     return next(side_by_side(sides, problem.loss, [SOLVERS[problem.loss](sides, problem, start)]))[1]
 
 
+def _weights_of_counts(sides: Sides, problem: NMFProblem, U: Array, near: Array | None) -> FactorPair:
+    """The sweeps see factors of sum one, so that one floor suits all their weights. A penalty needs the true sizes."""
+    sums = to_host(column_sums(same, U, dtype=np.float64))
+    sizes = np.ones(len(sums)) if any(problem.penalties[COLUMNS]) else np.where(sums, sums, 1)
+    if near is None:
+        V = evaluated(np.multiply, sides.data.column_masses[:, None], np.ones(len(sums)))
+    else:
+        V = evaluated(np.multiply, near, sizes, dtype=np.float64)
+    fit = solved(sides, replace(problem, holds_U=True), [evaluated(np.divide, U, sizes, dtype=np.float64), V])
+    return fit._replace(factors=[U, evaluated(np.divide, fit.factors[COLUMNS], sizes, dtype=np.float64)])
+
+
 def best_weights(sides: Sides, problem: NMFProblem, U: Array, near: Array | None = None) -> tuple[FactorPair, float]:
     """The V that goes best with U, and the loss without its penalties. V depends on `near` only to the tolerance."""
     data = sides.data
     if problem.loss == "kullback-leibler":
-        if near is None:
-            near = evaluated(np.multiply, data.column_masses[:, None], np.full(U.shape[1], 1 / (total(abs, U) or 1)))
-        fit = solved(sides, replace(problem, holds_U=True), [U, near])
-        return fit, kullback_leibler.divergence(data, [U, fit.factors[COLUMNS]])
+        fit = _weights_of_counts(sides, problem, U, near)
+        return fit, kullback_leibler.divergence(data, fit.factors)
     if any(penalty := problem.penalties[COLUMNS]):
         H, error = penalised_weights(data, U, penalty)
     else:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cgpu._base.types import Array
 from cgpu._passes import Home
-from cgpu._passes.formulas import joined
+from cgpu._passes.formulas import joined, on_device
 from cgpu._passes.products import times
 from cgpu._passes.ratios import ratio_products
 from cgpu._passes.units import is_safe
@@ -21,8 +21,8 @@ from .problem import FactorPair, Loss, PassRequest, Solver
 
 _LEAST_SINGLE_TOL = 1e-6  # float32 cannot show that factors have settled more finely
 _FEW_CELLS = 2**12  # of an X on which float32 would save nothing
-_LANES = 8  # a sparse product whose width is a multiple of this takes as little as half the time
-_WIDEST_STACK = 128  # beyond this, a column costs no less in memory
+_LANES = 8  # a scattered sparse product whose width is a multiple of this takes as little as half the time
+_WIDEST_STACK, _WIDEST_ON_A_DEVICE = 64, 128  # in memory; a wider table leaves the cache, and a column costs no less
 _STACK_BYTES = 2**29
 _COPIES = 6  # of its factors that a solver holds
 
@@ -63,15 +63,22 @@ class Sides:
             pairs = [(request.factors[side], request.factors[1 - side]) for request in requests]
             stacked = ratio_products(X, pairs, with_logs=with_logs)
         else:
-            if X.sparse and X.host.name == "numba" and (lack := -ends[-1] % _LANES) and ends[-1] > 2:
+            is_scattered = getattr(X.matrix, "layout", "csr") != "csr" or (X.sparse and X.passes_are_costly)
+            if is_scattered and X.host.name == "numba" and (lack := -ends[-1] % _LANES) and ends[-1] > 2:
                 tables.append(np.zeros_like(tables[0], shape=(len(tables[0]), lack)))
             stacked = times(X, tables[0] if len(tables) == 1 else joined(tables, axis=1), check=False)
         return [stacked[:, left:right] for left, right in itertools.pairwise([0, *ends])]
 
-    def most_at_once(self, k: int) -> int:
+    def most_at_once(self, loss: Loss, k: int) -> int:
+        """How many solvers should share their passes."""
         X = self.data.X
-        affordable = _STACK_BYTES // (_COPIES * sum(X.shape) * k * self.dtype.itemsize)
-        return max(1, affordable if X.passes_are_costly else min(affordable, _WIDEST_STACK // k))
+        most = _STACK_BYTES // (_COPIES * sum(X.shape) * k * self.dtype.itemsize)
+        if X.passes_are_costly:
+            return max(1, most)
+        if loss == "kullback-leibler":  # each has ratios of its own, so only the reading of X is shared
+            return 1
+        widest = _WIDEST_ON_A_DEVICE if on_device(self.data.squared_norms) else _WIDEST_STACK
+        return max(1, min(most, widest // k))
 
 
 def side_by_side(

@@ -21,6 +21,7 @@ from .weights import from_products
 
 _SVD_TOL = 1e-3
 _NEGLIGIBLE = 1e-6  # as in scikit-learn
+_MOST_OCTAVES = 12  # by which a start may be off in size
 _BACKGROUND = 0.5  # the share of the mean column in a factor of the Kullback-Leibler start
 
 
@@ -48,9 +49,25 @@ def from_svd(data: Data, k: int, variant: str, seed: int) -> list[Array]:
     for vectors in (U, V):
         half = np.maximum(signs * vectors, 0)
         factor = half * (lengths / np.maximum(np.linalg.norm(half, axis=0), np.finfo(float).tiny))
-        fill = {"nndsvd": 0, "nndsvda": mean, "nndsvdar": mean / 100 * np.abs(rng.standard_normal(factor.shape))}
+        size = min(mean, 2**_MOST_OCTAVES * factor.max())  # in a large unit the mean would drown the vectors
+        fill = {"nndsvd": 0, "nndsvda": size, "nndsvdar": size / 100 * np.abs(rng.standard_normal(factor.shape))}
         factors.append(data.X.collect(np.where(factor < _NEGLIGIBLE * factor.max(), fill[variant], factor)))
     return factors
+
+
+def from_given(data: Data, U: np.ndarray, V: np.ndarray) -> list[Array]:
+    """A user's factors. They are scaled only where their sizes would put the solvers' sums or floors out of range."""
+    peaks = np.array([U.max(axis=0), V.max(axis=0)])
+    is_used = peaks.all(axis=0)
+    if is_used.any() and data.mass:
+        peaks = np.where(is_used, peaks, 1)
+        shapes, logs = [U / peaks[0], V / peaks[1]], np.log2(peaks)
+        log_masses = logs.sum(axis=0)[is_used] + np.log2((shapes[0].sum(axis=0) * shapes[1].sum(axis=0))[is_used])
+        excess, imbalances = np.logaddexp2.reduce(log_masses) - math.log2(data.mass), (logs[0] - logs[1])[is_used]
+        if max(abs(excess), np.ptp(imbalances), np.abs(imbalances).max() / 4) > _MOST_OCTAVES:
+            sizes = np.exp2(np.where(is_used, (logs.sum(axis=0) - excess) / 2, -np.inf))
+            U, V = (shape * sizes for shape in shapes)
+    return [data.X.collect(np.ascontiguousarray(factor)) for factor in (U, V)]
 
 
 def with_weights(data: Data, W: Array, *, sum_to_one: bool = False) -> list[Array]:

@@ -10,11 +10,13 @@ from cgpu._base.faults import warn
 from cgpu._base.progress import fraction_of_the_way
 from cgpu._base.types import Array
 from cgpu._passes.blocks import column_dots, downloaded, like
-from cgpu._passes.formulas import column_sums, row_major
+from cgpu._passes.formulas import column_sums
+
+from .momentum import Momentum
 
 WINDOW = 5
 """The sweeps over which the factors' movement is measured."""
-_TURN_PER_TOL = 50
+_TURN_PER_TOL = 4
 
 
 def _largest_turn(now: Array, before: Array) -> float:
@@ -26,17 +28,30 @@ def _largest_turn(now: Array, before: Array) -> float:
 
 
 class MovementRule:
-    """The factors have settled when no column of either has turned by more than 50·tol radians in a window."""
+    """The factors have settled when no column of either turns by more than 4·tol radians for each plain sweep.
 
-    def __init__(self, tol: float, factors: list[Array]) -> None:
-        self._allowed, self._before = _TURN_PER_TOL * tol, [row_major(factor) for factor in factors]
+    A pushed sweep counts for as many plain ones as it saves, so the rule is as strict just after a restart of the push
+    as it is at full speed. It keeps the factors that it is shown, which therefore must not be changed in place.
+    """
+
+    def __init__(self, tol: float, factors: list[Array], momentum: Momentum) -> None:
+        self._allowed, self._before, self._momentum = _TURN_PER_TOL * tol, list(factors), momentum
         self._first = self._latest = math.inf
+        self._sweeps_before = 0.0
+
+    def start_window(self, factors: list[Array]) -> None:
+        self._before, self._sweeps_before = list(factors), self._momentum.plain_sweeps
 
     def is_met(self, factors: list[Array]) -> bool:
         """To be asked at the end of each window."""
-        self._latest = max(map(_largest_turn, factors, self._before))
+        sweeps = self._momentum.plain_sweeps - self._sweeps_before
+        # The shorter factor is quicker to measure, and mostly tells the answer.
+        for now, before in sorted(zip(factors, self._before, strict=True), key=lambda pair: len(pair[0])):
+            self._latest = 0.0 if now is before else _largest_turn(now, before) / sweeps
+            if not self._latest < self._allowed:
+                break
         self._first = self._latest if self._first == math.inf else self._first
-        self._before = [row_major(factor) for factor in factors]
+        self.start_window(factors)
         return self._latest < self._allowed
 
     @property

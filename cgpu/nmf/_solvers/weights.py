@@ -74,9 +74,11 @@ def from_products(X: Home, near: Array | None, products: Array, gram: Array, *, 
     roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
     if not kept.any():
         return np.zeros_like(products, order="C")
+    targets = times_small(cast(products, np.float64), vectors / roots)
+    if near is None and kept.all():  # one product gives the weights without their bounds
+        near = times_small(targets, (vectors / roots).T)
     guess = None if near is None else evaluated(np.greater, near, 0, dtype=bool).T
-    targets = times_small(cast(products, np.float64), vectors / roots).T
-    return row_major(nnls(X, (vectors * roots).T, targets, guess, sum_to_one=sum_to_one).T, products.dtype)
+    return row_major(nnls(X, (vectors * roots).T, targets.T, guess, sum_to_one=sum_to_one).T, products.dtype)
 
 
 def penalised_weights(data: Data, W: Array, penalty: Penalty) -> tuple[Array, float]:

@@ -17,6 +17,7 @@ from cgpu._passes import standardised
 from cgpu.estimators import (
     NMF,
     PCA,
+    ConsensusNMF,
     CountGaussProjection,
     FourierFeatures,
     SeparableNMF,
@@ -85,6 +86,11 @@ def general_nmf(X, loss):
     return [model.fit_transform(X), model.components_, model.reconstruction_err_]
 
 
+def consensus(X):
+    model = ConsensusNMF(2, n_init=3, tol=0, max_iter=3, random_state=0)
+    return [model.fit_transform(X), model.components_, model.errors_]
+
+
 def drop_ins(X):
     models = TruncatedSVD(2), PCA(2, scale=True, max_value=1.5), FourierFeatures(gamma="scale", n_components=3)
     return [model.set_params(random_state=0).fit_transform(X) for model in models]
@@ -108,6 +114,7 @@ def classified(X, size=6, **options):
 ALGORITHMS = {
     "NMF": lambda X: general_nmf(X, "frobenius"),
     "NMF of counts": lambda X: general_nmf(X, "kullback-leibler"),
+    "consensus": consensus,
     "drop-ins": drop_ins,
     "products": products,
     "accumulator": accumulated,

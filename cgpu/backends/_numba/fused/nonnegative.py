@@ -1,4 +1,4 @@
-"""Nonnegative least squares in a few variables, for many right-hand sides: by descent, or exactly."""
+"""Nonnegative least squares in a few variables, for many right-hand sides, exactly."""
 
 from __future__ import annotations
 
@@ -8,59 +8,11 @@ import numpy as np
 
 from cgpu.backends._lawson_hanson import may_square
 from cgpu.backends._numba import tuning
-from cgpu.backends._numba.runtime.buffers import aligned_zeros
-from cgpu.backends._numba.runtime.jit import helper, never_inline, readonly, subroutine, summing_kernel, u64
+from cgpu.backends._numba.runtime.jit import helper, never_inline, subroutine, summing_kernel, u64
 from cgpu.backends._numba.runtime.threads import Span, brief_runs, run, split, task_count
-from cgpu.backends._numba.simd.lanes import WIDE_BYTES, load, multiply_add, store, wide_zeros
 
-_ROWS_AT_ONCE = 64
 _GUESSING, _ADMITTING, _RETREATING, _REFINING = range(4)  # the stages of the active-set method
 _EPSILON = float(np.finfo(np.float64).eps)
-
-
-@summing_kernel
-def _descend(factor: Any, products: Any, gram: Any, sweeps: int, x: Any, p: Any, slope: Any) -> None:
-    """`x` and `p` hold some rows transposed, so that each step is a vector operation."""
-    k = len(gram)
-    for top in range(0, len(factor), _ROWS_AT_ONCE):
-        height = min(_ROWS_AT_ONCE, len(factor) - top)
-        for i in range(height):
-            for j in range(k):
-                x[u64(j * _ROWS_AT_ONCE + i)] = factor[u64(top + i), j]
-                p[u64(j * _ROWS_AT_ONCE + i)] = products[u64(top + i), j]
-        for _ in range(sweeps):
-            for j in range(k):
-                if gram[j, j] > 0:
-                    _descend_along(gram, j, x, p, slope)
-        for i in range(height):
-            for j in range(k):
-                factor[u64(top + i), j] = x[u64(j * _ROWS_AT_ONCE + i)]
-
-
-@helper
-def _descend_along(gram: Any, j: int, x: Any, p: Any, slope: Any) -> None:
-    like = wide_zeros(x)
-    for start in range(0, _ROWS_AT_ONCE, WIDE_BYTES // x.itemsize):
-        total = load(p, j * _ROWS_AT_ONCE + start, like)
-        for other in range(len(gram)):
-            total = multiply_add(-gram[j, other], load(x, other * _ROWS_AT_ONCE + start, like), total)
-        store(slope, start, total)
-    gain, zero = x.dtype.type(1) / gram[j, j], x.dtype.type(0)
-    for i in range(_ROWS_AT_ONCE):
-        x[u64(j * _ROWS_AT_ONCE + i)] = max(x[u64(j * _ROWS_AT_ONCE + i)] + gain * slope[u64(i)], zero)
-
-
-def descend(factor: np.ndarray, products: np.ndarray, gram: np.ndarray, sweeps: int) -> None:
-    (n, k), products, gram = factor.shape, readonly(products), readonly(gram)
-
-    row_nanoseconds = k * (3 + 0.1 * k * sweeps)
-
-    def work(part: Span) -> None:
-        room = [aligned_zeros((count * _ROWS_AT_ONCE,), factor.dtype) for count in (k, k, 1)]
-        for top, bottom in brief_runs(part, row_nanoseconds, _ROWS_AT_ONCE):
-            _descend(factor[top:bottom], products[top:bottom], gram, sweeps, *room)
-
-    run(work, split(n, task_count(n * row_nanoseconds, deterministic=False), _ROWS_AT_ONCE))
 
 
 @subroutine

@@ -31,9 +31,9 @@ _EMPTY_ROWS = 32  # skipped at once
 
 
 @functools.cache
-def csc_kernel(lanes: int, is_exact: bool, is_far: bool) -> Any:
-    """The kernel for strips of twice `lanes` or, unless that `is_exact`, of `lanes` or more."""
-    zeros = zeros_of(lanes)
+def csc_kernel(lanes: int, more_lanes: int, is_exact: bool, is_far: bool) -> Any:
+    """The kernel for strips as wide as both numbers of lanes or, unless that `is_exact`, as `lanes` at least."""
+    zeros, more_zeros = zeros_of(lanes), zeros_of(more_lanes)
 
     @subroutine
     def add_strip(
@@ -42,14 +42,14 @@ def csc_kernel(lanes: int, is_exact: bool, is_far: bool) -> Any:
     ) -> bool:  # fmt: skip
         """A column's sums stay in two vectors, at either end of the strip. Where those overlap, they agree."""
         never_inline()
-        like, count, second = zeros(out), len(slots), lanes if is_exact else width - lanes
+        like, more, count, second = zeros(out), more_zeros(out), len(slots), lanes if is_exact else width - more_lanes
         for column in range(left, right):
             start, stop = pointers[u64(column)] - base, pointers[u64(column + 1)] - base
-            low, high, cell = like, like, target + column * out_pitch
+            low, high, cell = like, more, target + column * out_pitch
             if start < 0 or not overwrite:
                 if start == stop:
                     continue
-                low, high = load(out, cell, like), load(out, cell + second, like)
+                low, high = load(out, cell, like), load(out, cell + second, more)
             prefetch_vectors(out, cell + 2 * out_pitch, like)
             k, stop = start if start > 0 else 0, stop if stop < count else count
             while k < stop:
@@ -59,7 +59,7 @@ def csc_kernel(lanes: int, is_exact: bool, is_far: bool) -> Any:
                 if u64(slot) >= u64(height):
                     return False
                 low = multiply_add(weight, load(table, origin + slot * pitch, like), low)
-                high = multiply_add(weight, load(table, origin + slot * pitch + second, like), high)
+                high = multiply_add(weight, load(table, origin + slot * pitch + second, more), high)
                 k += 1
             store(out, cell, low)
             store(out, cell + second, high)
@@ -80,7 +80,7 @@ def csc_kernel(lanes: int, is_exact: bool, is_far: bool) -> Any:
                 )  # fmt: skip
         return is_sound
 
-    return kernel(gather_csc, variant=(lanes, is_exact, is_far))
+    return kernel(gather_csc, variant=(lanes, more_lanes, is_exact, is_far))
 
 
 @functools.cache

@@ -22,9 +22,10 @@ _NO_HASHING = u64(0), u64(0)
 
 
 def _kernel_for(width: int, is_far: bool) -> Any:
-    """The kernel whose lanes are the least power of two of which two vectors cover the width."""
+    """The kernel whose two vectors cover the width. Their lanes are powers of two, as LLVM handles others badly."""
     lanes = 1 << max(width - 1, 1).bit_length() - 1
-    return csc_kernel(lanes, width == 2 * lanes >= 16, is_far)
+    more_lanes = lanes // 2 if lanes >= 16 and 2 * width <= 3 * lanes else lanes
+    return csc_kernel(lanes, more_lanes, width == 2 * lanes >= 16, is_far)
 
 
 def _strip_width(height: int, table_itemsize: int, sums_itemsize: int, width: int) -> int:

@@ -115,24 +115,6 @@ def multiply_add(typing: Any, weight: Any, vector: Any, total: Any) -> Any:
 
 
 @intrinsic
-def dot(typing: Any, first: Any, second: Any) -> Any:
-    """The inner product of two vectors whose length is a multiple of `NARROW_LANES`."""
-
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        runs = (range(start, start + NARROW_LANES) for start in range(0, first.count, NARROW_LANES))
-        pairs = [[shuffle(builder, vector, vector, run) for vector in arguments] for run in runs]
-        sums = builder.fmul(*pairs[0])
-        for left, right in pairs[1:]:
-            sums = fused_multiply_add(builder, left, right, sums)
-        while (count := sums.type.count) > 2:
-            halves = range(count // 2), range(count // 2, count)
-            sums = builder.fadd(*(shuffle(builder, sums, sums, half) for half in halves))
-        return builder.fadd(*(builder.extract_element(sums, INT32(lane)) for lane in (0, 1)))
-
-    return first.dtype(first, second), generate
-
-
-@intrinsic
 def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c` in the type of `c`, in one instruction where the machine has one."""
 

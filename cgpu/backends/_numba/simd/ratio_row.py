@@ -1,0 +1,178 @@
+"""One row of the Kullback-Leibler pass. Its factor and its sums stay in registers.
+
+Taken one by one, each entry would wait for a sum across the lanes, and then for a division. So entries go in batches,
+whose sums share their shuffles, and which one division and one logarithm serve.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from cgpu.backends._numba.runtime.buffers import CACHE_LINE
+
+from .codegen import INT32, address, broadcast, fused_multiply_add, load_widened, shuffle, start_loading
+from .lanes import STRIPE_BYTES
+
+_BATCH = 4
+_AHEAD = 16  # entries between fetching a line of the table and using it
+_MOST_FETCHED = 4 * CACHE_LINE  # of a line; the processor goes on by itself
+_LOG_SUMS = ir.VectorType(ir.DoubleType(), _BATCH)
+
+
+def _sums_across_lanes(builder: Any, vectors: list[Any]) -> Any:
+    """Lane j, and lane j + 4 if there is one, is the sum of vector j. x86 shuffles best within half a register."""
+    lanes = vectors[0].type.count
+    half = lanes // 2
+
+    def add(first: Any, second: Any, chosen: list[int], step: int) -> Any:
+        partners = [lane + step for lane in chosen]
+        return builder.fadd(shuffle(builder, first, second, chosen), shuffle(builder, first, second, partners))
+
+    evens = [base + other + lane for base in (0, half) for other in (0, lanes) for lane in range(0, half, 2)]
+    for _ in range(half.bit_length() - 1):
+        vectors = [add(first, second, evens, 1) for first, second in zip(vectors[::2], vectors[1::2], strict=True)]
+    return add(vectors[0], vectors[-1], [other + lane for other in (0, lanes) for lane in range(half)], half)
+
+
+def _logarithms(builder: Any, x: Any, info: np.finfo[Any]) -> Any:
+    """Of positive, normal numbers; NaN for others that are not finite.
+
+    With a mantissa m between √½ and √2, log m = 2·atanh(t) for a small t, and each term of the series gains five bits.
+    """
+    floats, words = x.type, ir.VectorType(ir.IntType(info.bits), x.type.count)
+
+    def constant(kind: Any, number: float) -> Any:
+        return kind([number] * kind.count)
+
+    root_half = int(np.array(math.sqrt(0.5), info.dtype).view(f"i{info.bits // 8}"))
+    bits, shift = builder.bitcast(x, words), constant(words, info.nmant)
+    exponent = builder.ashr(builder.sub(bits, constant(words, root_half)), shift)
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), floats)
+    t = builder.fdiv(builder.fsub(mantissa, constant(floats, 1.0)), builder.fadd(mantissa, constant(floats, 1.0)))
+    square, series = builder.fmul(t, t), builder.fsub(x, x)
+    for power in range(info.nmant // 5, -1, -1):
+        series = fused_multiply_add(builder, series, square, constant(floats, 2 / (2 * power + 1)))
+    octaves = builder.sitofp(builder.trunc(exponent, ir.VectorType(INT32, words.count)), floats)
+    return fused_multiply_add(builder, octaves, constant(floats, math.log(2)), builder.fmul(t, series))
+
+
+class _Row:
+    """Writes the code. A line of k numbers is read as vectors, of which the last may overlap the one before."""
+
+    def __init__(self, builder: Any, info: np.finfo[Any], vectors: int, k: Any, factor: Any, least: Any) -> None:
+        self.builder, self.info, lanes = builder, info, STRIPE_BYTES // info.dtype.itemsize
+        self.vector, self.least = ir.VectorType(least.type, lanes), broadcast(builder, least, lanes)
+        self.places = [k.type(number * lanes) for number in range(vectors - 1)] + [builder.sub(k, k.type(lanes))]
+        self.factor = self.read(factor)
+        overlap = broadcast(builder, builder.trunc(builder.sub(k.type(vectors * lanes), k), INT32), lanes)
+        is_new = builder.icmp_signed(">=", overlap.type(list(range(lanes))), overlap)
+        self.factor[-1] = builder.select(is_new, self.factor[-1], self.vector(None))
+        self.sums = [cgutils.alloca_once_value(builder, self.vector(None)) for _ in range(vectors)]
+        self.log_sums = cgutils.alloca_once_value(builder, _LOG_SUMS(None))
+
+    def read(self, line: Any) -> list[Any]:
+        return [load_widened(self.builder, self.builder.gep(line, [place]), self.vector) for place in self.places]
+
+    def fetch(self, line: Any) -> None:
+        for offset in range(0, min(len(self.places) * STRIPE_BYTES, _MOST_FETCHED), CACHE_LINE):
+            start_loading(self.builder, self.builder.gep(line, [INT32(offset // self.info.dtype.itemsize)]))
+
+    def _dot(self, line: list[Any]) -> Any:
+        total = self.builder.fmul(self.factor[0], line[0])
+        for own, other in zip(self.factor[1:], line[1:], strict=True):
+            total = fused_multiply_add(self.builder, own, other, total)
+        return total
+
+    def add_batch(self, starts: list[Any], values: Any, with_logs: Any) -> None:
+        builder, lanes, lines = self.builder, range(self.vector.count), list(map(self.read, starts))
+        fitted = _sums_across_lanes(builder, list(map(self._dot, lines)))
+        fitted = builder.select(builder.fcmp_ordered("<", fitted, self.least), self.least, fitted)
+        quotients = builder.fdiv(shuffle(builder, values, values, [lane % _BATCH for lane in lanes]), fitted)
+        own_lanes = ([lane - lane % _BATCH + entry for lane in lanes] for entry in range(_BATCH))
+        ratios = [shuffle(builder, quotients, quotients, chosen) for chosen in own_lanes]
+        for number, sums in enumerate(self.sums):
+            total = builder.load(sums)
+            for ratio, line in zip(ratios, lines, strict=True):
+                total = fused_multiply_add(builder, ratio, line[number], total)
+            builder.store(total, sums)
+        with builder.if_then(with_logs):
+            logs = _logarithms(builder, shuffle(builder, fitted, fitted, range(_BATCH)), self.info)
+            terms = builder.fmul(values, logs)
+            terms = terms if terms.type == _LOG_SUMS else builder.fpext(terms, _LOG_SUMS)
+            builder.store(builder.fadd(builder.load(self.log_sums), terms), self.log_sums)
+
+    def finish(self, out: Any) -> Any:
+        """Store the sums, and give that of the logarithms."""
+        builder = self.builder
+        for place, sums in zip(self.places, self.sums, strict=True):
+            cells = builder.bitcast(builder.gep(out, [place]), self.vector.as_pointer())
+            builder.store(builder.load(sums), cells, align=1)
+        a, b, c, d = (builder.extract_element(builder.load(self.log_sums), INT32(lane)) for lane in range(_BATCH))
+        return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
+
+
+def ratio_row(vectors: int) -> Any:
+    """The intrinsic for a k that fills one vector at least, and needs so many.
+
+    It sets `out[:k]` to the sum of `value / (factor @ line) * line` over the entries from `start` to `stop`, where an
+    entry's line is `table[column * pitch:][:k]`. `with_logs`, it gives the sum of `value * log(factor @ line)`.
+    """
+
+    @intrinsic
+    def add_row(
+        typing: Any, columns: Any, values: Any, start: Any, stop: Any, factor: Any, table: Any, pitch: Any, k: Any,
+        least: Any, with_logs: Any, out: Any,
+    ) -> Any:  # fmt: skip
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            indices, numbers, first, end, own, lines, step, length, floor, wants_logs, target = arguments
+            integer, batch = first.type, ir.VectorType(floor.type, _BATCH)
+            own, target = (address(context, builder, *pair, integer(0)) for pair in ((factor, own), (out, target)))
+            row = _Row(builder, np.finfo(str(values.dtype)), vectors, length, own, floor)
+
+            def line_of(entry: Any) -> Any:
+                column = builder.load(address(context, builder, columns, indices, entry))
+                offset = builder.mul(context.cast(builder, column, columns.dtype, types.intp), step)
+                return address(context, builder, table, lines, offset)
+
+            def entries_from(entry: Any, skip: int = 0) -> list[Any]:
+                return [builder.add(entry, integer(skip + number)) for number in range(_BATCH)]
+
+            def fetch_ahead_of(entry: Any) -> None:
+                later, stored = entries_from(entry, _AHEAD), context.make_array(columns)(context, builder, indices)
+                with builder.if_then(builder.icmp_signed("<", later[-1], stored.nitems), likely=True):
+                    for each in later:
+                        row.fetch(line_of(each))
+
+            rest = builder.sub(end, builder.and_(builder.sub(end, first), integer(_BATCH - 1)))
+            with cgutils.for_range_slice(builder, first, rest, integer(_BATCH)) as (entry, _):
+                fetch_ahead_of(entry)
+                weights = load_widened(builder, address(context, builder, values, numbers, entry), batch)
+                row.add_batch(list(map(line_of, entries_from(entry))), weights, wants_logs)
+
+            # The last batch is filled up with its first entry again, at a value of zero.
+            with builder.if_then(builder.icmp_signed("<", rest, end)):
+                fetch_ahead_of(rest)
+                starts, weights = [], batch(None)
+                for lane, entry in enumerate(entries_from(rest)):
+                    is_present = builder.icmp_signed("<", entry, end)
+                    entry = builder.select(is_present, entry, rest)
+                    starts.append(line_of(entry))
+                    value = builder.load(address(context, builder, values, numbers, entry))
+                    weights = builder.insert_element(weights, value, INT32(lane))
+                count = broadcast(builder, builder.trunc(builder.sub(end, rest), INT32), _BATCH)
+                are_present = builder.icmp_signed("<", count.type(list(range(_BATCH))), count)
+                row.add_batch(starts, builder.select(are_present, weights, batch(None)), wants_logs)
+            return row.finish(target)
+
+        integer = types.intp
+        kinds = columns, values, integer, integer, factor, table, integer, integer, values.dtype, types.boolean, out
+        return types.float64(*kinds), generate
+
+    return add_row
