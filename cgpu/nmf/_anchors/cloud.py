@@ -26,6 +26,7 @@ CompressionName: TypeAlias = Literal["countgauss", "gaussian", "power", "qr", No
 COMPRESSIONS = get_args(CompressionName)
 
 _POWER_ITERATIONS = 2
+_ITERATIONS_TO_ORDER = 4  # telling the first directions from the next takes more than spanning them all
 _SMALL_WORK = 2**28
 
 
@@ -77,6 +78,8 @@ class Compression:
     may_add_buckets: bool
     only_votes: bool
     """Whether a few passes will do with the cloud, which can then stay in X's home."""
+    leading: int | None = None
+    """How many of the directions of "power" to keep, if not all."""
 
     @property
     def tolerance(self) -> float:
@@ -123,7 +126,8 @@ class Compression:
         if self.method == "qr":
             Z = X.collect(triangular_factor(X))
         elif self.method == "power":
-            Z = principal_coordinates(X, self.size, _POWER_ITERATIONS, self.seed)
+            iterations = _ITERATIONS_TO_ORDER if self.leading else _POWER_ITERATIONS
+            Z = principal_coordinates(X, self.size, iterations, self.seed)[: self.leading]
         else:
             Z = self.sketched(self._operator(self.size, 0, X.shape[0]))
         return Cloud(Data(derived(X, Z)), self.data.scales, self.tolerance)

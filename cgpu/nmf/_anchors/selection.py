@@ -107,7 +107,9 @@ def _attempt(data: Data, settings: Settings, seed: int, want_votes: bool) -> tup
 
 
 def _along_leading_directions(data: Data, k: int, seed: int) -> Compression:
-    return Compression(data, "power", _sketch_size("power", k), seed, None, may_add_buckets=True, only_votes=False)
+    """X along exactly k of them. Anchors that stand out only along later ones lead an NMF to a worse optimum."""
+    size = _sketch_size("power", k)
+    return Compression(data, "power", size, seed, None, may_add_buckets=True, only_votes=False, leading=k)
 
 
 def leading_anchors(data: Data, k: int, seed: int) -> np.ndarray:

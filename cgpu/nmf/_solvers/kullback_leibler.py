@@ -133,7 +133,10 @@ def solve(sides: Sides, problem: NMFProblem, start: list[Array]) -> Solver:
     if problem.holds_U:
         best[ROWS] = row_major(start[ROWS], sides.dtype)
     stepped, ahead, momentum, least, converged = list(best), list(best), Momentum(), math.inf, False
-    rule = MovementRule(problem.tol * (_TOL_OF_WEIGHTS if problem.holds_U else 1), best, momentum)
+    if problem.holds_U:
+        rule = MovementRule(problem.tol * _TOL_OF_WEIGHTS, best, momentum)
+    else:  # an entry that grows from the floor is not seen at first, so one calm window may be a lull
+        rule = MovementRule(problem.tol, best, momentum, windows=2)
     for sweep in range(problem.max_iter + 1):
         is_watched = sweep % WINDOW == 0 or sweep == problem.max_iter
         ratios = yield PassRequest(COLUMNS, ahead, with_logs=is_watched)

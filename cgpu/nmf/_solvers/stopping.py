@@ -34,10 +34,11 @@ class MovementRule:
     as it is at full speed. It keeps the factors that it is shown, which therefore must not be changed in place.
     """
 
-    def __init__(self, tol: float, factors: list[Array], momentum: Momentum) -> None:
+    def __init__(self, tol: float, factors: list[Array], momentum: Momentum, windows: int = 1) -> None:
+        """It must hold for so many `windows` in a row."""
         self._allowed, self._before, self._momentum = _TURN_PER_TOL * tol, list(factors), momentum
         self._first = self._latest = math.inf
-        self._sweeps_before = 0.0
+        self._sweeps_before, self._windows, self._calm_windows = 0.0, windows, 0
 
     def start_window(self, factors: list[Array]) -> None:
         self._before, self._sweeps_before = list(factors), self._momentum.plain_sweeps
@@ -52,7 +53,8 @@ class MovementRule:
                 break
         self._first = self._latest if self._first == math.inf else self._first
         self.start_window(factors)
-        return self._latest < self._allowed
+        self._calm_windows = self._calm_windows + 1 if self._latest < self._allowed else 0
+        return self._calm_windows >= self._windows
 
     @property
     def fraction_done(self) -> float:
