@@ -1,20 +1,22 @@
-"""Anchors, the SVM and scaled PCA: python -m bench.applications [FIGURE ...]. It needs CGPU_DATA."""
+"""Anchors, the SVM, PCA and Fourier features: python -m bench.applications [FIGURE ...]. It needs CGPU_DATA."""
 
 import warnings
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 from sklearn.decomposition import PCA
+from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import StandardScaler, normalize
 from sklearn.svm import LinearSVC
 
 from bench import on_the_kernels
-from bench.cases import corpus, decaying, features_of
+from bench.cases import corpus, decaying, features_of, random_text
 from bench.text import peak_megabytes
 from bench.timing import compare, run_chosen
-from cgpu.estimators import SeparableNMF, SketchedPCA, SketchedSVC
+from cgpu.estimators import FourierFeatures, SeparableNMF, SketchedPCA, SketchedSVC
 
 
 def objective(model, X, y, C=1.0, weights=1.0):
@@ -67,6 +69,20 @@ def scaled_pca():
     print(f"extra memory: {peak_megabytes(calls['cgpu']) * 1e6 / size:.2f} times the sparse X")
 
 
+def fourier_limits():
+    one_hot = sp.eye_array(1500, 50_000, format="csr")
+    Z = FourierFeatures(n_components=1024, random_state=0).fit_transform(one_hot)
+    worst = np.abs(Z @ Z.T - rbf_kernel(one_hot, gamma=1)).max()
+    print(f"1500 one-hot rows, 1024 features: the worst kernel value is off by {worst:.3f}")
+    X, model = (
+        normalize(random_text(25_000, 2**20, 125, np.float32)),
+        FourierFeatures(n_components=4096, random_state=0),
+    )
+    result_megabytes = model.fit_transform(X).nbytes // 10**6
+    beyond = peak_megabytes(lambda: model.set_params(random_state=1).fit_transform(X)) - result_megabytes
+    print(f"25,000 texts of 2^20 features: {beyond} MB beyond the result, with {model.operator_}")
+
+
 def svm_accuracy():
     for name in ("classic3", "k1b", "tr11"):
         X, unseen, y, truth = train_test_split(*corpus(name), random_state=0)
@@ -81,4 +97,4 @@ def svm_accuracy():
 if __name__ == "__main__":
     on_the_kernels()
     warnings.simplefilter("ignore")
-    run_chosen([search, svm_speed, scaled_pca, svm_accuracy])
+    run_chosen([search, svm_speed, scaled_pca, fourier_limits, svm_accuracy])

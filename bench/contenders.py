@@ -17,8 +17,8 @@ from bench.cases import buffers
 from bench.timing import median_seconds
 
 HAS_TORCH = importlib.util.find_spec("torch") is not None
-_THREADS = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-_POOL = ThreadPoolExecutor(_THREADS)
+THREADS = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+POOL = ThreadPoolExecutor(THREADS)
 _SEEDS = itertools.count(2)
 
 
@@ -92,8 +92,8 @@ def _read_in_four_streams(words):
 def floor(case):
     """The fastest of several threaded reads of X's bytes."""
     words = [array.view(np.int32) for array in buffers(case.X)]
-    parts = [part for array in words for part in np.array_split(array, _THREADS)]
-    reads = [lambda read=read: list(_POOL.map(read, parts)) for read in (np.max, _read_in_four_streams)]
+    parts = [part for array in words for part in np.array_split(array, THREADS)]
+    reads = [lambda read=read: list(POOL.map(read, parts)) for read in (np.max, _read_in_four_streams)]
     if HAS_TORCH:
         import torch
 

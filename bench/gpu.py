@@ -1,21 +1,23 @@
-"""Times the table's rows and whole fits on a real GPU, and prints a report for a ticket: python -m bench.gpu."""
+"""Times the table's rows and whole jobs on a real GPU, and prints a report for a ticket: python -m bench.gpu."""
 
+import argparse
 import importlib.util
+import os
 import statistics
+import warnings
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.base import clone
 
 import cgpu
-from bench.cases import SYNTHETIC, random_text
-from bench.homes import mixtures
-from bench.timing import median_seconds
+from bench.cases import SYNTHETIC
+from bench.timing import median_seconds, timed
+from bench.whole_jobs import ROWS, Inputs
 from cgpu._base.generator import Hashing
 from cgpu._cli.info import version_lines
 from cgpu.backends import _cuda, why_unavailable
 from cgpu.backends._numpy import explicit_countsketch
-from cgpu.estimators import SeparableNMF, SketchedPCA, SketchedSVC
 
 
 def with_cgpu(cupy, X, m):
@@ -82,39 +84,37 @@ def _row(cupy, case, measure):
     return [*cells, f"{error:.0e}"]
 
 
-def _fits(scale):
-    """For each job, its X and y on the host, our estimator, and what makes cuML's if that has one."""
-    dense = mixtures(max(300, int(200_000 * scale)), max(20, int(500 * scale**0.5)), 8, noise=0.3).astype(np.float32)
-    text = random_text(max(200, int(100_000 * scale)), max(100, int(50_000 * scale)), 100 * scale**0.5, np.float32)
-    for kind, X in (("dense", dense), ("sparse", text)):
-        y = np.asarray(X @ np.cos(np.arange(X.shape[1]))).ravel()
-        y, is_dense = (y > np.median(y)).astype(np.int32), kind == "dense"
-        yield f"PCA, {kind}", X, None, SketchedPCA(10), lambda cuml: cuml.PCA(n_components=10)
-        yield f"NMF, refined, {kind}", X, None, SeparableNMF(8, refine=True), None
-        yield f"SVM, refined, {kind}", X, y, SketchedSVC(refine=True), is_dense and (lambda cuml: cuml.svm.LinearSVC())
+def _job_cells(job, seconds):
+    """From a host matrix, by the wall clock, so that uploads and waits count."""
+    try:
+        result, first = timed(partial(job.ours, "cuda"))
+        warm, error = seconds(partial(job.ours, "cuda")), job.error(result)
+    except Exception as error:  # whatever it is, it belongs in the report
+        return [_failure(error), *[""] * 5]
 
-
-def _fit_row(X, y, estimator, make_peer, seconds):
-    """Whole fits from a host matrix, by the wall clock, so that uploads and waits count."""
-    fits = [clone(estimator).set_params(backend=backend, random_state=0) for backend in ("cuda", None)]
-    cells, ours = [], None
-    for model in [*fits, None]:
-        if model is None and not (make_peer and importlib.util.find_spec("cuml")):
-            return [*cells, "not installed" if make_peer else "has none"]
+    def beside(call):
         try:
-            model = make_peer(importlib.import_module("cuml")) if model is None else model
-            time = seconds(lambda model=model: model.fit(X, y))
-        except Exception as error:  # whatever it is, it belongs in the report
-            cells.append(_failure(error))
-            continue
-        cells.append(f"{time:.3f} s" + (f", {time / ours:.2f}x" if ours else ""))
-        ours = time if model is fits[0] else ours
-    return cells
+            time = seconds(call)
+        except Exception as error:
+            return _failure(error)
+        return f"{time:.3f} s, {time / warm:.2f}x"
+
+    on_cuml = "not installed" if job.on_cuml else "has none"
+    if job.on_cuml and importlib.util.find_spec("cuml"):
+        on_cuml = beside(lambda: job.on_cuml(importlib.import_module("cuml")))
+    on_the_cpu = job.error(job.ours(None))
+    results = f"{job.wording.format(error)}; on the CPU, {job.wording.format(on_the_cpu)}"
+    verdict = "yes" if job.is_equal(error, on_the_cpu) else "**no**"
+    return [f"{first:.3f} s", f"{warm:.3f} s", beside(partial(job.ours, None)), on_cuml, results, verdict]
 
 
-def fits_report(scale=1, seconds=median_seconds):
-    lines = ["| fit | cgpu on the GPU | cgpu on the CPU | cuML |", "|---" * 4 + "|"]
-    return "\n".join(lines + [f"| {name} | {' | '.join(_fit_row(*job, seconds))} |" for name, *job in _fits(scale)])
+def jobs_report(inputs, seconds=median_seconds, rows=ROWS):
+    """The lines of a table of the jobs of `bench.jobs`. Each peer's time is also given as a multiple of the GPU's."""
+    yield "Public data sets" if inputs.scale is None else f"Stand-ins, with {inputs.scale:g} times the samples"
+    yield "\n| job | first call on the GPU | warm | cgpu on the CPU | cuML | result | equal or better |"
+    yield "|---" * 7 + "|"
+    for row in rows:
+        yield f"| {row.title} | {' | '.join(_job_cells(row.make(inputs), seconds))} |"
 
 
 def report(scale=1, measure=median_milliseconds):
@@ -133,6 +133,14 @@ def report(scale=1, measure=median_milliseconds):
 
 
 if __name__ == "__main__":
-    print(report(), flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--scale", type=float, default=None if os.environ.get("CGPU_DATA") else 1.0,
+        help="run the whole jobs on stand-ins with so many times the samples; without CGPU_DATA it is 1",
+    )  # fmt: skip
+    scale = parser.parse_args().scale
+    print(report(), end="\n\n", flush=True)
     if not why_unavailable("cuda"):
-        print(f"\n{fits_report()}")
+        warnings.simplefilter("ignore")
+        for line in jobs_report(Inputs(scale)):
+            print(line, flush=True)

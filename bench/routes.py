@@ -21,6 +21,10 @@ def sketching(case):
     return lambda: cgpu.sketch(case.X, case.m, case.axis, seed=0 if case.reused else next(seeds), backend="numba")
 
 
+def scattering(case):
+    return partial(cgpu.CountSketch(5 * case.m, case.n, seed=0).apply, case.X, case.axis, "numba")
+
+
 def solving(A, b):
     return lambda: lstsq(A, b, seed=0, backend="numba")
 
@@ -47,6 +51,7 @@ def jobs():
     yield "normal product", "sparse rows", "svd, text", lambda: svd(text, 20, 0, backend="numba")
     yield "project", "few columns", "8 gradients of 2M values", sketching(cases.Case(gradients, 2048, 1, reused=True))
     yield "project", "sample blocks", "row L", sketching(cases.TABLE["L"]())
+    yield "scatter", "samples", "row K, `S @ X` alone", scattering(cases.TABLE["K"]())
     yield "project", "BLAS", "row M", sketching(cases.TABLE["M"]())
     yield "project", "whole table", "text, m = 32", sketching(cases.Case(text, 32, axis=1))
 

@@ -15,7 +15,7 @@ from .home import Home, Part, Pass, Rows
 from .rows import by_rows, dense_rows
 
 _AT_ONCE = 2**22
-_COST_IN_PRODUCTS = 8  # on the numpy backend
+COST_IN_PRODUCTS = 8  # on the numpy backend
 
 
 def ratio_products(X: Home, pairs: Sequence[tuple[Array, Array]], *, with_logs: bool) -> Array:
@@ -31,7 +31,7 @@ def ratio_products(X: Home, pairs: Sequence[tuple[Array, Array]], *, with_logs: 
 
         return part.unchecked(products, (part.matrix.shape[0], width), dtype)
 
-    return X.run(Pass(step, Rows(0, width, dtype, "memory"), vectors=_COST_IN_PRODUCTS * width), lefts, rights)
+    return X.run(Pass(step, Rows(0, width, dtype, "memory"), vectors=COST_IN_PRODUCTS * width), lefts, rights)
 
 
 def entropy_term(X: Home) -> float:

@@ -135,7 +135,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
             found[best] = found[best]._replace(V=_in_own_unit(data, found[best].V))
             return found, best, data.unit if problem.loss == "frobenius" else math.sqrt(data.unit)
 
-        found, best, unit = run_on_samples(fit, X, self.backend, sizes[-1], fits=restarts * len(sizes))
+        found, best, unit = run_on_samples(fit, X, self.backend, sizes[-1], problem.loss, fits=restarts * len(sizes))
         if (unsettled := sum(each.unsettled for each in found)) and problem.tol:
             message = f"{unsettled} of {restarts * len(sizes)} restarts had not settled at max_iter={problem.max_iter}"
             warn(f"{message}; raise it, or tol", ConvergenceWarning)
@@ -184,8 +184,8 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
             U = data.X.collect(np.ascontiguousarray(self.components_.T))
             return _in_own_unit(data, best_weights(Sides(data, problem.tol), problem, U)[0].factors[COLUMNS])
 
-        fits = int(problem.loss != "frobenius")
-        return run_on_samples(weigh, validated(self, X, reset=False), self.backend, self.n_components_, fits)
+        X = validated(self, X, reset=False)
+        return run_on_samples(weigh, X, self.backend, self.n_components_, problem.loss, fits=0)
 
     def inverse_transform(self, X: MatrixLike) -> Array:
         """Mix the components by those weights: ``X @ components_``.

@@ -17,12 +17,12 @@ from cgpu._passes import Effort, Home, Pass, home_of
 from cgpu._passes.standardised import column_variances
 from cgpu._passes.statistics import features_carrying_rows, moments
 
-from ._common import Estimator, keeping_row_names, projected, seed_from, validated
+from ._common import Estimator, in_one_product, keeping_row_names, projected, seed_from, validated
 
 _FEWEST_CARRYING = 4  # with fewer, one collision moves a row's kernel values by over a tenth
 _RARE_ROWS = 0.005  # the fraction of the rows that may have fewer all the same
 _DENSE_NONZEROS = 16
-_COSINE_COST = 20  # in products with one vector
+_COSINE_COST = {4: 20, 8: 150}  # in products with one vector, by the size of a value; NumPy vectorises only float32
 
 
 @keeping_row_names
@@ -159,7 +159,7 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         check_is_fitted(self)
         Z, size = projected(self.operator_, validated(self, X, reset=False), self.backend), self.operator_.shape[0]
         waves = self._frequency, phases(self.operator_.seed, size), math.sqrt(2 / size)
-        with home_of(Z, self.backend, effort=lambda n, d: Effort(10 * _COSINE_COST)) as home:
+        with home_of(Z, self.backend, effort=in_one_product(_COSINE_COST[Z.dtype.itemsize])) as home:
             home.run(Pass(lambda part: part.backend.to_cosines(Z, *waves)))
         return Z
 

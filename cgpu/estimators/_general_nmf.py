@@ -18,6 +18,7 @@ from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, BackendName, Floats, MatrixLike, Seed
 from cgpu._passes import as_result
 from cgpu._passes.formulas import evaluated
+from cgpu._passes.ratios import COST_IN_PRODUCTS
 from cgpu.nmf._data import Data, run_on_data
 from cgpu.nmf._solvers import starts
 from cgpu.nmf._solvers.front import best_weights, factorised
@@ -38,9 +39,12 @@ LOSSES: dict[Any, Loss] = {
 
 
 def run_on_samples(
-    algorithm: Callable[[Data], Result], X: Any, backend: BackendName | None, k: int, fits: int = 1
+    algorithm: Callable[[Data], Result], X: Any, backend: BackendName | None, k: int, loss: Loss, fits: int
 ) -> Result:
-    """The solvers see the samples as columns, so U holds the components, and V the weights."""
+    """The solvers see the samples as columns, so U holds the components, and V the weights.
+
+    `k`, the loss and the number of `fits` of both factors only help to choose a backend.
+    """
 
     def checked(data: Data) -> Result:
         if data.has_negatives:
@@ -48,6 +52,8 @@ def run_on_samples(
         with data.X.host.between_passes():
             return algorithm(data)
 
+    if loss == "kullback-leibler":  # even the weights alone take sweeps
+        fits = COST_IN_PRODUCTS * max(1, fits)
     return run_on_data(checked, X, backend, k, fits=fits, transposed=True)
 
 
@@ -191,8 +197,8 @@ class NMF(Estimator, _Peer):
             error = math.sqrt(2 * loss) * (data.unit if problem.loss == "frobenius" else root)
             return weights, components, found._replace(factors=[]), error
 
-        is_one_pass = not update_H and LOSSES[self.beta_loss] == "frobenius"
-        weights, components, found, error = run_on_samples(fit, X, self.backend, k, fits=0 if is_one_pass else 1)
+        loss = LOSSES[self.beta_loss]
+        weights, components, found, error = run_on_samples(fit, X, self.backend, k, loss, fits=int(update_H))
         if not found.converged and self.tol > 0:
             warn_of_limit(self.max_iter)
         if self.verbose:

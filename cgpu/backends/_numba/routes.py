@@ -22,6 +22,7 @@ from .runtime.buffers import CACHE_LINE
 from .runtime.jit import readable_in_place, suits_blas
 from .runtime.threads import blas_is_within_limit
 from .scatter.drivers import Scatter
+from .scatter.samples import by_samples
 
 RATES = Rates(tuning.NORMAL_COST, tuning.SPARSE_PENALTY)
 
@@ -51,14 +52,26 @@ def _is_small(X: Matrix, T: Projection, *_: Any) -> bool:
     return not X.sparse and X.shape[0] * T.rows * (X.shape[1] + 8) * T.layers <= tuning.SMALL_PRODUCT
 
 
-def _has_many_samples(X: Matrix, T: Projection, _: bool) -> bool:
+def _repays_hashing_first(X: Matrix, S: Hashing, *_: Any) -> bool:
+    """Whether X is dense samples, whose sketches take longer to pass through memory than its features take to hash."""
     n, count = X.shape
-    if count < tuning.FEWEST_SAMPLES or not isinstance(X, Dense) or not T.hashing or T.layers > 1 or X.row_major:
+    if count < tuning.FEWEST_SAMPLES or not isinstance(X, Dense) or S.layers > 1 or X.row_major:
         return False
+    return n <= tuning.MOST_FEATURES and count * S.buckets * X.dtype.itemsize >= tuning.SKETCH_BYTES_OF_A_HASH * n
+
+
+def _fills_its_sketches(X: Matrix, S: Hashing, *_: Any) -> bool:
+    return S.buckets <= X.shape[0] and _repays_hashing_first(X, S)
+
+
+def _has_many_samples(X: Matrix, T: Projection, _: bool) -> bool:
+    if not T.hashing or not _repays_hashing_first(X, T.hashing):
+        return False
+    n, count = X.shape
     occupied = -T.hashing.buckets * math.expm1(-n / T.hashing.buckets)
     saved = T.rows * (n - occupied)
     saves_enough = saved > tuning.LEAST_SAVED * n and saved * count > tuning.LEAST_SAVED_IN_ALL
-    fits = n <= tuning.MOST_FEATURES and T.rows * occupied <= tuning.LARGEST_SAMPLE_TABLE
+    fits = T.rows * occupied <= tuning.LARGEST_SAMPLE_TABLE
     return fits and (saves_enough or n > tuning.FEATURES_PER_BUCKET * occupied) and not _is_small(X, T)
 
 
@@ -143,6 +156,7 @@ CHOICES: dict[str, list[Choice]] = {
     ],
     "scatter": [
         _when(lambda X, *_: not X.sparse and X.row_major, "rows", "X is in C order", _scatter(Scatter.by_rows)),
+        _when(_fills_its_sketches, "samples", "X has many samples, which share their hashes", by_samples),
         _when(_is_dense, "stripes", "X is in Fortran order", _scatter(Scatter.by_stripes)),
         _when(lambda X, *_: X.layout == "csc", "columns", "each column has its own sums", _scatter(Scatter.by_columns)),
         _when(_always, "entries", "X's entries come in any column", _scatter(Scatter.by_entries)),

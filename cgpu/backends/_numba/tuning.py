@@ -39,6 +39,7 @@ ROWS_OF_A_SUM = 1024  # sums of this many rows are added up, which rounds less t
 
 # Dense samples that are sketched a block at a time.
 FEWEST_SAMPLES = 64  # fewer do not repay hashing every feature in advance
+SKETCH_BYTES_OF_A_HASH = 64  # writing and reading so many takes as long as hashing one feature in advance
 MOST_FEATURES, LARGEST_SAMPLE_TABLE = 2**20, 2**25  # entries of the hashes and of G, which are held whole
 FEATURES_PER_BUCKET = 4  # from here on, scattering always pays
 LEAST_SAVED = 24  # multiply-adds for each entry of X, to repay scattering it

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from sklearn.decomposition import PCA
 
 import cgpu
-from bench.gpu import fits_report, report
+from bench.gpu import jobs_report, report
+from bench.whole_jobs import ROWS, Inputs
 from cgpu.backends import _cuda
 from tests.helpers import assert_close, dense, random_sparse, run_python
 from tests.places import PLACES
@@ -260,10 +261,24 @@ def test_the_report_for_a_ticket(machine):
     assert all(row[4].startswith("failed") and float(row[5][:-2]) < 1e-5 for row in rows)
 
 
-def test_the_report_of_whole_fits(machine, monkeypatch):
-    """With a count of calls in place of a clock, and a stand-in for cuML. Only the first row's fits are run."""
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.DataDimensionalityWarning")
+def test_the_report_of_whole_jobs(machine, monkeypatch):
+    """With a count of calls in place of a clock, and a stand-in for cuML that has only PCA."""
     calls, peer = itertools.count(1), types.SimpleNamespace(PCA=PCA, __spec__="cuml")
     monkeypatch.setitem(sys.modules, "cuml", peer)
-    lines = fits_report(1e-4, lambda fit: (call := next(calls), call > 3 or fit())[0]).splitlines()
-    assert lines[2] == "| PCA, dense | 1.000 s | 2.000 s, 2.00x | 3.000 s, 3.00x |"
-    assert len(lines) == 8 and "has none" in lines[3] and "failed: AttributeError" in lines[4]
+    rows = [
+        row for row in ROWS if row.title in ("PCA, dense 50k x 1000", "least squares, condition 3", "linear SVM, k1b")
+    ]
+    lines = list(jobs_report(Inputs(1e-4), lambda call: (call(), next(calls))[1], rows))
+    pca, least_squares, svm = (line.strip("| ").split(" | ") for line in lines[3:])
+    assert pca[2:5] == ["1.000 s", "3.000 s, 3.00x", "2.000 s, 2.00x"]
+    assert least_squares[4].startswith("failed: AttributeError") and svm[4] == "has none"
+    assert pca[-1] == least_squares[-1] == svm[-1] == "yes"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("job", ["projection", "Fourier features", "LSA", "NMF of counts"])
+def test_the_other_whole_jobs_run_on_a_device(cupy, job):
+    own = next(row for row in ROWS if row.job == job).make(Inputs(1e-4))
+    assert own.error(own.ours("cuda")) == pytest.approx(own.error(own.ours("numpy")), rel=1e-3, abs=1e-4)

@@ -128,6 +128,7 @@ def test_dense_samples_in_blocks(count, n, buckets, dtype, rng, monkeypatch):
         rng.integers(0, 99, (count, n + 3)).astype(dtype)[:, 3:],
         cgpu.CountGauss(129, n + 2, buckets, 1)[:, 2:],
     )
+    monkeypatch.setattr(tuning, "SKETCH_BYTES_OF_A_HASH", 0)
     assert routes.choose("project", as_matrix(X.T).matrix, T._recipe, False).route.name == "sample blocks"
     assert_close(X @ T.T, X @ T.toarray().T)
 

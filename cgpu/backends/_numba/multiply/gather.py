@@ -63,8 +63,11 @@ def _copies(X: Sparse, out: np.ndarray, tasks: int) -> int:
 
 
 def _output(X: Sparse, width: int, dtype: np.dtype, has_table: bool) -> tuple[np.ndarray, bool]:
-    """A new output, and whether it is to be overwritten, which spares a pass to clear it."""
-    overwrite = has_table and has_long_columns(X) and X.shape[1] * width * dtype.itemsize <= tuning.LARGEST_REUSED
+    """A new output, and whether it is to be overwritten, which spares a pass to clear it.
+
+    It gains even where the system does the clearing: a new page that is read, and then written, faults twice.
+    """
+    overwrite = has_table and has_long_columns(X)
     return (aligned_empty if overwrite else aligned_zeros)((X.shape[1], width), dtype), overwrite
 
 

@@ -16,10 +16,10 @@ from cgpu.backends._blas import serial_blas
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.entries.generator import hashed
 from cgpu.backends._numba.entries.tables import draw_table
-from cgpu.backends._numba.runtime.buffers import aligned_empty, aligned_zeros
-from cgpu.backends._numba.runtime.jit import flat_lines, readable_in_place, readonly
-from cgpu.backends._numba.runtime.threads import Span, run, split, task_count
-from cgpu.backends._numba.scatter.dense_kernels import scatter_samples
+from cgpu.backends._numba.runtime.buffers import aligned_empty
+from cgpu.backends._numba.runtime.jit import readonly
+from cgpu.backends._numba.runtime.threads import Span, interruptible, run, split, task_count
+from cgpu.backends._numba.scatter.samples import write_sketches
 from cgpu.backends._numba.simd.lanes import NARROW_LANES
 
 
@@ -52,16 +52,12 @@ def project_samples(X: Dense, T: Projection, deterministic: bool) -> np.ndarray:
     slots, signs, table = _plan(T, T.hashing, n, dtype)
     height = (-(-len(table) // 16) | 1) * 16  # rows a power of two apart would compete in the cache
     step = max(tuning.SHORTEST_SAMPLE_BLOCK, tuning.SAMPLE_BLOCK_BYTES // (height * dtype.itemsize) // 64 * 64)
-    at_once = step if readable_in_place(samples, dtype) else NARROW_LANES * max(1, 2**13 // n)
     out = np.empty((count, T.rows), dtype)
 
     def project(part: Span) -> None:
         sketches = aligned_empty((min(step, part[1] - part[0]), height), dtype)
-        sums = aligned_zeros((height * NARROW_LANES,), dtype)
-        for top, bottom in spans(part[1], step, part[0]):
-            for first, last in spans(bottom, at_once, top):
-                source = *flat_lines(samples[first:last], dtype), last - first
-                scatter_samples(slots, signs, *source, sums, sketches[first - top :].ravel(), height)
+        for top, bottom in interruptible(spans(part[1], step, part[0])):
+            write_sketches(slots, signs, samples[top:bottom], sketches[: bottom - top])
             with np.errstate(invalid="ignore", over="ignore"):
                 np.matmul(sketches[: bottom - top, : len(table)], table, out=out[top:bottom])
 

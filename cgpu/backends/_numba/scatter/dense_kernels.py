@@ -66,6 +66,7 @@ def scatter_samples(
 ) -> None:
     """`count` contiguous samples, to the rows of `out`, of `height` cells. `sums` is, and is left as, zeros."""
     like, width, n = stripe_zeros(out), STRIPE_BYTES // out.itemsize, len(slots)
+    in_vectors = height - height % width
     for j in range(0, count, width):
         lines, present = values[j * pitch :], min(width, count - j)
         whole = n - n % (2 * width) if present == width else 0
@@ -73,7 +74,11 @@ def scatter_samples(
         for sample in range(present):
             for k in range(whole, n):
                 sums[u64(slots[u64(k)] * width + sample)] += signs[u64(k)] * lines[u64(sample * pitch + k)]
-        for slot in range(0, height, width):
+        for slot in range(in_vectors, height):
+            for sample in range(present):
+                out[u64((j + sample) * height + slot)] = sums[u64(slot * width + sample)]
+            store(sums, slot * width, like)
+        for slot in range(0, in_vectors, width):
             sample = 0
             for half in range(2):
                 for cells in load_transposed(sums, slot * width + half * width // 2, width, like):
