@@ -59,8 +59,11 @@ def _replenished(Y: Home, whitening: Whitening, seed: int) -> HomeArray:
     return Y.pin(Y.run(Pass(step, Rows(0, Y.shape[1], dtype), needs="rows")))
 
 
-def orthonormal(X: Home, Y: HomeArray) -> HomeArray:
-    """As many orthonormal columns as the tall Y has, whose range contains Y's. Y belongs to X's problem."""
+def orthonormal(X: Home, Y: HomeArray, *, roughly: bool = False) -> HomeArray:
+    """As many orthonormal columns as the tall Y has, whose range contains Y's. Y belongs to X's problem.
+
+    `roughly`, they are only far from dependent, which is all that the next power iteration needs.
+    """
     for round_ in range(_MOST_ROUNDS):
         with np.errstate(over="ignore", invalid="ignore"):
             gram = gram_of(derived(X, Y))
@@ -72,7 +75,7 @@ def orthonormal(X: Home, Y: HomeArray) -> HomeArray:
             Y = _replenished(derived(X, Y), whitening, round_)
             continue
         Y = _whitened(derived(X, Y), whitening)
-        if whitening.is_last:
+        if whitening.is_last or (roughly and not whitening.weak.any()):
             return Y
     raise RuntimeError(f"no orthonormal basis was found for {X.name}; convert it to float64")
 
@@ -102,12 +105,13 @@ def signs_of_columns(V: HomeArray) -> np.ndarray:
 def find_range(X: Home, size: int, iterations: int, seed: int) -> HomeArray:
     """Q with orthonormal columns, at most `size` of them, such that `Q @ Q.T @ X` is near X."""
     # A true Gaussian: it costs no more than one of the products below, and cannot lose rank.
-    Q = orthonormal(X, sketch(X, Gaussian(min(size, *X.shape), X.shape[1], seed), 1, "home"))
+    Y = sketch(X, Gaussian(min(size, *X.shape), X.shape[1], seed), 1, "home")
     for _ in range(iterations):
-        Z = orthonormal(X, inner(X, Q, "home"))
-        del Q  # or its memory would be held along with that of the next
-        Q = orthonormal(X, times(X, Z, "home"))
-    return Q
+        Y = orthonormal(X, Y, roughly=True)
+        Z = orthonormal(X, inner(X, Y, "home"), roughly=True)
+        del Y  # or its memory would be held along with that of the next
+        Y = times(X, Z, "home")
+    return orthonormal(X, Y)
 
 
 def principal_coordinates(X: Home, size: int, iterations: int, seed: int) -> Array:

@@ -37,9 +37,8 @@ _ROUNDING = 1e-7  # of the sum of X
 
 
 def _sums(factor: Array) -> Array:
-    return (
-        column_sums(same, factor) if not isinstance(factor, np.ndarray) else np.ones(len(factor), factor.dtype) @ factor
-    )
+    """NumPy's own sum down short rows is several times slower than BLAS."""
+    return column_sums(same, factor) if on_device(factor) else np.ones(len(factor), factor.dtype) @ factor
 
 
 def _stepped(factor: Array, ratios: Array, gains: Array, l2: float, floor: float) -> Array:
