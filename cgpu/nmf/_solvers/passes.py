@@ -24,7 +24,7 @@ _FEW_CELLS = 2**12  # of an X on which float32 would save nothing
 _LANES = 8  # a scattered sparse product whose width is a multiple of this takes as little as half the time
 _WIDEST_STACK, _WIDEST_ON_A_DEVICE = 64, 128  # in memory; a wider table leaves the cache, and a column costs no less
 _STACK_BYTES = 2**29
-_COPIES = 6  # of its factors that a solver holds
+_COPIES = 10  # of its factors that a solver holds, with its start and its share of the stack
 
 
 class Sides:

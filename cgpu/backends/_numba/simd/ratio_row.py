@@ -63,7 +63,7 @@ def _logarithms(builder: Any, x: Any, info: np.finfo[Any]) -> Any:
     return fused_multiply_add(builder, octaves, constant(floats, math.log(2)), builder.fmul(t, series))
 
 
-class _Row:
+class _RowWriter:
     """Writes the code. A line of k numbers is read as vectors, of which the last may overlap the one before."""
 
     def __init__(self, builder: Any, info: np.finfo[Any], vectors: int, k: Any, factor: Any, least: Any) -> None:
@@ -134,7 +134,7 @@ def ratio_row(vectors: int) -> Any:
             indices, numbers, first, end, own, lines, step, length, floor, wants_logs, target = arguments
             integer, batch = first.type, ir.VectorType(floor.type, _BATCH)
             own, target = (address(context, builder, *pair, integer(0)) for pair in ((factor, own), (out, target)))
-            row = _Row(builder, np.finfo(str(values.dtype)), vectors, length, own, floor)
+            row = _RowWriter(builder, np.finfo(str(values.dtype)), vectors, length, own, floor)
 
             def line_of(entry: Any) -> Any:
                 column = builder.load(address(context, builder, columns, indices, entry))
