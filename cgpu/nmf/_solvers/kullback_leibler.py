@@ -36,9 +36,11 @@ _NEGLIGIBLE = 1e-3  # of its row's sum
 _ROUNDING = 1e-7  # of the sum of X
 
 
-def _sums(factor: Array) -> Array:
-    """NumPy's own sum down short rows is several times slower than BLAS."""
-    return column_sums(same, factor) if on_device(factor) else np.ones(len(factor), factor.dtype) @ factor
+def _sums(factor: Array, dtype: type | None = None) -> Array:
+    """Of each column. NumPy's own sum down short rows is several times slower than BLAS."""
+    if on_device(factor):
+        return column_sums(same, factor, dtype=dtype)
+    return np.ones(len(factor), dtype or factor.dtype) @ factor
 
 
 def _stepped(factor: Array, ratios: Array, gains: Array, l2: float, floor: float) -> Array:
@@ -80,7 +82,7 @@ def _gains(other: Array, l1: float) -> Array:
 
 def _varying_part(factors: list[Array], logs: Array) -> float:
     """The loss, less what depends on X alone."""
-    first, second, log_sum = downloaded(*(column_sums(same, each, dtype=np.float64) for each in (*factors, logs)))
+    first, second, log_sum = downloaded(*(_sums(each, np.float64) for each in (*factors, logs)))
     return float(first @ second - log_sum[0])
 
 
@@ -96,7 +98,7 @@ def divergence(data: Data, factors: list[Array]) -> float:
 
 def _with_mass(factors: list[Array], mass: float) -> list[Array]:
     """V is scaled so that the product has that sum. A step would do so too, but the floors are set before it."""
-    first, second = downloaded(*(column_sums(same, each, dtype=np.float64) for each in factors))
+    first, second = downloaded(*(_sums(each, np.float64) for each in factors))
     own = float(first @ second)
     return [factors[ROWS], evaluated(np.multiply, factors[COLUMNS], mass / own)] if own and mass else factors
 
