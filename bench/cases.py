@@ -75,23 +75,30 @@ def counts_of(name):
     return sp.csr_array(counts, dtype=float), labels
 
 
-def log_normalised(counts):
+def tf_idf(counts):
+    """Rows of unit length, with the 32-bit indices that LIBLINEAR needs."""
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    X = sp.csr_array(TfidfTransformer().fit_transform(counts))
+    X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
+    return X
+
+
+def as_features(name, counts):
+    """TF-IDF, or for cells the log-normalised counts."""
+    if name != "pbmc_facs":
+        return tf_idf(counts)
     return (counts * (1e4 / counts.sum(axis=1))[:, None]).tocsr().log1p()
 
 
 def features_of(name):
-    """TF-IDF, or for cells the log-normalised counts."""
-    return log_normalised(counts_of(name)[0]) if name == "pbmc_facs" else corpus(name)[0]
+    return as_features(name, counts_of(name)[0])
 
 
 def corpus(name):
-    """TF-IDF rows of unit length, and their labels."""
-    from sklearn.feature_extraction.text import TfidfTransformer
-
+    """TF-IDF rows, and their labels."""
     counts, labels = counts_of(name)
-    X = sp.csr_array(TfidfTransformer().fit_transform(counts))
-    X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
-    return X, labels
+    return tf_idf(counts), labels
 
 
 def topical_text(documents, words, mean_length, topics=100):

@@ -86,7 +86,7 @@ def dense_pca():
     _pca("dense", decaying(100_000, 2000, 0.5), ["covariance_eigh", "randomized"])
 
 
-def _normal_equations(A, b):
+def by_normal_equations(A, b):
     gram = A.T @ A
     return scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram.toarray() if sp.issparse(gram) else gram), A.T @ b)
 
@@ -105,7 +105,7 @@ def dense_lstsq():
         A, b, x = planted(400_000, 128, condition, residual)
         calls = {"cgpu": lambda A=A, b=b: lstsq(A, b, 0).x}
         if condition < 1e8:
-            calls["normal equations"] = partial(_normal_equations, A, b)
+            calls["normal equations"] = partial(by_normal_equations, A, b)
         calls["numpy.linalg.lstsq"] = lambda A=A, b=b: np.linalg.lstsq(A, b, rcond=1e-15)[0]
         compare(f"lstsq, dense, condition {condition:g}", calls, lambda found, x=x: np.linalg.norm(found - x))
 

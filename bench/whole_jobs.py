@@ -10,7 +10,6 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 from sklearn import decomposition, random_projection, svm
-from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.kernel_approximation import RBFSampler
 from sklearn.metrics import normalized_mutual_info_score
 from sklearn.metrics.pairwise import euclidean_distances, rbf_kernel
@@ -19,7 +18,7 @@ import cgpu
 from bench import cases
 from bench.applications import objective
 from bench.general_nmf import how_settled, solver_for
-from bench.linalg import planted
+from bench.linalg import by_normal_equations, planted
 from cgpu import estimators
 
 # The samples, the features and the mean entries in a row of each public data set, which its stand-in copies.
@@ -58,13 +57,7 @@ class Inputs:
         if name == "embeddings":
             return np.random.default_rng(0).standard_normal(self._shape(20_000, 12288), np.float32), None
         counts, labels = self.counts(name)
-        X = (
-            cases.log_normalised(counts)
-            if name == "pbmc_facs"
-            else sp.csr_array(TfidfTransformer().fit_transform(counts))
-        )
-        X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)  # as LIBLINEAR needs them
-        return X, labels
+        return cases.as_features(name, counts), labels
 
     def least_squares(self, condition):
         return planted(*self._shape(200_000, 128), condition, 1e-6)
@@ -153,10 +146,6 @@ def lsa(inputs, name):
     )
 
 
-def _by_normal_equations(A, b):
-    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(A.T @ A), A.T @ b)
-
-
 def _by_lapack(A, b):
     return np.linalg.lstsq(A, b, rcond=1e-15)[0]
 
@@ -235,7 +224,7 @@ ROWS = [
     _row("PCA", "dense 50k x 1000", "`PCA`", pca, "dense"),
     _row("LSA", "k1b", "`TruncatedSVD`", lsa, "k1b"),
     _row("LSA", "reuters", "`TruncatedSVD`", lsa, "reuters"),
-    _row("least squares", "condition 3", "normal equations", least_squares, 3, _by_normal_equations),
+    _row("least squares", "condition 3", "normal equations", least_squares, 3, by_normal_equations),
     _row("least squares", "condition 10¹⁰", "`numpy.linalg.lstsq`", least_squares, 1e10, _by_lapack),
     _row("NMF", "k1b, k = 20", "`NMF`", nmf, "k1b", 20),
     _row("NMF", "reuters, k = 15", "`NMF`", nmf, "reuters", 15),

@@ -17,6 +17,10 @@ from .formulas import cast, column_sums, evaluated, on_device
 from .home import Home, Part, Pass, derived
 
 
+def _pushed_on(current: Array, previous: Array, weight: float) -> Array:
+    return np.maximum(current + weight * (current - previous), 0)
+
+
 class Push(NamedTuple):
     """A factor, moved on by `weight` times its last step as far as it stays nonnegative."""
 
@@ -25,7 +29,7 @@ class Push(NamedTuple):
     weight: float
 
     def formed(self) -> Array:
-        return evaluated(lambda new, old, weight: np.maximum(new + weight * (new - old), 0), *self)
+        return evaluated(_pushed_on, *self)
 
 
 def _in_one_kernel(
@@ -62,7 +66,7 @@ def descended_with_gram(X: Home, push: Push, products: Array, gram: Array, sweep
 
 
 def _alignment(new: Array, current: Array, previous: Array, weight: float) -> Array:
-    return (new - np.maximum(current + weight * (current - previous), 0)) * (new - current)
+    return (new - _pushed_on(current, previous, weight)) * (new - current)
 
 
 def descended_with_alignment(X: Home, push: Push, products: Array, gram: Array, sweeps: int) -> tuple[Array, float]:

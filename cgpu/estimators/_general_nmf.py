@@ -197,8 +197,8 @@ class NMF(Estimator, _Peer):
             error = math.sqrt(2 * loss) * (data.unit if problem.loss == "frobenius" else root)
             return weights, components, found._replace(factors=[]), error
 
-        loss = LOSSES[self.beta_loss]
-        weights, components, found, error = run_on_samples(fit, X, self.backend, k, loss, fits=int(update_H))
+        kind_of_loss = LOSSES[self.beta_loss]
+        weights, components, found, error = run_on_samples(fit, X, self.backend, k, kind_of_loss, fits=int(update_H))
         if not found.converged and self.tol > 0:
             warn_of_limit(self.max_iter)
         if self.verbose:
