@@ -29,6 +29,9 @@ _choice._COMPILING_SECONDS = math.inf  # its note would land in whichever test c
 # Spinning BLAS threads make parallel test workers crawl. cgpu's own threads stay on.
 threadpoolctl.threadpool_limits(1, "blas")
 os.environ.setdefault("NUMBA_NUM_THREADS", "2")
+# On a GPU, JAX would take three quarters of the memory, and round the reference's products to TF32.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+os.environ.setdefault("JAX_DEFAULT_MATMUL_PRECISION", "highest")
 
 MACHINE = None if gpusim.has_real_gpu() or gpusim.why_unavailable() else gpusim.install(accelerated=False)
 
@@ -50,6 +53,17 @@ def pytest_configure(config):
         import numba
 
         numba.version_info = numba.version_info._replace(short=(99, 0))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Marks the tests that use a device, so that `pytest -m gpu` finds them."""
+    for item in items:
+        values = getattr(getattr(item, "callspec", None), "params", {}).values()
+        names = [each for each in values if isinstance(each, str)]
+        names_a_device = any(name.startswith(("cuda", "device", "uploaded")) for name in names)
+        if names_a_device or "cupy" in item.fixturenames:
+            item.add_marker("gpu")
 
 
 def pytest_report_header():
@@ -74,14 +88,20 @@ def machine(cupy):
     return MACHINE or pytest.skip("this test needs the simulator, and a real GPU is in use")
 
 
+@pytest.fixture
+def reverse_threads(request, cupy, monkeypatch):
+    """A function that makes the simulator run its threads in the opposite order. A real GPU cannot, so it skips."""
+    return lambda: monkeypatch.setattr(request.getfixturevalue("machine"), "reverse", True)
+
+
 @pytest.fixture(params=PLACES)
-def place(request, monkeypatch):
+def place(request):
     """Runs a test once for each backend and each kind of memory that it takes."""
     place = PLACES[request.param]
     if place.backend == "cuda":
         request.getfixturevalue("cupy")
     if place.reverse:
-        monkeypatch.setattr(request.getfixturevalue("machine"), "reverse", True)
+        request.getfixturevalue("reverse_threads")()
     return place
 
 

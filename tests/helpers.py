@@ -1,7 +1,10 @@
+import contextlib
 import os
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
@@ -50,3 +53,27 @@ def run_python(code, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+class Launch(NamedTuple):
+    kernel: str
+    instance: str
+    blocks: int
+
+
+@contextlib.contextmanager
+def launches():
+    """Lists the launches of cgpu's own kernels, on a GPU as on the simulator."""
+    from cgpu.backends._cuda.runtime import launch
+
+    seen, load_kernel = [], launch.load_kernel
+
+    def noting(device, kernel, instance):
+        def run(grid, *arguments, **options):
+            seen.append(Launch(kernel, instance, grid[0]))
+            load_kernel(device, kernel, instance)(grid, *arguments, **options)
+
+        return run
+
+    with mock.patch.object(launch, "load_kernel", noting):
+        yield seen

@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse as sp
 
@@ -7,6 +6,9 @@ import cgpu
 from cgpu._inputs import as_matrix
 from cgpu._operators.products import cannot_overflow
 from tests.helpers import random_sparse
+from tests.optional import optional
+
+pd = optional("pandas")
 
 # One takes the route through S @ X, and one adds columns of T directly.
 OPERATORS = [cgpu.CountGauss(8, 50, buckets=3, seed=0), cgpu.Gaussian(8, 50, seed=0)]
@@ -93,14 +95,19 @@ def test_buffers_of_unequal_length():
         (np.full((50, 2), "1"), TypeError, "not text"),
         (np.array([1.0, "2"] * 25, object), TypeError, r"the text '2' at \(1,\)"),
         (np.zeros(50, "datetime64[s]"), TypeError, "datetime64"),
-        (pd.DataFrame({"a": range(50), "id": ["007"] * 50}), TypeError, "text"),
-        (pd.DataFrame({"a": pd.array([None, *range(49)], "Int64")}), ValueError, "NaN at row 0, column 0"),
         (np.ma.masked_equal(np.arange(50), 3), ValueError, r"masked values, the first at \(3,\)"),
     ],
 )
 def test_wrong_kinds_of_input(X, error, message):
     with pytest.raises(error, match=message):
         T @ X
+
+
+def test_wrong_kinds_of_columns():
+    with pytest.raises(TypeError, match="text"):
+        T @ pd.DataFrame({"a": range(50), "id": ["007"] * 50})
+    with pytest.raises(ValueError, match="NaN at row 0, column 0"):
+        T @ pd.DataFrame({"a": pd.array([None, *range(49)], "Int64")})
 
 
 def test_a_result_too_large_is_refused_with_its_size():

@@ -4,7 +4,6 @@ import copy
 import functools
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
@@ -13,6 +12,9 @@ from hypothesis import strategies as st
 import cgpu
 from cgpu.backends._numpy import explicit_countsketch
 from tests.helpers import assert_close, dense, random_sparse
+from tests.optional import optional
+
+pd = optional("pandas")
 
 N, D = 300, 21
 

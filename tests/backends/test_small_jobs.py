@@ -2,7 +2,6 @@
 
 import logging
 
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -16,6 +15,9 @@ from cgpu._passes import Effort, home_of
 from cgpu.backends import _choice, _costs
 from cgpu.estimators import SeparableNMF, SketchedSVC
 from tests.helpers import run_python
+from tests.optional import optional
+
+da = optional("dask.array")
 
 SMALL_JOBS = """
 import sys, numpy as np, scipy.sparse as sp, cgpu, cgpu._cli

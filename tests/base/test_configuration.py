@@ -8,7 +8,6 @@ import time
 import types
 from concurrent.futures import ThreadPoolExecutor
 
-import dask.array as da
 import numpy as np
 import pytest
 import threadpoolctl
@@ -21,6 +20,9 @@ from cgpu.backends._numba import tuning
 from cgpu.backends._numba.runtime import threads
 from cgpu.estimators import SeparableNMF, SketchedPCA, SketchedSVC
 from tests.helpers import ROOT, random_sparse
+from tests.optional import optional
+
+da = optional("dask.array")
 
 
 def backend_of(X, backend=None):

@@ -10,7 +10,6 @@ import threading
 import time
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
@@ -19,6 +18,9 @@ import cgpu
 from cgpu._base.scratch import scratch_file
 from cgpu._files import source, streams
 from cgpu.backends._numba.runtime import threads
+from tests.optional import optional
+
+pd = optional("pandas")
 
 resource = pytest.importorskip("resource")
 

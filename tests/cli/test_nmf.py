@@ -1,10 +1,12 @@
-import matplotlib.image
 import numpy as np
 import pytest
 
 from bench.synthetic import separable
 from cgpu.nmf import factorize
 from cgpu.plots import plot_factorization
+from tests.optional import optional
+
+images = optional("matplotlib.image")
 
 
 def test_the_command_saves_the_factors_and_a_picture(cli, tmp_path):
@@ -17,7 +19,7 @@ def test_the_command_saves_the_factors_and_a_picture(cli, tmp_path):
     saved = np.load(tmp_path / "r.npz")
     assert status == 0 and "3 anchors among 20 columns, seed 3" in out and set(saved["anchors"]) == anchors
     np.testing.assert_allclose(saved["W"] @ saved["H"], X)
-    assert matplotlib.image.imread(tmp_path / "r.png").std() > 0
+    assert images.imread(tmp_path / "r.png").std() > 0
 
 
 def test_kronecker(cli, tmp_path):

@@ -4,16 +4,12 @@ import argparse
 import io
 import sys
 
-import anndata
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from matplotlib.figure import Figure
 from sklearn.datasets import make_blobs
 from sklearn.decomposition import PCA
-from spectral.io import envi
 
 import cgpu
 from bench.synthetic import separable
@@ -21,6 +17,12 @@ from cgpu._cli import _COMMANDS
 from cgpu._files import source
 from tests.files.writers import field
 from tests.helpers import assert_close
+from tests.optional import optional
+
+anndata = optional("anndata")
+pd = optional("pandas")
+drawing = optional("matplotlib.figure")
+envi = optional("spectral.io.envi")
 
 X, ANCHORS = separable(3, 0, (30, 12))
 GENES, CELLS = [f"gène{j}" for j in range(12)], [f"cell{i}" for i in range(30)]
@@ -52,8 +54,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def figures(monkeypatch):
-    saved, save = [], Figure.savefig
-    monkeypatch.setattr(Figure, "savefig", lambda self, *a, **k: saved.append(self) or save(self, *a, **k))
+    saved, save = [], drawing.Figure.savefig
+    monkeypatch.setattr(drawing.Figure, "savefig", lambda self, *a, **k: saved.append(self) or save(self, *a, **k))
     return saved
 
 

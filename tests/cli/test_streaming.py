@@ -4,7 +4,6 @@ import subprocess
 import sys
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import cgpu
@@ -14,6 +13,9 @@ from cgpu._streams.file_sketch import FileSketch
 from cgpu._streams.record import load_record, save_record
 from tests.files.writers import WRITERS
 from tests.helpers import ROOT, assert_close
+from tests.optional import optional
+
+pd = optional("pandas")
 
 X = np.random.default_rng(0).integers(1, 99, (60, 8)).astype(float)
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, limits and terminals")

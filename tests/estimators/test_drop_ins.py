@@ -2,7 +2,6 @@
 
 import pickle
 
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -14,6 +13,9 @@ from sklearn.metrics.pairwise import rbf_kernel
 from bench.cases import random_text
 from cgpu import CountGauss, Gaussian
 from cgpu.estimators import PCA, FourierFeatures, LinearSVC, TruncatedSVD
+from tests.optional import optional
+
+da = optional("dask.array")
 
 TEXT = random_text(300, 700, 30, np.float64)
 Y = np.arange(300) % 3

@@ -1,16 +1,18 @@
 """Names are part of the data, in whichever library's matrix they come."""
 
-import anndata
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 import pytest
-import xarray as xr
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import cgpu
 from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedPCA, SketchedSVC
+from tests.optional import optional
+
+anndata = optional("anndata")
+pd = optional("pandas")
+pa = optional("pyarrow")
+xr = optional("xarray")
 
 FRAME = pd.DataFrame(np.random.default_rng(0).random((30, 6)), [f"cell{i}" for i in range(30)], list("abcdef"))
 Y = np.arange(30) % 2

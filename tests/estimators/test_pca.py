@@ -1,4 +1,3 @@
-import anndata
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,6 +7,9 @@ import cgpu
 from bench.cases import decaying, random_text
 from cgpu._passes.homes.stream import StreamHome
 from cgpu.estimators import SketchedPCA
+from tests.optional import optional
+
+anndata = optional("anndata")
 
 ATTRIBUTES = [
     "components_", "explained_variance_", "explained_variance_ratio_", "singular_values_", "mean_", "n_components_",

@@ -1,7 +1,6 @@
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse as sp
 from sklearn.exceptions import DataDimensionalityWarning
@@ -10,6 +9,9 @@ from sklearn.random_projection import GaussianRandomProjection
 import cgpu
 from cgpu.estimators import CountGaussProjection
 from tests.helpers import assert_close, random_sparse
+from tests.optional import optional
+
+pd = optional("pandas")
 
 
 def test_parameters_mean_what_scikit_learns_do():

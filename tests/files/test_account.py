@@ -10,25 +10,27 @@ import struct
 import sys
 import zipfile
 
-import anndata
-import h5py
-import netCDF4
 import numpy as np
-import openpyxl
-import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 import scipy.io
 import scipy.sparse as sp
-import xarray as xr
-import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cgpu
 from tests.files.writers import WRITERS
 from tests.helpers import dense, run_python
+from tests.optional import optional
+
+anndata = optional("anndata")
+h5py = optional("h5py")
+netCDF4 = optional("netCDF4")
+openpyxl = optional("openpyxl")
+pd = optional("pandas")
+pl = optional("polars")
+pa = optional("pyarrow")
+xr = optional("xarray")
+zarr = optional("zarr")
 
 M = np.arange(1.5, 13).reshape(4, 3)
 FRAME = pd.DataFrame(M, columns=list("abc"))

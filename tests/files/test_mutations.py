@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn.datasets import load_svmlight_file
-from spectral.io import envi
 
 import cgpu
 from tests.files.writers import WRITERS
 from tests.helpers import ROOT, dense
+from tests.optional import optional
+
+envi = optional("spectral.io.envi")
 
 X = np.random.default_rng(0).integers(1, 90, (7, 4)) / 4
 INSERTS = [

@@ -3,17 +3,20 @@
 import gzip
 import zipfile
 
-import h5py
 import numpy as np
-import openpyxl
-import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet
 import scipy.io
 import scipy.sparse as sp
-import xarray as xr
-import zarr
 from sklearn.datasets import dump_svmlight_file
+
+from tests.optional import optional
+
+h5py = optional("h5py")
+openpyxl = optional("openpyxl")
+pd = optional("pandas")
+pa = optional("pyarrow")
+pq = optional("pyarrow.parquet")
+xr = optional("xarray")
+zarr = optional("zarr")
 
 
 def _to_file(write):
@@ -126,7 +129,7 @@ def _by_hand(file, X):
 
 WRITERS = {
     "parquet": lambda path, X: _frame(X).to_parquet(path, row_group_size=15),
-    "parquet, lists": lambda path, X: pa.parquet.write_table(pa.table({"v": X.tolist()}), path),
+    "parquet, lists": lambda path, X: pq.write_table(pa.table({"v": X.tolist()}), path),
     "feather": lambda path, X: _frame(X).reset_index().to_feather(path, chunksize=15),
     "arrow stream": _to_file(_arrow_stream),
     "xlsx": _to_file(_xlsx),

@@ -3,15 +3,17 @@
 import datetime
 
 import numpy as np
-import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 
 import cgpu
 from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedSVC
 from tests.helpers import assert_close
+from tests.optional import optional
+
+pd = optional("pandas")
+pl = optional("polars")
+pa = optional("pyarrow")
 
 N, D = 24, 3
 PLAIN, LABELS = np.random.default_rng(0).random((N, D)), np.arange(N) % 2

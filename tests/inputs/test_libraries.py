@@ -3,19 +3,9 @@
 import array
 import collections
 
-import anndata
-import dask.array as da
-import dask.dataframe as dd
-import h5py
 import numpy as np
-import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 import scipy.sparse as sp
-import sparse
-import xarray as xr
-import zarr
 from sklearn.preprocessing import StandardScaler
 
 import cgpu
@@ -25,6 +15,18 @@ from cgpu._inputs import as_matrix
 from cgpu.estimators import CountGaussProjection
 from cgpu.linalg import lstsq
 from tests.helpers import assert_close
+from tests.optional import optional
+
+anndata = optional("anndata")
+da = optional("dask.array")
+dd = optional("dask.dataframe")
+h5py = optional("h5py")
+pd = optional("pandas")
+pl = optional("polars")
+pa = optional("pyarrow")
+sparse = optional("sparse")
+xr = optional("xarray")
+zarr = optional("zarr")
 
 rng = np.random.default_rng(0)
 X = rng.random((60, 5)) * (rng.random((60, 5)) < 0.5)

@@ -2,22 +2,24 @@
 
 import tracemalloc
 
-import anndata
-import dask.array
-import dask.dataframe
-import h5py
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse as sp
-import xarray as xr
-import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cgpu
 from cgpu._base import chunked
 from tests.helpers import assert_close, dense
+from tests.optional import optional
+
+anndata = optional("anndata")
+da = optional("dask.array")
+dd = optional("dask.dataframe")
+h5py = optional("h5py")
+pd = optional("pandas")
+xr = optional("xarray")
+zarr = optional("zarr")
 
 X = np.random.default_rng(0).integers(0, 3, (23, 17)) * np.random.default_rng(1).random((23, 17))
 FORMS = {"dense": np.asarray, "csr": sp.csr_matrix, "csc": sp.csc_matrix}
@@ -108,8 +110,8 @@ def stores(tmp_path_factory):
             "xarray on NetCDF": netcdf.v,
             "xarray on Zarr": xr.open_zarr(folder / "a.zarr", chunks=None, consolidated=False).v,
             "xarray on Dask": netcdf.v.chunk(7),
-            "Dask on h5py": dask.array.from_array(root["v"], (6, 5)),
-            "Dask on Zarr": dask.array.from_zarr(zarr.open_array(folder / "a.zarr/v")),
+            "Dask on h5py": da.from_array(root["v"], (6, 5)),
+            "Dask on Zarr": da.from_zarr(zarr.open_array(folder / "a.zarr/v")),
             "pandas": pd.DataFrame(X),
         }
 
@@ -135,6 +137,6 @@ def test_the_views_of_h5py_and_of_dask_frames(tmp_path):
         root["x"], root["records"] = 10 * X, np.rec.fromarrays([X, 2 * X], names="a,b")
         assert_same_matrix(root["x"].astype("i4"), root["x"].astype("i4")[:])
         assert_same_matrix(root["records"].fields("b"), 2 * X)
-    frame = dask.dataframe.from_pandas(pd.DataFrame(X).add_prefix("c"), 4)
+    frame = dd.from_pandas(pd.DataFrame(X).add_prefix("c"), 4)
     chosen = frame[frame.c0 > 0.3][["c5", "c1", "c2"]].loc[2:]
     assert_same_matrix(chosen, chosen.compute().to_numpy())

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cgpu
+from tests.gpusim import has_real_gpu
 from tests.helpers import assert_close
 
 jax = pytest.importorskip("jax")
@@ -14,6 +15,8 @@ jax = pytest.importorskip("jax")
 import jax.numpy as jnp  # noqa: E402
 
 from cgpu.jax import _apply, apply  # noqa: E402
+
+pytestmark = [pytest.mark.gpu] if has_real_gpu() else []  # JAX then puts every array on the device
 
 N = 23
 T = cgpu.CountGauss(4, N, 6, seed=2**64 - 1)

@@ -12,6 +12,7 @@ from cgpu._base.chunked import Piece
 from cgpu._base.matrix import Dense, Matrix, Sparse, on_host, scaled, to_host
 from cgpu._base.memory import fits_in_memory
 from cgpu._base.types import Array, HomeArray
+from cgpu._passes.formulas import cast
 from cgpu._passes.home import Home, Pass, Setting
 from cgpu._passes.rows import by_rows
 from cgpu.backends import _cuda, backend_for, for_many_passes
@@ -81,9 +82,16 @@ class MemoryHome(Uploadable, houses=(Dense, Sparse)):
         return self, self.T
 
     def in_single_precision(self) -> Home:
-        if self.dtype == np.float32 or not self._has_room_for_copies():
+        X = self.matrix
+        if self.dtype == np.float32 or X.values.size < _LEAST_COPIED:
             return self
-        return self._sibling(replace(self.matrix, values=self.matrix.values.astype(np.float32)), self.setting)
+        if on_host(X) and not self._has_room_for_copies():
+            return self
+        try:
+            single = self._sibling(replace(X, values=cast(X.values, np.float32)), self.setting)
+        except MemoryError:
+            return self
+        return single if on_host(X) else single.for_many_passes()
 
     def __enter__(self) -> Self:
         self._open.enter_context(self._backend.running(self.matrix))

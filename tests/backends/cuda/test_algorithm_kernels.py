@@ -6,15 +6,16 @@ import scipy.sparse as sp
 
 from cgpu._inputs import as_matrix
 from cgpu.backends import for_many_passes
-from tests.helpers import assert_close
+from tests.helpers import assert_close, launches
 from tests.places import PLACES
 
 
 @pytest.fixture(params=["forward", "reversed", "deterministic"])
-def backend(request, machine, monkeypatch):
+def backend(request, reverse_threads):
     from cgpu.backends._cuda.device import DeviceBackend
 
-    monkeypatch.setattr(machine, "reverse", request.param == "reversed")
+    if request.param == "reversed":
+        reverse_threads()
     return DeviceBackend(request.param == "deterministic")
 
 
@@ -31,10 +32,10 @@ def ragged(rng, n, d, dtype=np.float64):
     return sp.csr_array((rng.standard_normal(len(columns)).astype(dtype), columns, pointers), shape=(n, d))
 
 
-def launched(machine, action):
-    with machine.recording() as calls:
+def launched(action):
+    with launches() as seen:
         result = action()
-    return result, " ".join(call[1] for call in calls if call[0] == "kernel")
+    return result, " ".join(each.kernel for each in seen)
 
 
 @pytest.mark.parametrize("width", [1, 2, 3, 7, 20, 40, 64, 70])
@@ -57,9 +58,9 @@ def test_without_room_for_the_other_layout_products_scatter(machine, cupy, rng, 
     assert ready.other_layout == [None]
 
 
-def test_the_gram_matrix_and_the_forms_come_from_pairs(backend, machine, cupy, rng):
+def test_the_gram_matrix_and_the_forms_come_from_pairs(backend, cupy, rng):
     X, appended, factor = ragged(rng, 600, 40), rng.standard_normal((600, 2)), rng.standard_normal((40, 37))
-    gram, kernels = launched(machine, lambda: backend.gram(put(X), cupy.asarray(appended)))
+    gram, kernels = launched(lambda: backend.gram(put(X), cupy.asarray(appended)))
     assert_close(gram.get(), X.toarray().T @ np.hstack([X.toarray(), appended]))
     assert "gram" in kernels and "expand" not in kernels
     for may_square in (False, True):
@@ -71,12 +72,12 @@ SHAPES = [(700, 1, "C", 1), (300, 33, "C", 3), (300, 33, "F", 8), (41, 700, "C",
 
 
 @pytest.mark.parametrize(("n", "d", "order", "width"), [*SHAPES, (1500, 20, "csr", 1), (3000, 20, "csr", 3)])
-def test_the_normal_product_and_residual_read_x_once(backend, machine, cupy, rng, n, d, order, width):
+def test_the_normal_product_and_residual_read_x_once(backend, cupy, rng, n, d, order, width):
     X = ragged(rng, n, d) if order == "csr" else np.asarray(rng.standard_normal((n, d)), order=order)
     Y = np.column_stack([X.toarray() if order == "csr" else X, np.ones(n)])
     table, sides = rng.standard_normal((d + 1, width)), rng.random((n, width))
     for given, weights, b in ((cupy.asarray(sides), sides, sides), (None, 1, 0)):
-        product, kernels = launched(machine, lambda w=given: backend.normal_product(put(X), cupy.asarray(table), w))
+        product, kernels = launched(lambda w=given: backend.normal_product(put(X), cupy.asarray(table), w))
         assert_close(product.get(), Y.T @ (weights * (Y @ table)))
         assert ("normal_" in kernels) != backend.deterministic
         gradient, squared_norms = backend.normal_residual(put(X), cupy.asarray(table[:-1]), given)
@@ -94,11 +95,11 @@ def test_moments(backend, rng, form):
 
 
 @pytest.mark.parametrize(("k", "order"), [(1, "C"), (8, "F"), (13, "C"), (60, "C")])
-def test_descent_is_one_launch_for_any_k(backend, machine, cupy, rng, k, order):
+def test_descent_is_one_launch_for_any_k(backend, cupy, rng, k, order):
     basis, factor, products = rng.random((2 * k, k)), rng.random((37, k)), k * rng.random((37, k))
     basis[:, 1:2] = 0  # a variable that the objective does not depend on stays as it is
     gram, ours = basis.T @ basis, cupy.asarray(factor, order=order)
-    _, kernels = launched(machine, lambda: backend.descend(ours, cupy.asarray(products), cupy.asarray(gram), 2))
+    _, kernels = launched(lambda: backend.descend(ours, cupy.asarray(products), cupy.asarray(gram), 2))
     for j in 2 * np.flatnonzero(np.diagonal(gram)).tolist():
         factor[:, j] = np.maximum(factor[:, j] + (products[:, j] - factor @ gram[j]) / gram[j, j], 0)
     assert_close(ours.get(), factor)

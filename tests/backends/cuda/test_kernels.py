@@ -1,21 +1,24 @@
 """Each kernel's paths against the explicit matrix: aligned or not, tiled or not, at odd sizes."""
 
-import ml_dtypes
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import cgpu
 from cgpu._inputs import as_matrix
-from tests.helpers import assert_close, backend_named, random_sparse
+from tests.helpers import assert_close, backend_named, launches, random_sparse
+from tests.optional import optional
 from tests.places import PLACES
+
+ml_dtypes = optional("ml_dtypes")
 
 put = PLACES["cuda"].put
 
 
 @pytest.fixture(autouse=True, params=[False, True], ids=["forward", "reverse"])
-def either_order(request, machine, monkeypatch):
-    monkeypatch.setattr(machine, "reverse", request.param)
+def either_order(request, reverse_threads):
+    if request.param:
+        reverse_threads()
 
 
 def shifted(cupy, array, offset):
@@ -26,8 +29,9 @@ def shifted(cupy, array, offset):
 
 @pytest.mark.parametrize("offset", [0, 1])
 @pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.float16, ml_dtypes.bfloat16])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "float16", "bfloat16"])
 def test_dense(cupy, rng, dtype, order, offset):
+    dtype = getattr(ml_dtypes if dtype == "bfloat16" else np, dtype)
     shapes = [(1048, 8, 5), (136, 264, 70), (2056, 16, 500)]
     if dtype is np.float32:
         shapes += [(1031, 3, 9), (1500, 1, 9), (4104, 6, 1000), (3, 131, 4), (8, 2, 3)]
@@ -98,10 +102,11 @@ def test_cublas_reads_views_and_blocks(cupy, monkeypatch, rng, dtype):
 
 
 @pytest.mark.parametrize("offset", [0, 1])
-@pytest.mark.parametrize("place", [0, 2047, 9000, 9002])
-def test_the_finite_check_sees_every_value(cupy, machine, place, offset):
+@pytest.mark.parametrize("position", [0, 2047, 9000, 9002])
+def test_the_finite_check_sees_every_value(cupy, position, offset):
     values, backend = np.ones(9003, np.float32), cgpu.backends._cuda.create(False, False)
     assert backend.all_finite(shifted(cupy, values, offset))
-    values[place] = np.inf
-    assert not backend.all_finite(shifted(cupy, values, offset))
-    assert machine.settings.shape[0] > 1  # blocks
+    values[position] = np.inf
+    with launches() as seen:
+        assert not backend.all_finite(shifted(cupy, values, offset))
+    assert seen[0].blocks > 1

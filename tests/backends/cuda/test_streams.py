@@ -153,7 +153,7 @@ def test_the_next_copy_is_queued_before_the_present_kernel_from_pinned_memory(ma
 _WAIT = re.compile(r"[\w.]+\.(synchronize|wait_event|record)\(.*?\)(?=\s)")
 WAITS = [
     (path.stem, match.start(), match.end())
-    for path in sorted((sources._PACKAGE / "backends/_cuda").glob("*.py"))
+    for path in sorted((sources._PACKAGE / "backends/_cuda/runtime").glob("*.py"))
     for match in _WAIT.finditer(path.read_text(encoding="utf-8"))
     if "Event(" not in match[0]
 ]
@@ -161,7 +161,7 @@ WAITS = [
 
 @pytest.mark.parametrize(("name", "start", "stop"), WAITS)
 def test_removing_a_wait_is_caught(cupy, machine, monkeypatch, name, start, stop):
-    module = importlib.import_module(f"cgpu.backends._cuda.{name}")
+    module = importlib.import_module(f"cgpu.backends._cuda.runtime.{name}")
     text, mutated = inspect.getsource(module), dict(vars(module))
     exec(f"{text[:start]}pass{text[stop:]}", mutated)
     for function in ("uploaded", "_wait_and_drop"):
@@ -176,7 +176,12 @@ def test_removing_a_wait_is_caught(cupy, machine, monkeypatch, name, start, stop
         for scenario in SCENARIOS:
             scenario(cupy, machine)
     gc.collect()
-    assert len(WAITS) >= 8
+
+
+def test_all_the_waits_were_found():
+    everywhere = (sources._PACKAGE / "backends/_cuda").rglob("*.py")
+    found = [match[0] for path in everywhere for match in _WAIT.finditer(path.read_text(encoding="utf-8"))]
+    assert len([each for each in found if "Event(" not in each]) == len(WAITS) >= 8
 
 
 def lend_from_the_second_gpu(cupy):

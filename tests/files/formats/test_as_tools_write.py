@@ -5,13 +5,15 @@ import re
 import zipfile
 
 import numpy as np
-import openpyxl
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
 import cgpu
 from tests.helpers import dense
+from tests.optional import optional
+
+openpyxl = optional("openpyxl")
+pa = optional("pyarrow")
+pq = optional("pyarrow.parquet")
 
 
 def market(folder, kind, *lines, name="matrix.mtx"):

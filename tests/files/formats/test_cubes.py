@@ -1,12 +1,8 @@
 """Arrays of three or more dimensions: image cubes and climate fields."""
 
-import h5py
-import netCDF4
 import numpy as np
 import pytest
 import scipy.io
-import xarray as xr
-from spectral.io import envi
 
 import cgpu
 from cgpu._files import open_source, source
@@ -14,6 +10,12 @@ from cgpu._files.account import Account
 from cgpu._files.source import Options
 from tests.files.writers import WRITERS, field
 from tests.helpers import assert_close
+from tests.optional import optional
+
+h5py = optional("h5py")
+netCDF4 = optional("netCDF4")
+xr = optional("xarray")
+envi = optional("spectral.io.envi")
 
 CUBE = np.random.default_rng(0).integers(1, 99, (5, 4, 6)).astype(float)
 

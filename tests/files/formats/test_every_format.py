@@ -1,17 +1,19 @@
 import json
 import sys
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
-import zarr
 from sklearn.datasets import load_svmlight_file
 
 import cgpu
 from cgpu._files import source, streams
 from tests.files.writers import WRITERS
 from tests.helpers import assert_close, dense
+from tests.optional import optional
+
+h5py = optional("h5py")
+zarr = optional("zarr")
 
 X = np.random.default_rng(0).integers(-20, 20, (41, 13)) / 4 * np.tri(41, 13)
 

@@ -8,9 +8,7 @@ import sys
 import tarfile
 import zipfile
 
-import h5py
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.io
 from sklearn.datasets import dump_svmlight_file
@@ -19,6 +17,10 @@ import cgpu
 from cgpu._files import source, streams
 from tests.files.writers import WRITERS
 from tests.helpers import dense
+from tests.optional import optional
+
+h5py = optional("h5py")
+pd = optional("pandas")
 
 M = np.arange(1.5, 10).reshape(3, 3)
 FRAME = pd.DataFrame(M, columns=list("abc"))

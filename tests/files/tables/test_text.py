@@ -6,7 +6,6 @@ import io
 import lzma
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
@@ -15,6 +14,9 @@ from sklearn.datasets import dump_svmlight_file
 import cgpu
 from cgpu._files import streams
 from tests.helpers import dense
+from tests.optional import optional
+
+pd = optional("pandas")
 
 X = np.array([[1.5, -2.25, 1300], [0.5, 0, 6.125], [7, 8.5, -0.001], [1234.5, 2, 3]])
 FRAME = pd.DataFrame(X, ["gène 1", "b", "c", "d"], ["x", "y µ", "z"])

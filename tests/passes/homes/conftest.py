@@ -1,14 +1,16 @@
 import pytest
-from dask.distributed import Client, LocalCluster
 
 from cgpu._base import chunked
 from cgpu._files import source, streams
+from tests.optional import optional
+
+distributed = optional("dask.distributed")
 
 
 @pytest.fixture(scope="package")
 def cluster():
     """Its workers need not compile anything. Dask's own threads test the other backends."""
-    with LocalCluster(
+    with distributed.LocalCluster(
         n_workers=2,
         threads_per_worker=1,
         host="127.0.0.1",
@@ -20,7 +22,7 @@ def cluster():
 
 @pytest.fixture
 def on_cluster(cluster):
-    with Client(cluster) as client:
+    with distributed.Client(cluster) as client:
         client.wait_for_workers(2, timeout=120)
         yield
 

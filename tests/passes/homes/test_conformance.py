@@ -3,8 +3,6 @@
 import functools
 import itertools
 
-import dask.array as da
-import h5py
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -12,6 +10,7 @@ import scipy.sparse as sp
 import cgpu
 from bench.homes import mixtures
 from cgpu._base.matrix import to_host
+from cgpu._base.optional import is_instance
 from cgpu._inputs import as_matrix
 from cgpu._passes import standardised
 from cgpu.estimators import (
@@ -30,7 +29,11 @@ from cgpu.linalg._svd import directions as _directions
 from cgpu.nmf import factorize
 from cgpu.nmf._anchors import cloud as _cloud
 from tests.files.writers import WRITERS
+from tests.optional import optional
 from tests.places import PLACES
+
+da = optional("dask.array")
+h5py = optional("h5py")
 
 pytestmark = pytest.mark.filterwarnings("ignore:the votes show no clear drop", "ignore:svd stopped short")
 
@@ -242,7 +245,7 @@ def test_the_answer_is_that_in_memory(home, algorithm, tmp_path, request):
     results = ALGORITHMS[algorithm](HOMES[home](tmp_path, request))
     for place, (result, expected) in enumerate(zip(results, in_memory(algorithm), strict=True)):
         is_lazy = home.startswith("Dask") and algorithm == "products" and place < 2
-        assert isinstance(result, da.Array) == is_lazy
+        assert is_instance(result, "dask.array", "Array") == is_lazy
         assert home.startswith("device") or is_lazy or type(result) is type(expected)
         result = to_host(result) if hasattr(result, "get") else np.asarray(result)
         np.testing.assert_allclose(result, expected, rtol=0, atol=1e-9 * max(1, np.abs(expected).max()))

@@ -5,12 +5,9 @@ import pickle
 import signal
 from functools import partial
 
-import dask
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from dask.distributed import futures_of
 
 import cgpu
 from bench.synthetic import separable
@@ -18,6 +15,11 @@ from cgpu._passes import home_of
 from cgpu._passes.basis import find_range
 from cgpu.nmf import factorize, find_anchors
 from tests.helpers import assert_close
+from tests.optional import optional
+
+dask = optional("dask")
+da = optional("dask.array")
+distributed = optional("dask.distributed")
 
 UNEVEN = ((1, 70, 0, 29, 100), (13, 2, 25))
 SPLITS = {"rows": (UNEVEN[0], (40,)), "columns": ((200,), UNEVEN[1]), "both": UNEVEN}
@@ -155,5 +157,5 @@ def test_complex_and_masked_chunks():
 def test_a_basis_of_low_rank_columns_is_computed_once_and_stays_on_the_cluster():
     home = home_of(chunked(X[:, :2] @ X[:2], SPLITS["rows"]))
     Q = find_range(home, 6, 0, seed=0)
-    assert len(futures_of(Q)) == len(Q.__dask_graph__()) == 4
+    assert len(distributed.futures_of(Q)) == len(Q.__dask_graph__()) == 4
     assert_close((Q.T @ Q).compute(), np.eye(6))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import cupy
 
@@ -12,11 +13,43 @@ from cgpu._base.cache import DEVICE_ENTRIES
 _PROBES = 8
 
 
+class _Reporting:
+    """Wraps an allocator, so that running out is a `MemoryError`, as it is with CuPy's pool.
+
+    Without the pool CuPy raises the runtime's own error, and torch's allocator raises a `RuntimeError`.
+    """
+
+    def __init__(self, allocate: Callable[[int], Any]) -> None:
+        self._allocate = allocate
+
+    def __call__(self, size: int) -> Any:
+        try:
+            return self._allocate(size)
+        except RuntimeError as error:
+            if "out of memory" not in str(error):
+                raise
+            free, total = cupy.cuda.runtime.memGetInfo()
+            raise cupy.cuda.memory.OutOfMemoryError(size, total - free) from error
+
+
+def _pool_in_use() -> Any:
+    pool = getattr(cupy.cuda.get_allocator(), "__self__", None)
+    return pool if isinstance(pool, cupy.cuda.MemoryPool) else None
+
+
+def _reporting_allocator() -> contextlib.AbstractContextManager[None]:
+    """A context, for this thread alone, in which every failed allocation is a `MemoryError`."""
+    allocator = cupy.cuda.get_allocator()
+    if isinstance(allocator, _Reporting) or _pool_in_use():
+        return contextlib.nullcontext()
+    return cupy.cuda.using_allocator(_Reporting(allocator))
+
+
 def _largest_reserve(free: int, total: int) -> int:
     """What another library's allocator can give. Only sizes that the driver lacks are tried, so no pool grows."""
     for step in range(_PROBES - 1, 0, -1):
         if (size := total * step // _PROBES) > free:
-            with contextlib.suppress(MemoryError):
+            with contextlib.suppress(MemoryError), _reporting_allocator():
                 cupy.cuda.alloc(size)
                 return size
     return free
@@ -25,8 +58,7 @@ def _largest_reserve(free: int, total: int) -> int:
 def free_bytes() -> int:
     """What the allocator in use can give, within its limit."""
     free, total = cupy.cuda.runtime.memGetInfo()
-    pool = getattr(cupy.cuda.get_allocator(), "__self__", None)
-    if not isinstance(pool, cupy.cuda.MemoryPool):
+    if not (pool := _pool_in_use()):
         return _largest_reserve(free, total)
     allowed = (pool.get_limit() or total) - pool.used_bytes()
     return max(0, min(free + pool.free_bytes(), allowed))
@@ -36,7 +68,8 @@ def free_bytes() -> int:
 def explained_memory_errors() -> Iterator[None]:
     """Thrust and RMM raise a plain `MemoryError`, with the words of C++."""
     try:
-        yield
+        with _reporting_allocator():
+            yield
     except MemoryError as error:
         is_from_device = isinstance(error, cupy.cuda.memory.OutOfMemoryError) or str(error).startswith("std::bad_alloc")
         if not is_from_device:
