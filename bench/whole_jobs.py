@@ -1,4 +1,4 @@
-"""The whole jobs that `bench.jobs` times on a CPU, and `bench.gpu` on a GPU. Each has a peer and a check."""
+"""The whole jobs that `bench.jobs` times. Each has a peer and a check."""
 
 import functools
 from collections.abc import Callable
@@ -77,8 +77,6 @@ class Job:
     """Our error may be above the peer's by the share `margin`, and errors under `least_told` count as equal."""
     settling: Callable | None = None
     """Of a result: what `how_settled` gives, and any further words."""
-    on_cuml: Callable | None = None
-    """It takes the module."""
 
     def is_equal(self, ours, theirs):
         return ours <= max(self.least_told, (1 + self.margin) * theirs)
@@ -103,10 +101,7 @@ def projection(inputs, name, peer=random_projection.GaussianRandomProjection):
         return np.sqrt(np.mean(np.square(found[is_apart] / exact[is_apart] - 1)))
 
     calls = _transforming(estimators.CountGaussProjection, peer, X, n_components=256)
-    return Job(
-        *calls, error, "distances off by {:.3f}", margin=0.15,
-        on_cuml=lambda cuml: cuml.random_projection.GaussianRandomProjection(n_components=256).fit_transform(X),
-    )  # fmt: skip
+    return Job(*calls, error, "distances off by {:.3f}", margin=0.15)
 
 
 def fourier_features(inputs, name):
@@ -120,13 +115,13 @@ def fourier_features(inputs, name):
     return Job(*calls, error, "kernel off by {:.4f}", margin=0.15)
 
 
-def _by_singular_values(calls, find_exact, on_cuml=None):
+def _by_singular_values(calls, find_exact):
     exact = functools.cache(find_exact)
 
     def error(result):
         return np.abs(result[0].singular_values_ / exact() - 1).max()
 
-    return Job(*calls, error, "values off by {:.0e}", least_told=1e-4, on_cuml=on_cuml)
+    return Job(*calls, error, "values off by {:.0e}", least_told=1e-4)
 
 
 def pca(inputs, name):
@@ -134,7 +129,6 @@ def pca(inputs, name):
     return _by_singular_values(
         _transforming(estimators.PCA, decomposition.PCA, X, n_components=50),
         lambda: decomposition.PCA(50, svd_solver="arpack" if sp.issparse(X) else "full").fit(X).singular_values_,
-        lambda cuml: cuml.PCA(n_components=50).fit_transform(X),
     )
 
 
@@ -156,7 +150,6 @@ def least_squares(inputs, condition, peer):
     return Job(
         lambda backend: cgpu.linalg.lstsq(A, b, seed=0, backend=backend).x, lambda: peer(A, b),
         lambda x: np.linalg.norm(x - exact), "x off by {:.0e}", margin=9, least_told=1e-13,
-        on_cuml=lambda cuml: cuml.LinearRegression(fit_intercept=False).fit(A, b),
     )  # fmt: skip
 
 
@@ -192,7 +185,6 @@ def linear_svm(inputs, name):
         lambda backend: estimators.LinearSVC(random_state=0, backend=backend).fit(X, y),
         lambda: svm.LinearSVC(random_state=0).fit(X, y),
         lambda model: objective(model, X, y), "objective {:.5g}", margin=1e-4,
-        on_cuml=None if sp.issparse(X) else lambda cuml: cuml.svm.LinearSVC().fit(X, y.astype(np.int32)),
     )  # fmt: skip
 
 

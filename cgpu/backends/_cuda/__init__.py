@@ -137,6 +137,18 @@ def to_device(X: Any) -> Any:
     return cupy.asarray(X)
 
 
+def multiprocessors() -> int:
+    from .runtime import launch
+
+    return launch.multiprocessors()
+
+
+def free_bytes() -> int:
+    from .runtime import memory
+
+    return memory.free_bytes()
+
+
 def describe_device() -> str:
     import cupy
 

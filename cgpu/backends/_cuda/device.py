@@ -32,10 +32,10 @@ from .scatter import dense_sums, sparse_sums
 class DeviceBackend:
     name: BackendName = "cuda"
     xp: Any = cupy
-    rates = Rates(tuning.NORMAL_COST, tuning.SPARSE_PENALTY)
 
-    def __init__(self, deterministic: bool = False, workspace_cells: int = tuning.WORKSPACE_CELLS) -> None:
-        self.deterministic, self.workspace_cells = deterministic, workspace_cells
+    def __init__(self, deterministic: bool = False, workspace_cells: int | None = None) -> None:
+        self.deterministic, self.workspace_cells = deterministic, workspace_cells or tuning.WORKSPACE_CELLS
+        self.rates = Rates(tuning.NORMAL_COST, tuning.SPARSE_PENALTY)
 
     @contextlib.contextmanager
     def running(self, X: Matrix) -> Iterator[None]:

@@ -56,13 +56,13 @@ class StreamedBackend(NumpyBackend):
     """`spread` is inherited: it only copies rows into a result that has to end up on the host."""
 
     name: BackendName = "cuda"
-    rates = DeviceBackend.rates
 
     def __init__(self, deterministic: bool = False) -> None:
         super().__init__(deterministic)
         fitting = min(max(free_bytes() // tuning.DEVICE_BYTES_PER_UPLOADED_CELL, 1024), tuning.LARGEST_UPLOAD)
         self._cells = tuning.DETERMINISTIC_UPLOAD if deterministic else fitting
         self._device = DeviceBackend(deterministic, self._cells)
+        self.rates = self._device.rates
 
     @contextlib.contextmanager
     def running(self, X: Matrix) -> Iterator[None]:

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 import cgpu
 from cgpu._inputs import as_matrix
+from cgpu.backends._cuda import tuning
 from tests.helpers import assert_close, backend_named, launches, random_sparse
 from tests.optional import optional
 from tests.places import PLACES
@@ -74,7 +75,7 @@ def uneven(layout):
 @pytest.mark.parametrize("offset", [0, 1])
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
 def test_sparse(cupy, monkeypatch, rng, layout, offset):
-    monkeypatch.setattr(cgpu.backends._cuda.tuning, "SHORTEST_SPAN", 4096)
+    monkeypatch.setattr(tuning, "SHORTEST_SPAN", 4096)
     host = uneven(layout)
     X, plain = put(host), host.toarray().astype(float)
     X.data = shifted(cupy, host.data, offset)
@@ -94,7 +95,7 @@ def test_long_columns_through_a_tile(cupy):
 
 @pytest.mark.parametrize("dtype", ["f4", "f2"])
 def test_cublas_reads_views_and_blocks(cupy, monkeypatch, rng, dtype):
-    monkeypatch.setattr(cgpu.backends._cuda.device.DeviceBackend.__init__, "__defaults__", (False, 200))
+    monkeypatch.setattr(tuning, "WORKSPACE_CELLS", 200)
     whole = rng.standard_normal((70, 50)).astype(dtype)
     for X in (whole, whole[3:, 5:-1], whole.T[1:], whole[::2, ::3], whole[::-1], whole[:1], whole[:, :1]):
         for T in (cgpu.Gaussian(7, len(X), seed=0), cgpu.CountGauss(3, len(X), 4, seed=0)):

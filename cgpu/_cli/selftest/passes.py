@@ -1,0 +1,127 @@
+"""Checks of the passes and small steps from which the solvers are built, against the numpy backend."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cgpu._passes import Home, Pass, home_of, run_algorithm
+from cgpu._passes.descent import Push, descended_with_gram
+from cgpu._passes.formulas import column_maxima, column_sums, evaluated
+from cgpu._passes.nonnegative import nnls
+from cgpu._passes.products import inner, normal_residual, times
+from cgpu._passes.quadratic import gram_matrix, normal_product, squared_row_norms
+from cgpu._passes.ratios import ratio_products
+from cgpu._passes.statistics import moments
+
+from .check import Check, Target, tolerance_for
+
+_COLUMNS = 40
+_ROWS_PER_PROBLEM = 30  # the reference is slow at the small steps, so they get fewer rows
+
+
+def _ragged(rows: int, dtype: str) -> Any:
+    """A positive CSR matrix with empty rows, one very long row, and unsorted and repeated entries."""
+    rng = np.random.default_rng(0)
+    lengths = rng.poisson(4, rows)
+    lengths[rows // 2] = 700
+    pointers = np.append(0, np.cumsum(lengths)).astype(np.int32)
+    columns = rng.integers(_COLUMNS, size=pointers[-1], dtype=np.int32)
+    return sp.csr_array((rng.random(len(columns)).astype(dtype), columns, pointers), shape=(rows, _COLUMNS))
+
+
+def _random(X: Home, *shape: int, seed: int = 0) -> Any:
+    return X.collect(np.random.default_rng(seed).random(shape).astype(X.dtype))
+
+
+def _products(X: Home) -> list[Any]:
+    n, d = X.shape
+    return [each for k in (1, 7, 70) for each in (times(X, _random(X, d, k)), inner(X, _random(X, n, k)))]
+
+
+def _one_product(X: Home) -> list[Any]:
+    """A product on its own, for which X is not prepared as it is in an algorithm."""
+    return [inner(X, _random(X, X.shape[0], 1))]
+
+
+def _normal_products(X: Home) -> list[Any]:
+    n, d = X.shape
+    product = normal_product(X, _random(X, d + 1, 2), _random(X, n, 2))
+    return [product, *normal_residual(X, np.ones((d, 1)), X.collect(np.cos(np.arange(n))[:, None]))]
+
+
+def _quadratic_forms(X: Home) -> list[Any]:
+    factor = np.random.default_rng(0).random((X.shape[1], 9))
+    return [gram_matrix(X), *(squared_row_norms(X, factor, may_square) for may_square in (False, True))]
+
+
+def _ratios(X: Home) -> list[Any]:
+    pairs = [(_random(X, X.shape[0], k), _random(X, X.shape[1], k)) for k in (3, 20)]
+    return [ratio_products(X, [pair], with_logs=with_logs) for pair in pairs for with_logs in (False, True)]
+
+
+def _formulas(X: Home) -> list[Any]:
+    def formula(a: Any, b: Any) -> Any:
+        return np.where(a > b, np.sqrt(a), a * b - 1) / (1 + abs(b))
+
+    operands = _random(X, X.shape[0], 5), _random(X, 5)
+    return [function(formula, *operands) for function in (evaluated, column_sums, column_maxima)]
+
+
+def _descents(X: Home) -> list[Any]:
+    results = []
+    for k in (5, 70):
+        factor, products = (_random(X, X.shape[0] // _ROWS_PER_PROBLEM, k, seed=seed) for seed in (0, 1))
+        gram = X.collect((np.eye(k) + 0.1 / k).astype(X.dtype))
+        results.append(descended_with_gram(X, Push(factor, products, 0.5), products, gram, 2)[0])
+    return results
+
+
+def _nonnegative_fits(X: Home) -> list[Any]:
+    rng = np.random.default_rng(0)
+    return [nnls(X, rng.random((12, 6)), X.collect(rng.random((12, X.shape[0] // _ROWS_PER_PROBLEM))))]
+
+
+def _cosines(X: Home) -> list[Any]:
+    Z = _random(X, X.shape[0], 6)
+    X.run(Pass(lambda part: part.backend.to_cosines(Z, 3.0, np.arange(6.0), 0.5)))
+    return [Z]
+
+
+_OF_ANY_MATRIX: dict[str, Callable[[Home], list[Any]]] = {
+    "products with a table": _products,
+    "moments": lambda X: list(moments(X)),
+    "normal products": _normal_products,
+    "quadratic forms": _quadratic_forms,
+    "Kullback-Leibler ratios": _ratios,
+}
+_BETWEEN_PASSES = {
+    "formulas": _formulas,
+    "coordinate descent": _descents,
+    "nonnegative least squares": _nonnegative_fits,
+    "cosines": _cosines,
+}
+
+
+def _in_an_algorithm(function: Callable[[Home], list[Any]], X: Any, target: Target) -> list[Any]:
+    return run_algorithm(function, home_of(target.put(X), target.backend), "selftest")
+
+
+def _alone(function: Callable[[Home], list[Any]], X: Any, target: Target) -> list[Any]:
+    with home_of(target.put(X), target.backend) as home:
+        return function(home)
+
+
+def checks(rows: int) -> Iterator[Check]:
+    for dtype in ("float32", "float64"):
+        sparse, tolerance = _ragged(rows, dtype), 10 * tolerance_for(dtype)
+        for form, X in (("CSR", sparse), ("dense", sparse.toarray())):
+            for name, function in _OF_ANY_MATRIX.items():
+                yield Check(f"{name}, {form}, {dtype}", functools.partial(_in_an_algorithm, function, X), tolerance)
+        yield Check(f"product with a vector, {dtype}", functools.partial(_alone, _one_product, sparse), tolerance)
+        for name, function in _BETWEEN_PASSES.items():
+            yield Check(f"{name}, {dtype}", functools.partial(_alone, function, sparse), tolerance)
