@@ -37,7 +37,7 @@ class Fit(NamedTuple):
 @functools.cache
 def _cells(scale):
     genes = shrunk(16_791, scale, _LEAST_IN_A_BLOCK)
-    return cells(shrunk(3000, scale, _LEAST_IN_A_BLOCK), genes, _components(_PROGRAMMES, scale), max(200, genes / 8))
+    return cells(shrunk(3000, scale, _LEAST_IN_A_BLOCK), genes, _components(_PROGRAMMES, scale), max(200, genes / 7))
 
 
 @functools.cache

@@ -54,13 +54,13 @@ def shrunk(size, scale, least):
     return max(least, int(size * min(1, 10 * scale) ** 0.5))
 
 
-def cells(samples, genes, programmes, depth=1400):
+def cells(samples, genes, programmes, depth):
     """Counts like those of single cells: a few programmes, genes of very unlike levels, and Poisson noise.
 
     It also gives each sample's main programme.
     """
     rng = np.random.default_rng(0)
-    rates = rng.gamma(0.5, 1, (programmes, genes)) * rng.lognormal(0, 2.2, genes)
+    rates = rng.gamma(0.15, 1, (programmes, genes)) * rng.lognormal(0, 2.2, genes)
     cumulative = np.cumsum(rates / rates.sum(axis=1, keepdims=True))
     weights = rng.dirichlet(np.full(programmes, 0.2), samples)
     molecules = rng.poisson(weights * depth * rng.lognormal(0, 0.3, (samples, 1))).ravel()
