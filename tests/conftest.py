@@ -1,3 +1,4 @@
+import functools
 import math
 import os
 from pathlib import Path
@@ -46,7 +47,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if backend := config.getoption("--backend"):
         # In place of the choice by size alone, so that tests may still name a backend or use a device.
-        for module, limit in ((linear_map, "SMALL_PRODUCT"), (entry, "SMALL_FIT")):
+        for module, limit in ((linear_map, "SMALL_PRODUCT"), (entry, "SMALL_PRODUCT"), (entry, "SMALL_FIT")):
             setattr(module, limit, math.inf if backend == "numpy" else -1)
         entry.LEAST_BUDGET = math.inf
     if config.getoption("--full-pipeline"):
@@ -92,6 +93,17 @@ def machine(cupy):
 def reverse_threads(request, cupy, monkeypatch):
     """A function that makes the simulator run its threads in the opposite order. A real GPU cannot, so it skips."""
     return lambda: monkeypatch.setattr(request.getfixturevalue("machine"), "reverse", True)
+
+
+@pytest.fixture
+def break_kernel(cupy, monkeypatch):
+    """A function that makes the launches of one kernel do nothing."""
+    from cgpu.backends._cuda.runtime import launch
+
+    def broken(name, device, kernel, instance, load_kernel=launch.load_kernel):
+        return (lambda *_, **__: None) if kernel == name else load_kernel(device, kernel, instance)
+
+    return lambda name: monkeypatch.setattr(launch, "load_kernel", functools.partial(broken, name))
 
 
 @pytest.fixture(params=PLACES)

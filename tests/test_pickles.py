@@ -17,13 +17,34 @@ from tests.helpers import ROOT
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
+class _ScaledByScipy:
+    """Stands for `2 * T`, which is SciPy's own object. SciPy 1.18 cannot load those that earlier versions pickled."""
+
+    def __setstate__(self, state):
+        self.shape, (self.operator, self.factor) = state["shape"], state["args"]
+
+    def __matmul__(self, X):
+        return (self.factor * self.operator) @ X
+
+
+class _OnlyOursAreHeldToThePromise(pickle.Unpickler):
+    def find_class(self, module, name):
+        return _ScaledByScipy if name == "_ScaledLinearOperator" else super().find_class(module, name)
+
+
+def stored(release):
+    """The data, the objects and their answers."""
+    with (ROOT / f"tests/fixtures/objects-{release}.pickle").open("rb") as file:
+        return _OnlyOursAreHeldToThePromise(file).load()
+
+
 def assert_same_answers(X, objects, expected):
     for answer, before in zip(answers(X, objects), expected, strict=True):
         np.testing.assert_allclose(answer, before, atol=1e-10)
 
 
 def test_every_object_of_release_67b96b5():
-    X, objects, expected = pickle.loads((ROOT / "tests/fixtures/objects-67b96b5.pickle").read_bytes())
+    X, objects, expected = stored("67b96b5")
     assert_same_answers(X, objects, expected)
     assert objects["names"].items() <= public_objects()[1]["names"].items()
     assert objects["fitted"][2].operator_ == cgpu.CountGauss(256, 6, seed=1)
@@ -34,7 +55,7 @@ def test_every_object_of_release_67b96b5():
 
 
 def test_every_object_of_release_77c62a3_and_the_same_seeds_today():
-    X, objects, expected = pickle.loads((ROOT / "tests/fixtures/objects-77c62a3.pickle").read_bytes())
+    X, objects, expected = stored("77c62a3")
     assert_same_answers(X, objects, expected)
     today = public_objects()[1]
     today["least squares"] = replace(today["least squares"], iterations=1)  # it may refine once more than it did

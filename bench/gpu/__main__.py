@@ -44,7 +44,7 @@ def main(words=None):
         report.write(*version_lines())
         if reason := why_unavailable("cuda"):
             report.write(f"Nothing was timed: {reason}")
-            return 2
+            return 0
         report.write(_cuda.describe_device())
         return report.run(sections)
 

@@ -55,7 +55,7 @@ SWEEPS = {
     "WIDEST_SCALAR_GATHER": Sweep((0, 1, 2, 3), _jobs("gather", "width", (1, 2, 3))),
     "ENTRIES_PER_GROUP": Sweep(_powers(2, 7), _jobs("gather", "length", (10, 40, 150, 700))),
     "ENTRIES_PER_THREAD": Sweep(
-        _powers(0, 4), _jobs("gather", "length", (10, 40, 150), width=1) | _jobs("descent", "k", (50, 100))
+        _powers(2, 6), _jobs("gather", "length", (10, 40, 150), width=1) | _jobs("descent", "k", (50, 100))
     ),
     "MOST_FUSED_COLUMNS": Sweep(
         (0, 1, 2, 4, 8, 16),
@@ -71,6 +71,7 @@ SWEEPS = {
         _powers(22, 28, 2), {"Gaussian": ("gaussian", {}), "samples": ("dense_projection", {"features": 12288})}
     ),
     "LARGEST_UPLOAD": Sweep(_powers(19, 25, 2), {"product": ("host_product", {}), "whole": ("upload", {})}),
+    "UPLOAD_THREADS": Sweep(_powers(0, 4), {"product": ("host_product", {}), "whole": ("upload", {})}),
     "LONGEST_SPAN": Sweep(_powers(11, 17, 2), {"CSR": ("sparse_sketch", {}), "text": ("text_projection", {})}),
     "SHORTEST_SPAN": Sweep(_powers(10, 13), _SHORT_INPUTS),
     "TERMS_PER_TILE_CELL": Sweep(
@@ -87,7 +88,7 @@ SWEEPS = {
     "ENTRIES_PER_RESULT_CELL": Sweep(_powers(0, 8, 2), _jobs("sparse_normal_product", "share", (0.002, 0.02, 1))),
     "LEAST_MOMENT_ROWS": Sweep(_powers(5, 11, 2), _jobs("moments", "share", (0.005, 0.05, 1))),
     "SORTED_CHUNKS": Sweep(_powers(3, 7), {"text": ("other_layout", {})}),
-    "LEAST_SORTED": Sweep(_powers(12, 20, 2), _jobs("other_layout", "share", (0.002, 0.02, 0.2))),
+    "LEAST_SORTED": Sweep(_powers(16, 24, 2), _jobs("other_layout", "share", (0.002, 0.02, 0.2))),
     "MOST_SORTED": Sweep(_powers(18, 24, 2), {"text": ("other_layout", {"share": 2})}),
     "LEAST_CACHED_BYTES": Sweep(_powers(16, 26, 2), _jobs("one_sample", "m", (64, 256, 1024))),
     "LEAST_DEPTH": Sweep(_powers(7, 15, 2), {"float16": ("wide_half_precision", {})}),

@@ -39,7 +39,19 @@ def _from_frame(frame: Any, name: str) -> Any:
     return dask.array.concatenate(blocks)
 
 
+def _refuse_query_planning(name: str) -> None:
+    """Its arrays lack much of the usual interface, such as `blocks`."""
+    import dask.config
+
+    if dask.config.get("array.query-planning", None):
+        raise ValueError(
+            f"{name} is a Dask collection, and cgpu does not support Dask's experimental setting array.query-planning; "
+            "set it to False before dask.array is imported"
+        )
+
+
 def convert(X: Any, name: str) -> Adapted:
+    _refuse_query_planning(name)
     vector = X.ndim == 1
     if not is_instance(X, "dask.array", "Array"):
         X = _from_frame(X, name)

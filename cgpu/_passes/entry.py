@@ -15,7 +15,7 @@ from cgpu._base.types import BackendName
 from cgpu._inputs import as_matrix
 from cgpu.backends._blas import serial_blas
 from cgpu.backends._choice import count_time, settle, why_unavailable
-from cgpu.backends._costs import LEAST_BUDGET, SMALL_FIT, Effort, Operand
+from cgpu.backends._costs import LEAST_BUDGET, SMALL_FIT, SMALL_PRODUCT, Effort, Operand
 
 from .home import Home, Setting, new_home
 from .monitor import Monitor, OverBudget
@@ -36,16 +36,17 @@ def as_real_matrix(X: Any, name: str) -> Any:
 
 def home_of(
     X: Any, backend: BackendName | None = None, name: str = "X", *, transposed: bool = False,
-    effort: Callable[[int, int], Effort] = lambda n, d: Effort(1),
+    effort: Callable[[int, int], Effort] = lambda n, d: Effort(1), product_cost: float | None = None,
 ) -> Home:  # fmt: skip
     """The home of a user's matrix, or of its transpose. It must be real and not empty.
 
-    With no backend named, the `effort` for the home's shape chooses one for the whole job.
+    With no backend named, the `effort` for the home's shape chooses one for the whole job. A single product gives
+    its `product_cost` instead.
     """
     matrix = as_real_matrix(X, name)
     operand = Operand.of(matrix, axis=int(transposed))
-    cost = effort(operand.rows, operand.columns).cost(operand)
-    execution = settle(matrix, backend, is_small=lambda: cost <= SMALL_FIT)
+    cost = effort(operand.rows, operand.columns).cost(operand) if product_cost is None else product_cost
+    execution = settle(matrix, backend, is_small=lambda: cost <= (SMALL_FIT if product_cost is None else SMALL_PRODUCT))
     home = new_home(matrix, Setting(execution, Location(name), guessed_cost=cost))
     if execution.is_small_job:
         start = time.perf_counter()

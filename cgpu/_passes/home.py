@@ -178,8 +178,8 @@ class Home:
         result = self.traverse(work, by_rows, by_columns)
         return self.placed(result, work.output.place) if work.output else result
 
-    def run_algorithm(self, algorithm: Callable[[Home], Result]) -> Result:
-        """Make X ready for many passes, as this home sees fit, and give it to the algorithm."""
+    def run_algorithm(self, algorithm: Callable[[Home], Result], *, many_passes: bool = True) -> Result:
+        """Make X ready, on the GPU if that is to compute, and give it to the algorithm."""
         return algorithm(self)
 
     def spend(self, cost: float) -> None:

@@ -24,7 +24,8 @@ from .formulas import (
 from .home import Home, Part, Pass, Place, Rows, Setting, derived, new_home
 
 
-def _sketch_part(T: Sketch, axis: int, precise: bool, check_finite: bool, part: Part) -> Array:
+def sketch_of_part(T: Sketch, part: Part, axis: int, precise: bool = False, check_finite: bool = True) -> Array:
+    """A part's share of the product with T along an axis."""
     block = T._block((part.top, part.left)[axis], part.matrix.shape[axis])
     part = replace(part, matrix=replace(part.matrix, precise=True)) if precise else part
     return part.product(partial(block._product, part.backend), axis, T.shape[0], check_finite)
@@ -35,7 +36,7 @@ def sketch(
 ) -> HomeArray:
     """`T @ X`, or `X @ T.T`. If `precise`, it is summed in float64."""
     output = Rows(1 - axis, T.shape[0], working_dtype(X.dtype, precise), to)
-    result = X.run(Pass(partial(_sketch_part, T, axis, precise, check_finite), output))
+    result = X.run(Pass(partial(sketch_of_part, T, axis=axis, precise=precise, check_finite=check_finite), output))
     return result if axis else result.T
 
 

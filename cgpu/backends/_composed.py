@@ -38,11 +38,11 @@ def _runs(X: Matrix, height: int) -> Iterator[tuple[slice, Matrix]]:
     return ((rows, run) for rows, run in runs if run.values.size)
 
 
-def gram_by_products(backend: Backend, X: Matrix, appended: Array) -> Array:
+def gram_by_products(backend: Backend, X: Matrix, appended: Array, block_entries: int = _BLOCK_ENTRIES) -> Array:
     """`Backend.gram`, from a dense block of rows at a time."""
     d = X.shape[1]
     out = backend.xp.zeros((d, d + appended.shape[1]))
-    for rows, run in _runs(X, max(512, _BLOCK_ENTRIES // d)):
+    for rows, run in _runs(X, max(512, block_entries // d)):
         block = run.values.astype(X.dtype, copy=False) if isinstance(run, Dense) else backend.expand(run)
         if run.values.size * backend.rates.sparse_term > block.size:
             run = Dense(block)

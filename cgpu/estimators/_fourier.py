@@ -13,16 +13,17 @@ from cgpu._base.generator import phases
 from cgpu._base.types import Array, BackendName, Floats, Kind, MatrixLike, Seed
 from cgpu._operators import Sketch
 from cgpu._operators.sketches import make_operator
-from cgpu._passes import Effort, Home, Pass, home_of
+from cgpu._passes import Effort, Home, as_result, home_of
+from cgpu._passes.cosines import cosines_of_sketch
 from cgpu._passes.standardised import column_variances
 from cgpu._passes.statistics import features_carrying_rows, moments
 
-from ._common import Estimator, in_one_product, keeping_row_names, projected, seed_from, validated
+from ._common import Estimator, keeping_row_names, seed_from, validated
 
 _FEWEST_CARRYING = 4  # with fewer, one collision moves a row's kernel values by over a tenth
 _RARE_ROWS = 0.005  # the fraction of the rows that may have fewer all the same
 _DENSE_NONZEROS = 16
-_COSINE_COST = {4: 20, 8: 150}  # in products with one vector, by the size of a value; NumPy vectorises only float32
+_COSINE_COST = {4: 60, 8: 450}  # in multiply-adds, by the size of a value; NumPy vectorises only float32
 
 
 @keeping_row_names
@@ -157,11 +158,12 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
             The features, dense and where X lives.
         """
         check_is_fitted(self)
-        Z, size = projected(self.operator_, validated(self, X, reset=False), self.backend), self.operator_.shape[0]
-        waves = self._frequency, phases(self.operator_.seed, size), math.sqrt(2 / size)
-        with home_of(Z, self.backend, effort=in_one_product(_COSINE_COST[Z.dtype.itemsize])) as home:
-            home.run(Pass(lambda part: part.backend.to_cosines(Z, *waves)))
-        return Z
+        X, T = validated(self, X, reset=False), self.operator_
+        size = T.shape[0]
+        waves = self._frequency, phases(T.seed, size), math.sqrt(2 / size)
+        cost = T._cost(X, axis=1) + X.shape[0] * size * _COSINE_COST[X.dtype.itemsize]
+        with home_of(X, self.backend, product_cost=cost) as home:
+            return home.run_algorithm(lambda X: as_result(X, cosines_of_sketch(X, T, *waves)), many_passes=False)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

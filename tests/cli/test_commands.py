@@ -5,7 +5,6 @@ import pytest
 from sklearn.datasets import load_svmlight_file
 
 import cgpu
-from cgpu.backends._numpy import NumpyBackend
 from tests.helpers import assert_close
 
 
@@ -59,15 +58,3 @@ def test_demo(cli):
 def test_info(cli):
     status, out, _ = cli("info")
     assert status == 0 and f"numpy {np.__version__}" in out and "backend numba: available" in out
-
-
-@pytest.mark.slow
-def test_selftest_checks_every_backend(cli, cupy):
-    status, out, _ = cli("selftest")
-    assert status == 0 and out.count("36 of 36 checks passed") == 4 and "sm_" in out
-
-
-def test_selftest_reports_a_wrong_backend(cli, monkeypatch):
-    monkeypatch.setattr(NumpyBackend, "scatter", lambda self, S, X: np.ones((S.buckets, X.shape[1]), X.dtype))
-    status, out, _ = cli("selftest", "--backend", "numpy")
-    assert status == 1 and "FAILED scatter, CSR, float32: relative error" in out

@@ -19,6 +19,7 @@ _ATTRIBUTES = {
     "MultiProcessorCount": (16, _MULTIPROCESSORS),
     "ComputeCapabilityMajor": (75, 7),
     "ComputeCapabilityMinor": (76, 5),
+    "MaxSharedMemoryPerMultiprocessor": (81, 65536),
 }
 
 _handles = {}

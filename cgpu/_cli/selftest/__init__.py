@@ -11,7 +11,7 @@ from cgpu._cli.info import version_lines
 from cgpu.backends import NAMES, _cuda, why_unavailable
 
 from . import algorithms, huge, passes, products
-from .check import Check, Target
+from .check import Comparison, Target
 
 EXAMPLE = "cgpu selftest --backend cuda"
 
@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--backend", choices=NAMES, help="check only this one, and fail if it is unavailable")
 
 
-def _passed(title: str, checks: Iterable[Check], target: Target) -> bool:
+def _passed(title: str, checks: Iterable[Comparison], target: Target) -> bool:
     """Run a group of checks. A failure is printed at once, in case the next check ends the process."""
     start, count, failures = time.perf_counter(), 0, 0
     for check in checks:

@@ -12,11 +12,11 @@ import scipy.sparse as sp
 from cgpu import linalg
 from cgpu._base.configuration import configure
 
-from .check import Check, Target
+from .check import Comparison, Target
 
 _SAMPLES, _FEATURES, _RANK = 240, 30, 3
 _TOLERANCES = {"float64": 1e-4, "float32": 5e-3}  # solvers stop at a tolerance, and magnify rounding errors
-_FEW_ITERATIONS = {"tol": 0, "max_iter": 6}
+_FEW_ITERATIONS: dict[str, Any] = {"tol": 0, "max_iter": 6}
 
 
 def _counts() -> tuple[np.ndarray, np.ndarray]:
@@ -67,10 +67,10 @@ def _on_target(function: Callable[[Any, np.ndarray], list[Any]], X: Any, y: np.n
         return function(target.put(X), y)
 
 
-def checks() -> Iterator[Check]:
+def checks() -> Iterator[Comparison]:
     counts, y = _counts()
     functions = {name: functools.partial(_fitted, each) for name, each in _estimators().items()} | _SOLVERS
     for form, X in (("dense", counts.astype(np.float64)), ("CSR", sp.csr_array(counts.astype(np.float32)))):
         for name, function in functions.items():
             compute = functools.partial(_on_target, function, X, y)
-            yield Check(f"{name}, {form}, {X.dtype}", compute, _TOLERANCES[X.dtype.name])
+            yield Comparison(f"{name}, {form}, {X.dtype}", compute, _TOLERANCES[X.dtype.name])

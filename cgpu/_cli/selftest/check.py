@@ -34,7 +34,7 @@ def tolerance_for(dtype: Any) -> float:
 
 
 @dataclass
-class Check:
+class Comparison:
     name: str
     compute: Callable[[Target], Sequence[Any]]
     tolerance: float

@@ -21,7 +21,7 @@ from cgpu._passes.statistics import moments
 from cgpu.backends import _cuda
 from cgpu.backends._numpy import explicit_countsketch
 
-from .check import Check, Target, tolerance_for
+from .check import Comparison, Target, tolerance_for
 
 ENTRIES = 2**31 + 2**27
 _HEIGHT, _WIDTH, _BUCKETS, _M = 31, 1000, 4096, 4
@@ -36,7 +36,7 @@ def _repeated(block: np.ndarray, copies: int, *, sparse: bool) -> Matrix:
     return Sparse("csr", values.shape, values.ravel(), _cuda.to_device(_WIDTH * np.arange(len(values) + 1)), columns)
 
 
-def checks(*, sparse: bool, entries: int = ENTRIES) -> Iterator[Check]:
+def checks(*, sparse: bool, entries: int = ENTRIES) -> Iterator[Comparison]:
     block = np.random.default_rng(0).standard_normal((_HEIGHT, _WIDTH)).astype(np.float16)
     copies, exact = -(-entries // block.size), block.astype(float)
     n, matrix = copies * _HEIGHT, functools.cache(lambda: _repeated(block, copies, sparse=sparse))
@@ -56,11 +56,13 @@ def checks(*, sparse: bool, entries: int = ENTRIES) -> Iterator[Check]:
         return [np.tile(exact @ T.toarray().T, (copies, 1))]
 
     tolerance = tolerance_for(np.float32)
-    yield Check("S @ X", functools.partial(product, CountSketch(_BUCKETS, n, seed=0), 0), tolerance, sketched_rows)
+    yield Comparison("S @ X", functools.partial(product, CountSketch(_BUCKETS, n, seed=0), 0), tolerance, sketched_rows)
     for T in (CountGauss(_M, _WIDTH, seed=0), Gaussian(_M, _WIDTH, seed=0)):
         compute, reference = functools.partial(product, T, 1), functools.partial(tiled_product, T)
-        yield Check(f"X @ T.T, {type(T).__name__}", compute, tolerance, reference)
-    yield Check("moments", sums, tolerance, lambda: [copies * (abs(exact) ** power).sum(axis=0) for power in (1, 2)])
+        yield Comparison(f"X @ T.T, {type(T).__name__}", compute, tolerance, reference)
+    yield Comparison(
+        "moments", sums, tolerance, lambda: [copies * (abs(exact) ** power).sum(axis=0) for power in (1, 2)]
+    )
 
 
 # A title, the free memory that it needs, and its checks.

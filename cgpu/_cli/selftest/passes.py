@@ -18,7 +18,7 @@ from cgpu._passes.quadratic import gram_matrix, normal_product, squared_row_norm
 from cgpu._passes.ratios import ratio_products
 from cgpu._passes.statistics import moments
 
-from .check import Check, Target, tolerance_for
+from .check import Comparison, Target, tolerance_for
 
 _COLUMNS = 40
 _ROWS_PER_PROBLEM = 30  # the reference is slow at the small steps, so they get fewer rows
@@ -116,12 +116,14 @@ def _alone(function: Callable[[Home], list[Any]], X: Any, target: Target) -> lis
         return function(home)
 
 
-def checks(rows: int) -> Iterator[Check]:
+def checks(rows: int) -> Iterator[Comparison]:
     for dtype in ("float32", "float64"):
         sparse, tolerance = _ragged(rows, dtype), 10 * tolerance_for(dtype)
         for form, X in (("CSR", sparse), ("dense", sparse.toarray())):
             for name, function in _OF_ANY_MATRIX.items():
-                yield Check(f"{name}, {form}, {dtype}", functools.partial(_in_an_algorithm, function, X), tolerance)
-        yield Check(f"product with a vector, {dtype}", functools.partial(_alone, _one_product, sparse), tolerance)
+                yield Comparison(
+                    f"{name}, {form}, {dtype}", functools.partial(_in_an_algorithm, function, X), tolerance
+                )
+        yield Comparison(f"product with a vector, {dtype}", functools.partial(_alone, _one_product, sparse), tolerance)
         for name, function in _BETWEEN_PASSES.items():
-            yield Check(f"{name}, {dtype}", functools.partial(_alone, function, sparse), tolerance)
+            yield Comparison(f"{name}, {dtype}", functools.partial(_alone, function, sparse), tolerance)

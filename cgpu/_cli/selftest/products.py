@@ -15,7 +15,7 @@ from cgpu._base.generator import Projection
 from cgpu._operators import CountGauss
 from cgpu._operators.linear_map import LinearMap
 
-from .check import Check, Target, tolerance_for
+from .check import Comparison, Target, tolerance_for
 
 _COLUMNS, _M = 12, 16
 FORMS: dict[str, Any] = {
@@ -27,12 +27,12 @@ FORMS: dict[str, Any] = {
 }
 
 
-def _check(name: str, T: LinearMap, X: Any, explicit: np.ndarray, *, deterministic: bool = False) -> Check:
+def _check(name: str, T: LinearMap, X: Any, explicit: np.ndarray, *, deterministic: bool = False) -> Comparison:
     def compute(target: Target) -> list[Any]:
         return [T.apply(target.put(X), backend=target.backend, deterministic=deterministic)]
 
     tolerance = tolerance_for(np.promote_types(X.dtype, np.float32))
-    return Check(name, compute, tolerance, reference=lambda: [explicit @ X.astype(float)])
+    return Comparison(name, compute, tolerance, reference=lambda: [explicit @ X.astype(float)])
 
 
 def _finds_nan(T: LinearMap, X: np.ndarray, target: Target) -> list[int]:
@@ -45,7 +45,7 @@ def _finds_nan(T: LinearMap, X: np.ndarray, target: Target) -> list[int]:
     raise AssertionError("a NaN in X went unnoticed")
 
 
-def checks(rows: int) -> Iterator[Check]:
+def checks(rows: int) -> Iterator[Comparison]:
     rng = np.random.default_rng(0)
     X = rng.standard_normal((rows, _COLUMNS)) * (rng.random((rows, _COLUMNS)) < 0.5)
     as_form: Callable[[str, str], Any] = functools.cache(lambda form, dtype: FORMS[form](X.astype(dtype)))
@@ -59,4 +59,4 @@ def checks(rows: int) -> Iterator[Check]:
         yield _check(f"{route}, deterministic", T, as_form("CSR", "float64"), explicit, deterministic=True)
         yield _check(f"{route}, adjoint", T.T, X[:_M], explicit.T)
         yield _check(f"{route}, adjoint, CSR", T.T, sp.csr_array(X[:_M]), explicit.T)
-    yield Check("NaN is found", functools.partial(_finds_nan, T, X), 0, reference=lambda: [1])
+    yield Comparison("NaN is found", functools.partial(_finds_nan, T, X), 0, reference=lambda: [1])

@@ -30,9 +30,9 @@ class MemoryHome(Uploadable, houses=(Dense, Sparse)):
         super().__init__(matrix, setting)
         self._backend = backend_for(setting.execution, matrix)
 
-    def run_algorithm(self, algorithm: Callable[[Home], Result]) -> Result:
+    def run_algorithm(self, algorithm: Callable[[Home], Result], *, many_passes: bool = True) -> Result:
         if not on_host(self.matrix):
-            return algorithm(self.for_many_passes())
+            return algorithm(self.for_many_passes() if many_passes else self)
         return self.run_on_a_gpu(algorithm) if self.setting.execution.backend == "cuda" else algorithm(self)
 
     def pieces(self, needs: str) -> Iterator[Piece]:

@@ -70,8 +70,8 @@ class StreamHome(Uploadable, houses=(Stream,)):
         replay = self._open.enter_context(Replay(self.matrix.stored_pieces))
         return self._sibling(replace(self.matrix, stored_pieces=replay, is_text=False), self.setting)
 
-    def run_algorithm(self, algorithm: Callable[[Home], Result]) -> Result:
-        home = self._parsed_once()
+    def run_algorithm(self, algorithm: Callable[[Home], Result], *, many_passes: bool = True) -> Result:
+        home = self._parsed_once() if many_passes else self
         return home.run_on_a_gpu(algorithm) if self.setting.execution.backend == "cuda" else algorithm(home)
 
     def _joined(self, most_bytes: int) -> Sparse | None:

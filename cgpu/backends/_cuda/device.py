@@ -138,7 +138,7 @@ class DeviceBackend:
     def gram(self, X: Matrix, appended: DeviceArray) -> DeviceArray:
         if isinstance(X, Sparse) and row_sums.has_few_pairs(X):
             return row_sums.gram(X, appended, self.deterministic)
-        return _composed.gram_by_products(self, X, appended)
+        return _composed.gram_by_products(self, X, appended, self.workspace_cells // 4)
 
     def quadratic_forms(self, X: Matrix, factor: DeviceArray, may_square: bool) -> DeviceArray:
         if isinstance(X, Sparse):

@@ -36,6 +36,15 @@ def _windows(X: Sparse, height: int, width: int) -> Iterator[tuple[int, int, Mat
         yield top, left, Sparse("coo", shape, *entries, X.precise)
 
 
+def _runs_of_lines(X: Sparse, height: int, width: int) -> Iterator[tuple[int, int, Sparse]]:
+    """A CSR in runs of at most `height` rows, or a CSC in runs of `width` columns. That needs no sort."""
+    if X.layout == "csc":
+        return ((0, left, run.T) for left, _, run in _runs_of_lines(X.T, width, height))
+    if X.layout == "coo":
+        return iter([(0, 0, X)])
+    return ((top, 0, X[top:bottom]) for top, bottom in spans(X.shape[0], height) if X.rows[top] < X.rows[bottom])
+
+
 def _pieces(X: Matrix, cells: int, height: int, width: int) -> Iterator[tuple[int, int, Matrix]]:
     """Pieces with at most `cells` entries, `height` rows and `width` columns."""
     if isinstance(X, Dense):
@@ -44,12 +53,11 @@ def _pieces(X: Matrix, cells: int, height: int, width: int) -> Iterator[tuple[in
                 yield start + top, left, block
         return
     check_structure(X)
-    for top, left, piece in X.pieces(cells):
-        few_pointers = piece.layout == "coo" or len(piece.pointers) <= cells + 1
-        if few_pointers and piece.shape[0] <= height and piece.shape[1] <= width:
-            yield top, left, piece
-        else:
-            yield from ((top + i, left + j, window) for i, j, window in _windows(piece, height, width))
+    for top, left, long_piece in X.pieces(cells):
+        for down, across, piece in _runs_of_lines(long_piece, min(height, cells), min(width, cells)):
+            fits = piece.shape[0] <= height and piece.shape[1] <= width
+            windows = [(0, 0, piece)] if fits else _windows(piece, height, width)
+            yield from ((top + down + i, left + across + j, window) for i, j, window in windows)
 
 
 class StreamedBackend(NumpyBackend):

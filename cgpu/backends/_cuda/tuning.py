@@ -1,7 +1,7 @@
-"""Every threshold of the CUDA backend. They are guesses: none has been timed on a GPU.
+"""Every threshold of the CUDA backend. They were set from timings on one GPU, an H100.
 
-The notebook's last cell, or `python -m bench.gpu`, gives the figures by which to correct them. None of them
-changes an operator; those that set the order of a deterministic sum say so.
+`python -m bench.gpu threshold` times both sides of each, and suggests values for the GPU at hand. None of them changes
+an operator; those that set the order of a deterministic sum say so.
 """
 
 NORMAL_COST, SPARSE_PENALTY = 16, 10.0  # making an entry of G, and a sparse multiply-add, over a dense one
@@ -20,8 +20,8 @@ BLOCKS_PER_MULTIPROCESSOR = 8
 LARGE_LAUNCH = 10**6
 """Values read, from which a launch must have a block for every multiprocessor."""
 
-TILE_BYTES = 20 * 1024
-"""With a kernel's own shared memory, under 32 kB: two blocks then fit an sm_75, which is half its threads."""
+TILE_BYTES = 32 * 1024
+"""A GPU with less shared memory gets a smaller tile, so that two blocks fit a multiprocessor: 20 kB on an sm_75."""
 
 TERMS_PER_TILE_CELL = 4
 """A shared atomic is a compare-and-swap loop, and each cell costs a global atomic too. Fewer terms gain nothing."""
@@ -42,8 +42,8 @@ SHORTEST_SPAN, LONGEST_SPAN = 2**10, 2**15
 DETERMINISTIC_SPAN = 2**12
 """It decides which terms are summed in floating point first, so changing it changes deterministic results."""
 
-WIDEST_ROW_GATHER = 64
-"""Columns of a table for `gather_rows`, which is one warp of 16-byte loads in float64. `gather` keeps more."""
+WIDEST_ROW_GATHER = 128
+"""Columns of a table for `gather_rows`, which is one warp of 16-byte loads in float32. `gather` keeps more."""
 
 WIDEST_SCALAR_GATHER = 2
 """Columns of a table that is read value by value. Padding it to 16 bytes would more than double what is read."""
@@ -51,13 +51,13 @@ WIDEST_SCALAR_GATHER = 2
 ROW_BYTES_IN_REGISTERS = 128
 """Of a factor's row that one thread descends on. With its products that is 64 registers, and more would spill."""
 
-SORTED_CHUNKS, LEAST_SORTED, MOST_SORTED = 32, 2**12, 2**24
+SORTED_CHUNKS, LEAST_SORTED, MOST_SORTED = 32, 2**20, 2**24
 """A matrix's entries are sorted in so many chunks, within those sizes. A sort takes 24 bytes for each of its keys."""
 
-LEAST_CACHED_BYTES = 2**22
+LEAST_CACHED_BYTES = 2**20
 """A smaller block of an operator's entries is drawn in about the time of its launch."""
 
-ENTRIES_PER_THREAD = 4
+ENTRIES_PER_THREAD = 16
 """Of a row that a team shares. With fewer, adding across the team takes longer than the products."""
 
 ENTRIES_PER_GROUP = 32
@@ -70,14 +70,17 @@ MOST_FUSED_COLUMNS = 8
 """Of a table for the normal product in one read. Each costs four reads of shared memory for a value of a dense X, or
 a shared atomic for one of a sparse X, and beyond this a second read of X is cheaper."""
 
-ENTRIES_PER_RESULT_CELL = 16
+ENTRIES_PER_RESULT_CELL = 1
 """For each block of the sparse normal product, which ends by adding its whole tile to global memory."""
 
-LEAST_MOMENT_ROWS = 256
+LEAST_MOMENT_ROWS = 128
 """That a warp sums in registers before it makes its four atomics for each column."""
 
 LARGEST_UPLOAD = 2**23
 """Entries in a piece of host input: some milliseconds on the bus, and two pinned buffers that are quick to get."""
+
+UPLOAD_THREADS = 8
+"""That copy a piece into its pinned buffer."""
 
 DEVICE_BYTES_PER_UPLOADED_CELL = 128
 """Room for two pieces with their indices, a table, an output and their temporaries."""

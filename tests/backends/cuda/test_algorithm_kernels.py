@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from cgpu._inputs import as_matrix
-from cgpu.backends import for_many_passes
+from cgpu.backends import _cuda, for_many_passes
 from tests.helpers import assert_close, launches
 from tests.places import PLACES
 
@@ -73,6 +73,7 @@ SHAPES = [(700, 1, "C", 1), (300, 33, "C", 3), (300, 33, "F", 8), (41, 700, "C",
 
 @pytest.mark.parametrize(("n", "d", "order", "width"), [*SHAPES, (1500, 20, "csr", 1), (3000, 20, "csr", 3)])
 def test_the_normal_product_and_residual_read_x_once(backend, cupy, rng, n, d, order, width):
+    n *= -(-_cuda.multiprocessors() // 8) if order == "csr" else 1  # a smaller X would leave a large GPU idle
     X = ragged(rng, n, d) if order == "csr" else np.asarray(rng.standard_normal((n, d)), order=order)
     Y = np.column_stack([X.toarray() if order == "csr" else X, np.ones(n)])
     table, sides = rng.standard_normal((d + 1, width)), rng.random((n, width))

@@ -1,19 +1,17 @@
 """What the cuda backend promises beyond the right numbers."""
 
-import itertools
-import sys
-import types
+import gc
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from sklearn.decomposition import PCA
 
 import cgpu
-from bench.gpu import jobs_report, report
-from bench.whole_jobs import ROWS, Inputs
 from cgpu.backends import _cuda
-from tests.helpers import assert_close, dense, random_sparse, run_python
+from cgpu.backends._cuda import tuning
+from cgpu.backends._numpy import NumpyBackend
+from cgpu.estimators import NMF, FourierFeatures
+from tests.helpers import assert_close, dense, launches, random_sparse, run_python
 from tests.places import PLACES
 
 put = PLACES["cuda"].put
@@ -251,34 +249,58 @@ def test_a_borrowed_view_that_reaches_past_2_gib_gets_wide_offsets(machine, cupy
         assert not seen._index_32_bits and not seen.flags.c_contiguous and not seen.T[:2]._index_32_bits
 
 
-@pytest.mark.slow
-def test_the_report_for_a_ticket(machine):
-    """With a count of calls in place of a clock. cuSPARSE and CuPy's generator are not simulated."""
-    calls = itertools.count(1)
-    lines = report(0.004, lambda function: (function(), next(calls))[1]).splitlines()
-    rows = [line.split(" | ") for line in lines[-6:]]
-    assert [row[0][-1] for row in rows] == list("ABCDEF") and rows[0][1:3] == ["1.000 ms", "2.000 ms, 2.00x"]
-    assert all(row[4].startswith("failed") and float(row[5][:-2]) < 1e-5 for row in rows)
+@pytest.mark.parametrize("allocator", ["none", "another library's"])
+def test_without_the_pool_running_out_of_memory_is_handled(machine, cupy, monkeypatch, allocator):
+    def like_torch(size):
+        if size > machine.capacity - machine.used:
+            raise RuntimeError("CUDA out of memory. Tried to allocate 2.00 GiB")
+        return cupy.cuda.MemoryPointer(cupy.cuda.Memory(size), 0)
+
+    X, on_device = np.random.default_rng(0).random((3000, 12)), put(matrix("C"))
+    gc.collect()
+    with cupy.cuda.using_allocator(None if allocator == "none" else like_torch):
+        monkeypatch.setattr(machine, "capacity", machine.used + 2**19)
+        others = cupy.empty(2**18 - 2**16, np.uint8)
+        assert_close(cgpu.sketch(X, 4, seed=0, backend="cuda"), cgpu.sketch(X, 4, seed=0, backend="numpy"))
+        np.testing.assert_allclose(cgpu.linalg.svd(X, 12, 0, backend="cuda")[1], np.linalg.svdvals(X))
+        with pytest.raises(MemoryError, match="GPU 0 is out of memory"):
+            cgpu.CountSketch(10**5, 400, seed=0) @ on_device
+        del others
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.DataDimensionalityWarning")
-def test_the_report_of_whole_jobs(machine, monkeypatch):
-    """With a count of calls in place of a clock, and a stand-in for cuML that has only PCA."""
-    calls, peer = itertools.count(1), types.SimpleNamespace(PCA=PCA, __spec__="cuml")
-    monkeypatch.setitem(sys.modules, "cuml", peer)
-    rows = [
-        row for row in ROWS if row.title in ("PCA, dense 50k x 1000", "least squares, condition 3", "linear SVM, k1b")
-    ]
-    lines = list(jobs_report(Inputs(1e-4), lambda call: (call(), next(calls))[1], rows))
-    pca, least_squares, svm = (line.strip("| ").split(" | ") for line in lines[3:])
-    assert pca[2:5] == ["1.000 s", "3.000 s, 3.00x", "2.000 s, 2.00x"]
-    assert least_squares[4].startswith("failed: AttributeError") and svm[4] == "has none"
-    assert pca[-1] == least_squares[-1] == svm[-1] == "yes"
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("loss", ["frobenius", "kullback-leibler"])
+@pytest.mark.parametrize("dtype", [np.int64, np.float64])
+def test_nmf_iterates_in_float32_unless_its_tolerance_needs_more(cupy, loss, dtype):
+    X = sp.csr_array(np.random.default_rng(0).poisson(0.5, (300, 300)).astype(dtype))
+    for tol, kind in ((1e-4, "float"), (1e-8, "double")):
+        with launches() as seen:
+            NMF(3, beta_loss=loss, init="random", tol=tol, max_iter=1, random_state=0, backend="cuda").fit(X)
+        first = next(each for each in seen if each.kernel.startswith(("ratios", "descend")))
+        assert first.instance.startswith(f"{first.kernel}<{kind},")
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("job", ["projection", "Fourier features", "LSA", "NMF of counts"])
-def test_the_other_whole_jobs_run_on_a_device(cupy, job):
-    own = next(row for row in ROWS if row.job == job).make(Inputs(1e-4))
-    assert own.error(own.ours("cuda")) == pytest.approx(own.error(own.ours("numpy")), rel=1e-3, abs=1e-4)
+@pytest.mark.parametrize("layout", ["C", "csr", "csc"])
+@pytest.mark.parametrize("free_bytes", [2**30, 2**15], ids=["whole", "in pieces"])
+def test_fourier_features_of_host_data_take_their_cosines_on_the_device(cupy, monkeypatch, layout, free_bytes):
+    X, model = matrix(layout), FourierFeatures(n_components=5, gamma=0.1, random_state=0)
+    expected = model.fit_transform(X)
+    monkeypatch.setattr("cgpu.backends._cuda.runtime.residency.free_bytes", lambda: free_bytes)
+    monkeypatch.delattr(NumpyBackend, "to_cosines")
+    np.testing.assert_allclose(model.set_params(backend="cuda").transform(X), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+def test_many_short_samples_go_up_without_a_sort(cupy, monkeypatch, layout):
+    X, T = random_sparse(900, 50, 2000).asformat(layout), cgpu.CountGauss(8, 50, 12, seed=0)
+    monkeypatch.setattr(tuning, "LARGEST_UPLOAD", 1024)
+    if layout == "csr":
+        monkeypatch.delattr("cgpu.backends._cuda.streamed._windows")
+    assert_close(T.apply(X, 1, "cuda"), X @ T.toarray().T)
+
+
+@pytest.mark.parametrize("dtype", ["f4", ">f8", "i2"])
+def test_several_threads_fill_a_pinned_buffer(cupy, monkeypatch, dtype):
+    monkeypatch.setattr("cgpu.backends._cuda.runtime.uploads._BYTES_PER_THREAD", 100)
+    X, T = (9 * matrix("C")).astype(dtype)[::-1], operators(400)[0]
+    assert_close(T.apply(X, backend="cuda"), T.toarray() @ X)

@@ -81,7 +81,8 @@ def test_the_other_layout_is_built_from_chunks(place, monkeypatch, layout, index
 
 
 @pytest.mark.filterwarnings("ignore:svd stopped short")
-def test_unsorted_indices_take_no_more_memory(machine):
+def test_unsorted_indices_take_no_more_memory(machine, monkeypatch):
+    monkeypatch.setattr("cgpu.backends._cuda.tuning.LEAST_SORTED", 2**12)  # so that this X is cut as a large one is
     X = random_csr(np.full(1500, 40), 200, np.float32)
     X.sum_duplicates()
     fit = partial(svd, k=1, seed=0, center=True, iterations=0, oversampling=3, tol=0.99, backend="cuda")
@@ -144,12 +145,12 @@ def test_at_full_size_every_large_launch_fills_the_device(machine, cupy, name, s
     narrow = name in ("lstsq", "leverage_scores") or not sparse
     X = random_text(200, 24 if narrow else 140, 6, np.float32)
     X = abs(X if sparse else mixtures(200, 24, 8, noise=0.3).astype(np.float32))
-    sizes, fields = {}, launch._fields
+    sizes, word = {}, launch._word
 
     def noting_sizes(argument):
         if isinstance(argument, cupy.ndarray):
             sizes[argument.data.ptr] = argument.size
-        return fields(argument)
+        return word(argument)
 
     def values_of(kernel, parameters):
         """CuPy passes an array as its address and its size. Ours are noted as they are packed."""
@@ -160,7 +161,7 @@ def test_at_full_size_every_large_launch_fills_the_device(machine, cupy, name, s
             return words[2][2]
         if kernel.startswith(("cupy", "_")):
             return max([each[1] for each in words if len(each) > 1 and machine.holds(each[0])], default=0)
-        return max([sizes.get(word, 0) for each in words for word in each])
+        return max([sizes.get(address, 0) for each in words for address in each])
 
     launches, log = [], machine.log
 
@@ -170,7 +171,7 @@ def test_at_full_size_every_large_launch_fills_the_device(machine, cupy, name, s
         log(*call)
 
     small = PLACES["cuda"].put(X)
-    with mock.patch.object(launch, "_fields", noting_sizes), mock.patch.object(machine, "log", noting_launches):
+    with mock.patch.object(launch, "_word", noting_sizes), mock.patch.object(machine, "log", noting_launches):
         run = PLANNED[name]
         planned(machine, lambda: run(small), lambda: run(_empty_like(cupy, X, 2**21)), MULTIPROCESSORS)
     large = [(kernel, blocks) for kernel, values, blocks in launches if values > 10**6]

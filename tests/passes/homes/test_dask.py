@@ -14,8 +14,8 @@ from bench.synthetic import separable
 from cgpu._passes import home_of
 from cgpu._passes.basis import find_range
 from cgpu.nmf import factorize, find_anchors
-from tests.helpers import assert_close
-from tests.optional import optional
+from tests.helpers import assert_close, run_python
+from tests.optional import needs, optional
 
 dask = optional("dask")
 da = optional("dask.array")
@@ -159,3 +159,15 @@ def test_a_basis_of_low_rank_columns_is_computed_once_and_stays_on_the_cluster()
     Q = find_range(home, 6, 0, seed=0)
     assert len(distributed.futures_of(Q)) == len(Q.__dask_graph__()) == 4
     assert_close((Q.T @ Q).compute(), np.eye(6))
+
+
+def test_query_planning_is_refused_by_name():
+    needs("dask")
+    code = """
+import cgpu, dask.array
+try:
+    cgpu.sketch(dask.array.ones((9, 3)), 2)
+except ValueError as error:
+    print(error)
+"""
+    assert "array.query-planning; set it to False" in run_python(code, DASK_ARRAY__QUERY_PLANNING="True")

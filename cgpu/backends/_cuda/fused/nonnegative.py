@@ -17,6 +17,7 @@ from cgpu.backends._cuda.runtime.launch import (
     launch,
     multiprocessors,
     power_of_two,
+    tile_bytes,
 )
 
 
@@ -27,7 +28,7 @@ def descend(factor: DeviceArray, products: DeviceArray, gram: DeviceArray, sweep
     if k * factor.itemsize <= tuning.ROW_BYTES_IN_REGISTERS:
         launch("descend_in_registers", (factor.dtype, 4 * blocks_for(k, 4)), blocks_for(n), *arguments)
         return
-    team, tiled = power_of_two(blocks_for(k, tuning.ENTRIES_PER_THREAD), 32), gram.nbytes <= tuning.TILE_BYTES
+    team, tiled = power_of_two(blocks_for(k, tuning.ENTRIES_PER_THREAD), 32), gram.nbytes <= tile_bytes()
     blocks = blocks_for(n, BLOCK // team)
     launch("descend", (factor.dtype, tiled), blocks, *arguments, team, shared_bytes=tiled * gram.nbytes)
 

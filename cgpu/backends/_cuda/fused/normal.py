@@ -18,6 +18,7 @@ from cgpu.backends._cuda.runtime.launch import (
     launch,
     multiprocessors,
     power_of_two,
+    tile_bytes,
 )
 from cgpu.backends._cuda.runtime.sink import accumulate
 
@@ -28,7 +29,7 @@ _SECTOR_BYTES = 32
 def _of_dense(X: Dense, table: DeviceArray, normal: Struct) -> DeviceArray | None:
     (n, d), width, dtype = X.shape, table.shape[1], table.dtype
     row_bytes = ((d + 2 * width) | 1) * dtype.itemsize
-    height = min(tuning.TILE_BYTES // row_bytes, BLOCK)
+    height = min(tile_bytes() // row_bytes, BLOCK)
     if not X.row_major:  # whole sectors of each column
         height -= height % (_SECTOR_BYTES // X.values.itemsize)
     cells = next((count for count in _CELLS_PER_THREAD if count * (BLOCK // width) > d), None)
@@ -47,7 +48,7 @@ def _of_sparse(X: Sparse, table: DeviceArray, normal: Struct) -> DeviceArray | N
     shape, dtype = (X.shape[1] + 1, table.shape[1]), table.dtype
     cells = shape[0] * shape[1]
     blocks = len(X.values) // (tuning.ENTRIES_PER_RESULT_CELL * cells)
-    if cells * dtype.itemsize > tuning.TILE_BYTES or blocks < multiprocessors() or not (csr := as_csr(X)):
+    if cells * dtype.itemsize > tile_bytes() or blocks < multiprocessors() or not (csr := as_csr(X)):
         return None
     rows = RowWalk(csr, dtype)
 

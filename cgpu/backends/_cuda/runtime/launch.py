@@ -16,6 +16,7 @@ from cgpu.backends._cuda import tuning
 from . import sources
 
 BLOCK = 256
+_OWN_SHARED_BYTES = 12 * 1024  # the most that a kernel uses beside its tile
 
 Struct = tuple[Any, ...]
 
@@ -30,6 +31,16 @@ def load_kernel(device: int, kernel: str, instance: str) -> Any:
 @functools.cache
 def _multiprocessors(device: int) -> int:
     return int(cupy.cuda.Device(device).attributes["MultiProcessorCount"])
+
+
+@functools.cache
+def _shared_bytes(device: int) -> int:
+    return int(cupy.cuda.Device(device).attributes["MaxSharedMemoryPerMultiprocessor"])
+
+
+def tile_bytes() -> int:
+    """The largest tile that leaves room for two blocks on a multiprocessor."""
+    return min(tuning.TILE_BYTES, _shared_bytes(cupy.cuda.runtime.getDevice()) // 2 - _OWN_SHARED_BYTES)
 
 
 def device_of(X: Matrix) -> Any:
@@ -47,22 +58,41 @@ def full_grid() -> int:
     return tuning.BLOCKS_PER_MULTIPROCESSOR * multiprocessors()
 
 
-def _fields(argument: Any) -> list[int]:
-    if isinstance(argument, tuple):
-        return [field for member in argument for field in _fields(member)]
+_WORD = 2**64 - 1
+
+
+def _word(argument: Any) -> int:
+    """An array as its address, an int as 64 bits, and a NumPy float as the bits of a `Number`."""
+    if type(argument) is int:
+        return argument & _WORD
     if isinstance(argument, cupy.ndarray):
-        return [argument.data.ptr]
+        return argument.data.ptr
     if isinstance(argument, np.floating):
-        return [int.from_bytes(argument.tobytes(), "little")]
-    return [0 if argument is None else int(argument) % 2**64]
+        return int.from_bytes(argument.tobytes(), "little")
+    return 0 if argument is None else int(argument) & _WORD
+
+
+def _fields(members: Struct) -> list[int]:
+    words: list[int] = []
+    for member in members:
+        if type(member) is tuple:
+            words += _fields(member)
+        else:
+            words.append(_word(member))
+    return words
+
+
+@functools.cache
+def _struct_dtype(words: int) -> np.dtype:
+    """It has one field, as CuPy looks at every field in every launch."""
+    return np.dtype([("words", np.uint64, (words,))])
 
 
 def _pack(argument: Any) -> Any:
-    """An array as its address, an int as 64 bits, a NumPy float as a `Number`, a tuple as a struct of those."""
-    fields = np.array(_fields(argument), np.uint64)
-    if not isinstance(argument, tuple):
-        return fields[0]
-    return fields.view([(f"f{k}", np.uint64) for k in range(len(fields))])
+    """A tuple becomes a struct of 8-byte fields, and anything else one such field."""
+    if type(argument) is not tuple:
+        return np.uint64(_word(argument))
+    return np.array(words := _fields(argument), np.uint64).view(_struct_dtype(len(words)))
 
 
 def launch(

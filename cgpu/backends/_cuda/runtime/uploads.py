@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+import os
 from collections.abc import Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +14,10 @@ import cupy
 import numpy as np
 
 from cgpu._base.matrix import Dense, Matrix
+from cgpu.backends._cuda import tuning
 
 _ALIGNMENT = 256
+_BYTES_PER_THREAD = 2**22
 
 Placed = tuple[int, int, Matrix]
 
@@ -24,6 +29,16 @@ def arrays_of(piece: Matrix) -> list[tuple[np.ndarray, np.dtype]]:
     if isinstance(piece, Dense):
         return [(values if piece.row_major else values.T, dtype)]
     return [(values, dtype), (piece.rows, piece.rows.dtype), (piece.columns, piece.columns.dtype)]
+
+
+def _copy(out: np.ndarray, array: np.ndarray) -> None:
+    """Fill a pinned buffer, with several threads if it is large. One thread is several times slower than the bus."""
+    threads = min(tuning.UPLOAD_THREADS, os.cpu_count() or 1, out.nbytes // _BYTES_PER_THREAD, len(out))
+    if threads > 1:
+        with contextlib.suppress(RuntimeError), ThreadPoolExecutor(threads) as pool:  # there may be no new threads
+            list(pool.map(np.copyto, np.array_split(out, threads), np.array_split(array, threads)))
+            return
+    out[...] = array
 
 
 class _Slot:
@@ -44,7 +59,7 @@ class _Slot:
         sent = []
         for (array, dtype), offset in zip(arrays, offsets, strict=True):
             staged = np.frombuffer(self.pinned, np.uint8, array.size * dtype.itemsize, offset)
-            staged.view(dtype).reshape(array.shape)[...] = array
+            _copy(staged.view(dtype).reshape(array.shape), array)
             sent.append(cupy.ndarray(array.shape, dtype, self.memory + offset))
         self.copying.wait_event(self.consumed)  # the kernels have done with the device buffer
         self.memory.copy_from_host_async(self.pinned.ptr, size, self.copying)

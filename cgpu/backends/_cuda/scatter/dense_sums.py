@@ -16,6 +16,7 @@ from cgpu.backends._cuda.runtime.launch import (
     launch,
     multiprocessors,
     power_of_two,
+    tile_bytes,
 )
 from cgpu.backends._cuda.runtime.sink import accumulate
 
@@ -57,7 +58,7 @@ def _by_rows(S: Hashing, X: Dense, exact: bool) -> DeviceArray:
 def _by_columns(S: Hashing, X: Dense, exact: bool) -> DeviceArray:
     (n, d), (aligned, count) = X.shape, _fragment(X.values.T)
     width = power_of_two(d, _WIDEST_STRIPE)
-    fitting = 1 << (tuning.TILE_BYTES // (S.buckets * X.dtype.itemsize)).bit_length() >> 1
+    fitting = 1 << (tile_bytes() // (S.buckets * X.dtype.itemsize)).bit_length() >> 1
     least_rows = tuning.TERMS_PER_TILE_CELL * S.buckets
     tiled = not exact and fitting >= min(width, tuning.LEAST_TILED_STRIPE) and n * S.layers >= least_rows
     if tiled and X.values.size > tuning.LARGE_LAUNCH:  # the tall patches that a tile needs must still fill the device

@@ -18,6 +18,7 @@ from cgpu.backends._cuda.runtime.launch import (
     normals_struct,
     power_of_two,
     sparse_buffers,
+    tile_bytes,
 )
 from cgpu.backends._cuda.runtime.sink import accumulate
 from cgpu.backends._cuda.runtime.sources import Parameter
@@ -42,7 +43,7 @@ class Walk:
 
 
 def fitting_cells(dtype: np.dtype, exact: bool) -> int:
-    return 0 if exact else tuning.TILE_BYTES // dtype.itemsize
+    return 0 if exact else tile_bytes() // dtype.itemsize
 
 
 def _plan_tile(S: Hashing, X: Sparse, exact: bool) -> tuple[int, int]:
