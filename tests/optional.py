@@ -29,4 +29,5 @@ class _Missing:
 
 def optional(module):
     """The module, or a stand-in that skips whichever test uses it. A package that is installed but broken raises."""
-    return importlib.import_module(module) if _is_installed(module) else _Missing(module)
+    needed = "matplotlib" if module.startswith(("cgpu.plots", "bench.paper")) else module
+    return importlib.import_module(module) if _is_installed(needed) else _Missing(needed)

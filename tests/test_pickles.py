@@ -13,7 +13,9 @@ from sklearn.base import clone
 import cgpu
 from tests.fixtures.make_pickles import answers, public_objects
 from tests.helpers import ROOT
+from tests.optional import needs
 
+needs("matplotlib")  # the pickles name the functions of cgpu.plots
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 

@@ -12,6 +12,13 @@ from cgpu._files.source import Options
 from cgpu._operators import KINDS
 from cgpu.backends import NAMES
 
+_SUFFIXES_OF_FORMATS = {
+    *(".npy", ".npz", ".mtx", ".mat", ".svm", ".libsvm", ".svmlight", ".pkl", ".pickle", ".joblib", ".pt", ".pth"),
+    *(".h5", ".hdf5", ".hdf", ".h5ad", ".h5mu", ".loom", ".zarr", ".nc", ".hdr", ".safetensors", ".rds", ".rdata"),
+    *(".tsv", ".tab", ".txt", ".gct", ".json", ".parquet", ".pq", ".feather", ".arrow", ".xlsx", ".xls", ".ods"),
+    *(".gz", ".bz2", ".xz", ".zst", ".tar", ".png", ".svg", ".pdf", ".jpg", ".tif", ".tiff", ".html"),
+}
+
 
 def add_run_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -63,6 +70,12 @@ def add_file_flags(parser: argparse.ArgumentParser, more_help: str = "") -> None
 
 def file_options(arguments: argparse.Namespace) -> Options:
     return Options(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options)})
+
+
+def check_suffix(output: Path | None, *written: str) -> None:
+    """Refuse a name that promises a format which the command does not write. Any other name gets the first."""
+    if output and (suffix := output.suffix.lower()) in _SUFFIXES_OF_FORMATS and suffix not in written:
+        raise ValueError(f"{output} would not be a {suffix} file; this command writes {' or '.join(written)}")
 
 
 def check_outputs(source: Path, *outputs: Path | None) -> None:

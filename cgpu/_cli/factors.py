@@ -20,7 +20,7 @@ from cgpu._files.axes import Axis
 from cgpu._files.output.atomic import atomic_write
 from cgpu._files.output.csv import is_csv, write_csv
 
-from .common import check_outputs
+from .common import check_outputs, check_suffix
 from .matrices import read_matrix
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -70,6 +70,7 @@ def _second_table(output: Path | None, name: str) -> Path | None:
 
 def check_output_flags(arguments: argparse.Namespace, second: str) -> None:
     """Before any work. `second` names the factor that a CSV cannot hold beside the first."""
+    check_suffix(arguments.output, ".npz", ".csv")
     check_outputs(arguments.file, arguments.output, _second_table(arguments.output, second), arguments.plot)
     if arguments.plot:
         require("matplotlib", "plot", "--plot")

@@ -15,7 +15,15 @@ from cgpu._operators.sketches import note_if_enlarged
 from cgpu._streams.checkpoint import spool_of
 from cgpu._streams.file_sketch import FileSketch, Request
 
-from .common import add_file_flags, add_operator_flags, add_run_flags, check_outputs, file_options, given_nonzeros
+from .common import (
+    add_file_flags,
+    add_operator_flags,
+    add_run_flags,
+    check_outputs,
+    check_suffix,
+    file_options,
+    given_nonzeros,
+)
 
 EXAMPLE = "cgpu sketch embeddings.parquet -m 64 --axis 1 -o reduced.npy"
 
@@ -54,6 +62,7 @@ def _next_block(pipe: Any) -> bytes:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    check_suffix(arguments.output, ".npy", ".csv")
     is_standard = str(arguments.file) == "-" and not arguments.file.exists()
     if not (is_standard or arguments.file.is_fifo()):
         _sketch(arguments, arguments.file)

@@ -41,6 +41,7 @@ class Scan(Exported):
         # The identity must have been taken before the source was opened.
         self._path, self._options, self._source, self._identity = path, options, source, identity
         self._original: Scan | None = None
+        self._known_names: dict[int, list[str] | None] = {}
         self._matrix = self._surveyed() if source.streams else as_memory(source.load(), str(path))
 
     def _pieces(self) -> Iterator[Piece]:
@@ -101,6 +102,19 @@ class Scan(Exported):
     def _as_matrix(self) -> tuple[Matrix | Chunked, bool]:
         check_unchanged(self._path, self._identity)
         return self._matrix, self._source.vector
+
+    def _names_along(self, axis: int) -> list[str] | None:
+        """The names of the rows (0) or of the columns (1), if the file has any. A grid's points have none."""
+        if self._original:
+            return self._original._names_along(1 - axis)
+        if axis not in self._known_names:
+            with reading(self._path):
+                if axis == 1 and self._source.column_axis:
+                    found = self._source.column_axis()
+                else:
+                    found = self._source.named_axes(self.shape, Account())[axis]
+            self._known_names[axis] = found.all_names() if found and found.is_named and not found.factors else None
+        return self._known_names[axis]
 
     @property
     def shape(self) -> tuple[int, ...]:

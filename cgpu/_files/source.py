@@ -77,6 +77,8 @@ class Source:
     streams: bool = True
     """False if it has been loaded already."""
     axes: Callable[[], Axes] = lambda: (None, None)
+    column_axis: Callable[[], Axis | None] | None = None
+    """The second of the `axes`, where that is quicker to get than both."""
     text_columns: Callable[[], list[TextColumn]] | None = None
     """Of a table. Both may read the file again."""
     former: Callable[[], Source] | None = None
@@ -148,6 +150,13 @@ def in_memory(X: Any) -> Source:
         lambda: X,
         streams=False,
     )
+
+
+def complex_from(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """Join the two parts. `real + 1j * imaginary` would turn the real part into NaN beside an infinite one."""
+    out = np.empty(real.shape, np.result_type(real, imaginary, 1j))
+    out.real, out.imag = real, imaginary
+    return out
 
 
 def check_array(shape: tuple[int, ...], dtype: np.dtype) -> None:

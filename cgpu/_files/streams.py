@@ -195,7 +195,7 @@ def may_occur_in(path: Path, is_in: Callable[[bytes], bool]) -> bool:
 def count_plain_lines(path: Path, skip_lines: int, first_bytes: bytes) -> int | None:
     """How many lines follow the skipped ones, if there is no quote and each starts with one of those bytes.
 
-    It looks at bytes alone, which is several times quicker than decoding them.
+    It looks at bytes alone, which is several times quicker than decoding them. STAR's summary rows start with N_.
     """
     if _encoding(read_start(path)) not in ("utf-8", "utf-8-sig"):
         return None
@@ -207,7 +207,12 @@ def count_plain_lines(path: Path, skip_lines: int, first_bytes: bytes) -> int | 
             data = np.frombuffer(block, np.uint8)
             starts = np.flatnonzero(data[:-1] == ord("\n")) + 1
             has_lone_returns = b"\r" in block and (data[np.flatnonzero(data[:-1] == ord("\r")) + 1] != ord("\n")).any()
-            if b'"' in block or has_lone_returns or not (is_allowed[data[0]] and is_allowed[data[starts]].all()):
+            if (
+                b'"' in block
+                or (b"_" in block and b"N_" in block)
+                or has_lone_returns
+                or not (is_allowed[data[0]] and is_allowed[data[starts]].all())
+            ):
                 return None
             count += len(starts) + 1
     return count

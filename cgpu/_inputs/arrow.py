@@ -38,6 +38,8 @@ def _from_column(pa: Any, column: Any, label: str | None, name: str) -> np.ndarr
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if isinstance(column.type, pa.FixedShapeTensorType) and len(column.type.shape) == 1:
         column = column.storage
+    if pa.types.is_dictionary(column.type) and pa.types.is_primitive(column.type.value_type):
+        column = column.dictionary_decode()
     kind = column.type
     if pa.types.is_struct(kind):
         return _joined(pa, column.flatten(), kind.names, len(column), name)

@@ -41,7 +41,20 @@ def _as_csc(table: Any, dtype: type) -> Any:
     return sp.csc_array((np.concatenate(values), np.concatenate(rows), pointers), shape=table.shape)
 
 
+def _holds_categories_of_numbers(dtype: Any) -> bool:
+    return getattr(dtype, "categories", None) is not None and dtype.categories.dtype.kind in "biuf"
+
+
+def _with_plain_numbers(table: Any) -> Any:
+    """Replace each categorical column whose categories are numbers by its values."""
+    if table.ndim == 1:
+        return table.astype(float) if _holds_categories_of_numbers(table.dtype) else table
+    labels = [label for label, dtype in table.dtypes.items() if _holds_categories_of_numbers(dtype)]
+    return table.astype(dict.fromkeys(labels, float)) if labels else table
+
+
 def convert(table: Any, name: str) -> Any:
+    table = _with_plain_numbers(table)
     dtypes = _check_columns(table, name)
     kinds = {dtype.kind for dtype in dtypes}
     if "O" in kinds or (len(kinds) == 1 and all(isinstance(dtype, np.dtype) for dtype in dtypes)):

@@ -12,7 +12,7 @@ from cgpu._base.types import BackendName
 from .accumulator import Accumulator
 from .record import load_record, save_record
 
-_REVISIONS = {"cut": "by chunks", "reading": 3}  # older checkpoints lack them
+_REVISIONS = {"cut": "by chunks", "reading": 4}  # older checkpoints lack them
 _LEAST_INTERVAL = 0.5  # seconds
 _WORK_PER_SAVE = 20  # in a long run, saving takes about one part in this many of the time
 

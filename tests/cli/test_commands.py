@@ -58,3 +58,12 @@ def test_demo(cli):
 def test_info(cli):
     status, out, _ = cli("info")
     assert status == 0 and f"numpy {np.__version__}" in out and "backend numba: available" in out
+
+
+@pytest.mark.parametrize("suffix", [".h5ad", ".H5", ".parquet", ".tsv", ".csv.gz", ".np"])
+@pytest.mark.parametrize(("command", "other"), [("pca -k 2", "y"), ("nmf -k 2", "y"), ("sketch -m 2", "z")])
+def test_the_suffix_of_a_format_that_is_not_written_is_refused(cli, tmp_path, command, other, suffix):
+    np.save(tmp_path / "X.npy", np.eye(4))
+    output = tmp_path / f"out{suffix}{other * (suffix == '.np')}"
+    status, _, error = cli(*command.split(), tmp_path / "X.npy", "-o", output)
+    assert status == 1 and "this command writes" in error and not output.exists()

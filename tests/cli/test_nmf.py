@@ -3,8 +3,9 @@ import pytest
 
 from bench.synthetic import separable
 from cgpu.nmf import factorize
-from cgpu.plots import plot_factorization
 from tests.optional import optional
+
+plots = optional("cgpu.plots")
 
 images = optional("matplotlib.image")
 
@@ -31,7 +32,7 @@ def test_kronecker(cli, tmp_path):
 def test_the_pictures_show_the_result():
     X, _ = separable(4, 0, (40, 20), noise=0.01)
     result = factorize(X, 4, seed=0)
-    scree, errors, weights = plot_factorization(X, result).axes[:3]
+    scree, errors, weights = plots.plot_factorization(X, result).axes[:3]
     assert sum(bar.get_height() for bar in scree.patches) == result.votes.sum()
     curve = errors.lines[0].get_ydata()
     assert (np.diff(curve) < 0).all() and curve[-1] == pytest.approx(result.relative_error)

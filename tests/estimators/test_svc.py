@@ -5,9 +5,11 @@ from sklearn.datasets import dump_svmlight_file, make_blobs
 from sklearn.svm import SVC
 
 import cgpu
-from bench.paper.svm_table import class_pairs
 from cgpu._svm.comparison import cross_validate
 from cgpu.estimators import SketchedSVC
+from tests.optional import optional
+
+svm_table = optional("bench.paper.svm_table")
 
 
 def test_it_is_libsvm_on_the_projection(place, rng):
@@ -46,7 +48,7 @@ def test_the_margin_bound_holds_whenever_epsilon_is_at_most_a_half(rng):
 
 
 def test_error_is_level_with_a_true_gaussian(data):
-    tasks = class_pairs(data / "k1b.svm")[::3]
+    tasks = svm_table.class_pairs(data / "k1b.svm")[::3]
     ours, true = (
         np.mean([cross_validate(X, y, kind, 256, 500, 10, 0).error for X, y in tasks])
         for kind in ("countgauss", "gaussian")

@@ -65,7 +65,7 @@ REFUSED = {
     ),
     "pandas objects": (pd.DataFrame({**NUMBERS, "when": DAYS}), r"datetime.date\(2020, 1, 1\)"),
     "pandas categories": (
-        pd.DataFrame({**NUMBERS, "id": pd.Categorical(LABELS)}),
+        pd.DataFrame({**NUMBERS, "id": pd.Categorical(LABELS).rename_categories(str)}),
         "'id' holds text or other",
     ),
     "polars dates": (pl.DataFrame({**NUMBERS, "when": DAYS}), "'when' holds dates"),

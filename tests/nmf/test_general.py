@@ -12,7 +12,9 @@ from cgpu._passes import home_of
 from cgpu._passes.ratios import entropy_term, ratio_products
 from cgpu.estimators import NMF, ConsensusNMF, SeparableNMF, non_negative_factorization
 from cgpu.nmf._solvers.passes import Sides
-from cgpu.plots import plot_consensus
+from tests.optional import optional
+
+plots = optional("cgpu.plots")
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning:sklearn")
 
@@ -180,7 +182,7 @@ def test_the_consensus_finds_the_planted_number(loss):
         model.reconstruction_err_ < 1.005 * NMF(4, beta_loss=loss, random_state=0).fit(MORE_COUNTS).reconstruction_err_
     )
     np.testing.assert_allclose(model.transform(MORE_COUNTS), W, atol=1e-3 * W.max())
-    assert plot_consensus(model).axes[0].lines[0].get_xdata().tolist() == [3, 4, 5, 6]
+    assert plots.plot_consensus(model).axes[0].lines[0].get_xdata().tolist() == [3, 4, 5, 6]
 
 
 def test_restarts_share_their_passes(monkeypatch):

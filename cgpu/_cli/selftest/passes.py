@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
+from cgpu._base.matrix import Sparse
 from cgpu._passes import Home, Pass, home_of, run_algorithm
 from cgpu._passes.descent import Push, descended_with_gram
 from cgpu._passes.formulas import column_maxima, column_sums, evaluated
@@ -46,6 +47,10 @@ def _products(X: Home) -> list[Any]:
 def _one_product(X: Home) -> list[Any]:
     """A product on its own, for which X is not prepared as it is in an algorithm."""
     return [inner(X, _random(X, X.shape[0], 1))]
+
+
+def _expanded(X: Home) -> list[Any]:
+    return [X.run(Pass(lambda part: part.backend.expand(cast(Sparse, part.matrix))))]
 
 
 def _normal_products(X: Home) -> list[Any]:
@@ -124,6 +129,7 @@ def checks(rows: int) -> Iterator[Comparison]:
                 yield Comparison(
                     f"{name}, {form}, {dtype}", functools.partial(_in_an_algorithm, function, X), tolerance
                 )
+        yield Comparison(f"sparse as dense, {dtype}", functools.partial(_alone, _expanded, sparse), tolerance)
         yield Comparison(f"product with a vector, {dtype}", functools.partial(_alone, _one_product, sparse), tolerance)
         for name, function in _BETWEEN_PASSES.items():
             yield Comparison(f"{name}, {dtype}", functools.partial(_alone, function, sparse), tolerance)

@@ -6,20 +6,22 @@ import contextlib
 import re
 import string
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from cgpu._base.text import excerpt
 from cgpu._files.account import Account, numbered
 from cgpu._files.ahead import LARGEST_FIRST_CHUNK, parsed_ahead
-from cgpu._files.axes import Axes, Axis, TextColumn, row_axis
+from cgpu._files.axes import Axis, TextColumn, row_axis
 from cgpu._files.source import Options, Source, UnreadPiece
 from cgpu._files.streams import TextChunk, count_plain_lines, enter_skipped, text_chunks
 from cgpu._files.tables.cells import count_metadata
 from cgpu._files.tables.decimal_mark import DecimalMark
+from cgpu._files.tables.dialects import Dialect, recognised
 from cgpu._files.tables.layout import TableLayout, detect_layout
 from cgpu._files.tables.report import enter_layout
-from cgpu._files.tables.rows import stray_quote, unfinished_row
+from cgpu._files.tables.rows import WHITESPACE, stray_quote, unfinished_row
 from cgpu._files.tables.values import ValueReader
 
 Chunks = Callable[[int, Account | None], Iterator[TextChunk]]
@@ -69,37 +71,59 @@ def _text_columns(layout: TableLayout, chunks: Iterator[TextChunk]) -> list[Text
     return [
         TextColumn(
             layout.titles[place] if layout.titles else "",
-            place - columns.first if place > columns.first else None,
+            place - columns.first if place >= columns.first else None,
             [row[column] for row in rows],
         )
         for column, place in enumerate(places)
     ]
 
 
-def _enter_end(layout: TableLayout, last_text: str, lines: int, account: Account) -> None:
+def _enter_end(layout: TableLayout, last_text: str, announced: int | None, lines: int, account: Account) -> None:
     text = last_text.rstrip()
     if layout.columns.first and (total := _TOTAL.match(text, text.rfind("\n") + 1)):
         account.enter(f"the row named {total[1]!r} was kept as data; remove it from the file if it is a summary")
-    if (announced := layout.preamble.announced_rows) not in (None, lines):
-        account.enter(f"line 1 announces {announced} rows, but {lines} follow; the file may be cut off")
+    if announced not in (None, lines):
+        where = "line 1" if layout.preamble.announced_rows is not None else "the header"
+        account.enter(f"{where} announces {announced} rows, but {lines} follow; the file may be cut off")
+
+
+def _skipped_lines(
+    top: TextChunk, options: Options, dialect: Dialect | None, account: Account
+) -> tuple[int, list[str]]:
+    """How many lines are known to stand above the data, and those of which the last may be the header."""
+    if dialect:
+        where = numbered("line", range(1, dialect.lines_above_data + 1))
+        account.enter(
+            f"took {where} as the header of the format {dialect.name}; --header-rows (header_rows=) reads it as a "
+            "plain table"
+        )
+        return dialect.lines_above_data, top.lines()[: dialect.header_line]
+    if options.header_rows is not None:
+        enter_skipped(account, options.header_rows)
+        return options.header_rows, top.lines()[: options.header_rows]
+    if skipped := count_metadata(top.lines()):
+        where = numbered("line", range(1, skipped + 1))
+        account.enter(f"took {where} as metadata: {excerpt(top.text)}; --header-rows (header_rows=) settles it")
+    return skipped, []
 
 
 def table_source(
     chunks: Chunks, options: Options, account: Account, path: Path | None = None, mend_for_a_gap: str = FILL_THE_GAP
 ) -> Source:
     top = _first(chunks, 0)
-    if (skipped := options.header_rows) is not None:
-        enter_skipped(account, skipped)
-    elif skipped := count_metadata(top.lines()):
-        where = numbered("line", range(1, skipped + 1))
-        account.enter(f"took {where} as metadata: {excerpt(top.text)}; --header-rows (header_rows=) settles it")
-    above = top.lines()[:skipped] if options.header_rows else []
+    is_open = options.header_rows is None and options.name_columns is None
+    dialect = recognised(top.text, options.delimiter) if is_open else None
+    skipped, above = _skipped_lines(top, options, dialect, account)
+    annotations = dialect.annotations if dialect else frozenset()
+    if dialect:
+        options = replace(options, header_rows=skipped, name_columns=dialect.name_columns, delimiter=dialect.delimiter)
 
     def rows_below(lines: int, delimiter: str, account: Account | None = None) -> Iterator[TextChunk]:
         return _of_whole_rows(chunks(lines, account), delimiter)
 
-    layout = detect_layout(_first(chunks, skipped) if skipped else top, above, options, rows_below)
-    enter_layout(layout, options, account)
+    layout = detect_layout(_first(chunks, skipped) if skipped else top, above, options, rows_below, annotations)
+    enter_layout(layout, options, account, annotations)
+    announced = dialect.announced_rows if dialect else layout.preamble.announced_rows
     body = partial(rows_below, layout.header_rows, layout.delimiter)
     decimal = DecimalMark(options.decimal, layout, body, account, path)
     decimal.settle(layout.preamble.data)
@@ -108,25 +132,33 @@ def table_source(
     def parts() -> Iterator[UnreadPiece]:
         lines, last_text = 0, ""
         for chunk, table in parsed_ahead(body, account, reader.quickly):
-            if layout.preamble.announced_rows is not None:
+            if announced is not None:
                 lines += sum(map(bool, map(str.strip, chunk.lines())))
             last_text = chunk.text
             yield UnreadPiece(partial(reader.read, chunk, table), chunk.done)
-        _enter_end(layout, last_text, lines, account)
+        _enter_end(layout, last_text, announced, lines, account)
 
     def text_columns() -> list[TextColumn]:
         return _text_columns(layout, body())
 
-    def axes() -> Axes:
-        names = [layout.titles[place] for place in layout.columns.values] if layout.titles else []
-        return row_axis(text_columns()), Axis.of_names(names) if names else None
+    def column_axis() -> Axis | None:
+        return Axis.of_names([layout.titles[place] for place in layout.columns.values]) if layout.titles else None
 
     def count_rows() -> int | None:
         """A line that starts with a letter or a number is a row, or else an error at the first pass."""
         return count_plain_lines(path, layout.header_rows, _ROW_STARTS) if path and is_large else None
 
     def was_misread(reading: int) -> bool:
-        """Reading 2 took the decimal mark from the first chunk, and reading 1 also missed metadata and index levels."""
+        """Whether an earlier release may have read other values.
+
+        Reading 3 knew no dialects, and chose the delimiter by the share of numbers. Reading 2 also took the decimal
+        mark from the first chunk, and reading 1 also missed metadata and index levels.
+        """
+        has_text = layout.columns.texts or layout.columns.first or layout.delimiter == WHITESPACE
+        if dialect or (layout.sample.others_give_numbers and has_text):
+            return True
+        if reading == 3:
+            return False
         if reading < 2 and (layout.index_levels or (skipped and options.header_rows is None)):
             return True
         may_have_taken_a_comma = layout.delimiter == ";" and "," in top.text
@@ -138,7 +170,8 @@ def table_source(
         (None, len(layout.columns.values)),
         "rows",
         parts,
-        axes=axes,
+        axes=lambda: (row_axis(text_columns()), column_axis()),
+        column_axis=column_axis,
         text_columns=text_columns,
         was_misread=was_misread,
         count_rows=count_rows,

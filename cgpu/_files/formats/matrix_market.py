@@ -23,7 +23,7 @@ from cgpu._base.text import excerpt
 from cgpu._files.account import Account, numbered
 from cgpu._files.ahead import parsed_ahead
 from cgpu._files.axes import Axes, Axis
-from cgpu._files.source import FileError, Options, Source, UnreadPiece, check_array
+from cgpu._files.source import FileError, Options, Source, UnreadPiece, check_array, complex_from
 from cgpu._files.streams import TextChunk, first_chunk, text_chunks
 
 BANNER = re.compile(r"^[ \t]*%%?MatrixMarket\b(.*)$", re.IGNORECASE | re.MULTILINE)
@@ -199,7 +199,7 @@ def _read_part(
             )
     else:
         rows, columns = _array_positions(header, start, len(numbers[0]))
-    values = numbers[0] + 1j * numbers[1] if len(numbers) == 2 else numbers[0] if numbers else np.ones(len(rows))
+    values = complex_from(*numbers) if len(numbers) == 2 else numbers[0] if numbers else np.ones(len(rows))
     if mirror := _MIRRORS[header.symmetry]:
         off, known = rows != columns, len(triangles)
         if header.symmetry == "skew-symmetric" and values.dtype.kind in "iu":
@@ -276,5 +276,7 @@ def read_matrix_market(path: Path, options: Options, account: Account) -> Source
     source = Source(
         header.shape, "any", parts, header.coordinate, whole=whole, axes=partial(_tenx_axes, path), is_text=True
     )
-    source.was_misread = lambda reading: (header.field, header.symmetry) == ("unsigned-integer", "skew-symmetric")
+    source.was_misread = lambda reading: (
+        reading < 3 and (header.field, header.symmetry) == ("unsigned-integer", "skew-symmetric")
+    )
     return source

@@ -14,7 +14,7 @@ from cgpu._base.faults import check_structure
 from cgpu._base.matrix import Sparse, spans
 from cgpu._files import source
 from cgpu._files.axes import as_text
-from cgpu._files.source import FileError, UnreadPiece
+from cgpu._files.source import FileError, UnreadPiece, complex_from
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Entry:
 def values_of(array: Any, where: Any) -> np.ndarray:
     """MATLAB stores complex numbers as records."""
     block = np.asarray(array[where])
-    return block["real"] + 1j * block["imag"] if block.dtype.names else block
+    return complex_from(block["real"], block["imag"]) if block.dtype.names else block
 
 
 def describe_sparse(node: Any) -> Entry | None:

@@ -16,6 +16,10 @@ _SPELLINGS = {
     for mark, other in (".,", ",.")
 }
 _AS_PYTHON_SPELLS = {mark: str.maketrans(f"{mark}−dD", ".-ee", other + _GROUPING) for mark, other in (".,", ",.")}
+_SUMMARY_NAMES = {
+    *("__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"),
+    *("N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"),
+}
 _MARKED = re.compile(r"[!@^;*]|//")  # as metadata and comments start in GEO, ARFF and instruments' files
 
 
@@ -55,6 +59,15 @@ def is_comment(cells: list[str]) -> bool:
         and first.lower() not in _MISSING
         and (first in "#%" or first[1] == " " or not any(map(is_number, cells)))
     )
+
+
+def is_summary(cells: list[str]) -> bool:
+    """Whether a row is one in which HTSeq or STAR counts the reads that belong to no gene."""
+    return cells[0] in _SUMMARY_NAMES
+
+
+def may_hold_a_summary(text: str) -> bool:
+    return "_" in text and any(name in text for name in _SUMMARY_NAMES)
 
 
 def count_metadata(lines: list[str]) -> int:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 from cgpu._files.source import FileError
 
-from .cells import filled_width, is_comment, is_number, is_quantity, is_text
+from .cells import filled_width, is_comment, is_number, is_quantity, is_summary, is_text
 from .rows import Row
 from .sample import Sample
 
@@ -32,7 +32,7 @@ class Columns:
     width: int
     """How many cells a row usually has."""
     texts: frozenset[int] = frozenset()
-    """The columns of text between `first` and `stop`."""
+    """The columns of text, and of annotations, from `first` to `stop`."""
 
     @functools.cached_property
     def values(self) -> list[int]:
@@ -56,7 +56,7 @@ class Columns:
 
     def is_data(self, cells: list[str]) -> bool:
         """A full row is no comment, whatever its name starts with."""
-        return not is_comment(cells) or (self.first > 0 and self.is_full(cells))
+        return not is_summary(cells) and (not is_comment(cells) or (self.first > 0 and self.is_full(cells)))
 
 
 def rows_with_numbers(sample: Sample) -> list[list[str]]:
@@ -102,6 +102,13 @@ def find_columns(sample: Sample, name_columns: int | None) -> Columns:
         first = name_columns
     texts = frozenset(k for k in range(first + 1, stop) if len(sample.rows) > 1 and _is_text_column(k, rows))
     return Columns(margin, first, stop, width, texts)
+
+
+def without_annotations(columns: Columns, annotations: frozenset[int]) -> Columns:
+    columns = replace(columns, texts=columns.texts | annotations & set(range(columns.first, columns.stop)))
+    if not columns.values:
+        raise FileError("has annotations, but no column of values; check the file")
+    return columns
 
 
 def with_late_text(columns: Columns, sampled: list[Row], all_rows: Callable[[], Iterable[Row]]) -> Columns:

@@ -14,7 +14,7 @@ from cgpu._files.source import FileError, Options
 from cgpu._files.streams import TextChunk
 
 from .cells import filled_width, is_number
-from .columns import Columns, find_columns, widened_to_header, with_late_text
+from .columns import Columns, find_columns, widened_to_header, with_late_text, without_annotations
 from .preamble import Preamble, find_preamble
 from .row_names import refuse_amounts_as_names, with_index_as_names
 from .rows import WHITESPACE, Row, rows_of
@@ -77,11 +77,13 @@ def _titles(preamble: Preamble, columns: Columns, delimiter: str, above: list[st
     return ()
 
 
-def detect_layout(chunk: TextChunk, above: list[str], options: Options, body: Body) -> TableLayout:
+def detect_layout(
+    chunk: TextChunk, above: list[str], options: Options, body: Body, annotations: frozenset[int]
+) -> TableLayout:
     """If the user has given the number of header rows, `chunk` starts after them, and they are `above`."""
     sample = take_sample(chunk, options.delimiter)
     delimiter = sample.delimiter
-    columns = find_columns(sample, options.name_columns)
+    columns = without_annotations(find_columns(sample, options.name_columns), annotations)
     preamble = find_preamble(sample, columns, is_given=options.header_rows is not None)
 
     def chunks() -> Iterator[TextChunk]:
@@ -97,7 +99,7 @@ def detect_layout(chunk: TextChunk, above: list[str], options: Options, body: Bo
         _refuse_two_or_one(preamble, columns, chunks())
     columns = with_late_text(columns, preamble.data, data_rows)
     first_number = columns.first
-    if options.name_columns is None:
+    if options.name_columns is None and not annotations:
         refuse_amounts_as_names(columns, preamble)
         columns = with_index_as_names(columns, preamble, delimiter)
     titles = _titles(preamble, columns, delimiter, above)

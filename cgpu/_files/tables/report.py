@@ -37,7 +37,9 @@ def _may_start_with_a_header(layout: TableLayout) -> bool:
     return alone_is_quoted(row, below) or stands_apart(columns.values_in(row.cells), values_below)
 
 
-def _enter_columns(layout: TableLayout, account: Account, *, names_are_given: bool) -> None:
+def _enter_columns(
+    layout: TableLayout, account: Account, annotations: frozenset[int], *, names_are_given: bool
+) -> None:
     """Every column that is not in the matrix, those that only the header has included."""
     columns, header = layout.columns, layout.preamble.header
     titles = layout.titles + (tuple(header[len(layout.titles) :]) if len(header) >= columns.stop else ())
@@ -54,11 +56,18 @@ def _enter_columns(layout: TableLayout, account: Account, *, names_are_given: bo
             f"took {where(names)} as row names: {example}, ...; --name-columns (name_columns=) settles it",
             routine=names_are_given,
         )
-    if texts := sorted(columns.texts):
+    if described := sorted(columns.texts & annotations):
+        account.enter(f"left out the annotations in {where(described)}")
+    if texts := sorted(columns.texts - annotations):
         account.enter(f"left out the text in {where(texts)}; 'cgpu svm' takes it as classes with --label-column")
 
 
-def enter_layout(layout: TableLayout, options: Options, account: Account) -> None:
+def enter_layout(layout: TableLayout, options: Options, account: Account, annotations: frozenset[int]) -> None:
+    if rival := layout.sample.rival:
+        account.enter(
+            f"took {layout.delimiter!r} as the delimiter, though {rival!r} would also give a table; "
+            "--delimiter (delimiter=) settles it"
+        )
     _enter_preamble(layout, account)
     if options.header_rows is None and _may_start_with_a_header(layout):
         number = layout.preamble.data[0].number
@@ -73,4 +82,4 @@ def enter_layout(layout: TableLayout, options: Options, account: Account) -> Non
             f"column {count} may be an index or an identifier, but was kept as data; "
             f"--name-columns {count} (name_columns={count}) drops it"
         )
-    _enter_columns(layout, account, names_are_given=options.name_columns is not None)
+    _enter_columns(layout, account, annotations, names_are_given=options.name_columns is not None)

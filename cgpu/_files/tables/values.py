@@ -16,13 +16,14 @@ from cgpu._files.account import BLANK, COMMENT, Account
 from cgpu._files.source import FileError
 from cgpu._files.streams import TextChunk, plainly_spelt
 
-from .cells import is_number, to_number
+from .cells import is_number, is_summary, may_hold_a_summary, to_number
 from .decimal_mark import DecimalMark
 from .layout import TableLayout
 from .rows import WHITESPACE, Row, rows_of
 
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _NO_MARK = "\xff"  # a byte that UTF-8 never has
+_SUMMARY = "the summary rows of HTSeq or STAR, such as __no_feature or N_unmapped"
 _EMPTY_ROW = "only empty cells, so later rows move up; if that is a sample, fill it in"
 
 
@@ -111,6 +112,8 @@ class ValueReader:
 
     def _role(self, row: Row) -> str | None:
         if any(row.cells):
+            if is_summary(row.cells):
+                return _SUMMARY
             return None if self.layout.columns.is_data(row.cells) else COMMENT
         return _EMPTY_ROW if len(row.cells) > 1 or self.layout.columns.width == 1 else BLANK
 
@@ -122,13 +125,15 @@ class ValueReader:
         if table is None and not self.decimal.known:
             self.decimal.settle(layout.rows_in(chunk))
             table = self._with_numpy(chunk) if self.decimal.known else None
-        if table is not None and len(table) == chunk.line_count:
+        is_plain = table is not None and not (columns.first and may_hold_a_summary(chunk.text))
+        if is_plain and table is not None and len(table) == chunk.line_count:
             return table
-        if table is not None and '"' not in chunk.text and columns.width > 1:
+        if is_plain and table is not None and '"' not in chunk.text and columns.width > 1:
             self.account.take_lines(chunk.numbered(), lambda line: None if line.strip() else BLANK, routine=[BLANK])
             return table
-        rows = rows_of(chunk.lines(), chunk.first_line, layout.delimiter) if chunk.text else ()
+        rows = list(rows_of(chunk.lines(), chunk.first_line, layout.delimiter)) if chunk.text else []
         data = self.account.take_lines([(row.number, row) for row in rows], self._role, routine=[BLANK])
-        if table is not None and len(table) == len(data):
-            return table
+        is_kept = [not is_summary(row.cells) for row in rows if self._role(row) in (None, _SUMMARY)]
+        if table is not None and len(table) == len(is_kept):
+            return table if all(is_kept) else table[is_kept]
         return np.array([self._values_in(row) for _, row in data], float).reshape(-1, len(columns.values))
