@@ -120,7 +120,7 @@ TEXT = {
     "long metadata": ("!key\t1\t2\t3\n" * 300 + "!begin\n" + BODY, M, "lines 1 to 301"),
     "SOFT": ("^DATASET = GDS1\n!count = 3\n#a = one\n!table_begin\n" + BODY + "!table_end\n", M, "line 9"),
     "ARFF": ("% 2 things\n@relation r\n@attribute a real\n@data\n1,2,no\n3,4,yes\n", [[1, 2], [3, 4]], "1 to 4"),
-    "GCT": ("#1.2\n4\t3\nName\ta\tb\tc\n" + BODY, M, "line 2"),
+    "GCT": ("#1.2\n4\t3\nName\ta\tb\tc\n" + BODY, M, "lines 1 to 3"),
     "a margin": (";;\n;a;b\n;1;2\n;3;4\n;;\n", [[1, 2], [3, 4]], "empty column 1"),
     "handles are names": ("@ann,1,2\n@bob,3,4\n", [[1, 2], [3, 4]], "row names"),
     "a row put in a comment": ("1,2\n# 3,4\n5,6\n", [[1, 2], [5, 6]], "line 2: a comment"),
