@@ -14,6 +14,7 @@ from cgpu._operators import linear_map
 from cgpu._passes import entry
 from cgpu.backends import _choice, why_unavailable
 from tests import gpusim
+from tests.optional import needs
 from tests.places import PLACES
 
 settings.register_profile(
@@ -139,6 +140,8 @@ def cli(capsys):
             status = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             status = stop.code
+        if "--plot" in arguments:
+            needs("matplotlib")
         return status, *capsys.readouterr()
 
     return run

@@ -11,6 +11,9 @@ import pytest
 
 import cgpu
 from tests.helpers import ROOT
+from tests.optional import needs
+
+needs("matplotlib", "dask", "spectral")
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python.*|console)\n((?:.*\n)*?)```", re.MULTILINE)

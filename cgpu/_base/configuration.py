@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import threading
+import weakref
 from typing import Any, Self, get_args
 
 from .arguments import check_choice, check_flag
@@ -12,6 +14,10 @@ from .types import BackendName
 _KEEP: Any = type("Keep", (), {"__repr__": lambda _: "..."})()
 
 CONFIGURED: dict[str, Any] = {"backend": None, "deterministic": False, "progress": None}
+
+_lock = threading.RLock()
+_pending: list[weakref.ref[configure]] = []
+"""The calls whose `with` block has not ended and may still begin, oldest first."""
 
 
 def named_backend(argument: str | None = None) -> tuple[Any, str]:
@@ -56,14 +62,31 @@ class configure(Exported):
             changes["deterministic"] = check_flag("deterministic", deterministic)
         if progress is not _KEEP:
             changes["progress"] = None if progress is None else check_flag("progress", progress)
-        self._before = {name: CONFIGURED[name] for name in changes}
-        CONFIGURED.update(changes)
+        with _lock:
+            self._changes, self._is_open = changes, False
+            self._before = {name: CONFIGURED[name] for name in changes}
+            CONFIGURED.update(changes)
+            _pending[:] = [*(each for each in _pending if each()), weakref.ref(self)]
 
     def __enter__(self) -> Self:
+        with _lock:
+            self._is_open = True
+            CONFIGURED.update(self._changes)  # another thread's block may have ended since this call
         return self
 
     def __exit__(self, *_: object) -> None:
-        CONFIGURED.update(self._before)
+        """Blocks in different threads can end in any order. A later one then inherits the value to restore."""
+        with _lock:
+            calls = [call for each in _pending if (call := each())]
+            later = calls[calls.index(self) + 1 :] if self in calls else []
+            for name, value in self._before.items():
+                for call in (call for call in later if name in call._before):
+                    call._before[name] = value
+                    if call._is_open:
+                        break
+                else:
+                    CONFIGURED[name] = value
+            _pending[:] = [weakref.ref(call) for call in calls if call is not self]
 
     def __repr__(self) -> str:
         return f"cgpu.configure({', '.join(f'{name}={value!r}' for name, value in CONFIGURED.items())})"

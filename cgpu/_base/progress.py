@@ -25,6 +25,24 @@ def _is_watched() -> bool:
     return False
 
 
+class _ForgivingStream:
+    """Standard error, but a failed write is ignored. tqdm would otherwise keep its lock, and block the next bar."""
+
+    def __init__(self) -> None:
+        self._stream = sys.stderr
+
+    def write(self, text: str) -> None:
+        with contextlib.suppress(AttributeError, OSError, ValueError):  # it is missing, broken or closed
+            self._stream.write(text)
+            self._stream.flush()
+
+    def flush(self) -> None:
+        """`write` has done so already."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
 class Progress:
     """A context in which work tells how far it is. A thread draws the bar, so it also shows during one long call."""
 
@@ -60,7 +78,10 @@ class Progress:
         description = f"{self._title}: {text}" if self._title and text else self._title or text
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}" if self._fraction else "{desc} |{bar}| {elapsed}"
         if self._bar is None:
-            self._bar = tqdm(desc=description, total=100, leave=False, bar_format=layout, dynamic_ncols=True)
+            stream: Any = _ForgivingStream()
+            self._bar = tqdm(
+                desc=description, total=100, leave=False, file=stream, bar_format=layout, dynamic_ncols=True
+            )
             self._bar.start_t -= time.monotonic() - self._began
         self._bar.n, self._bar.bar_format = 100 * min(self._fraction, 1), layout
         self._bar.set_description_str(description)

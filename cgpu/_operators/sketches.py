@@ -117,6 +117,10 @@ class Sketch(LinearMap):
     def __reduce__(self) -> tuple[Any, ...]:
         return copyreg.__newobj__, (type(self),), self._description()  # type: ignore[attr-defined]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """For libraries such as skops, which pair this with `__setstate__` and do not call `__reduce__`."""
+        return self._description()
+
     def __setstate__(self, description: dict[str, Any]) -> None:
         self.__dict__.update(vars(from_description(description)))
 

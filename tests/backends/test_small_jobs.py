@@ -15,7 +15,7 @@ from cgpu._passes import Effort, home_of
 from cgpu.backends import _choice, _costs
 from cgpu.estimators import SeparableNMF, SketchedSVC
 from tests.helpers import run_python
-from tests.optional import optional
+from tests.optional import needs, optional
 
 da = optional("dask.array")
 
@@ -43,6 +43,7 @@ print(imported or "cgpu.backends._numba" in sys.modules)
 
 
 def test_small_jobs_do_not_import_numba(tmp_path):
+    needs("dask")
     assert run_python(SMALL_JOBS.format(path=str(tmp_path / "X.npy"))).endswith("False")
 
 

@@ -1,6 +1,7 @@
 """`cgpu.configure`, and the three things that it settles."""
 
 import io
+import itertools
 import logging
 import re
 import sys
@@ -15,12 +16,13 @@ import threadpoolctl
 import cgpu
 from bench.cases import random_text
 from cgpu._base import notes, progress
+from cgpu._base.configuration import CONFIGURED
 from cgpu._passes import Pass, home_of
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.runtime import threads
 from cgpu.estimators import SeparableNMF, SketchedPCA, SketchedSVC
-from tests.helpers import ROOT, random_sparse
-from tests.optional import optional
+from tests.helpers import ROOT, random_sparse, run_python
+from tests.optional import needs, optional
 
 da = optional("dask.array")
 
@@ -104,6 +106,7 @@ def test_deterministic_solvers_ignore_the_order_of_a_gpus_threads(machine, monke
 @pytest.fixture
 def stderr(monkeypatch):
     """Gives a function that puts a new standard error in place, where a bar would be drawn at once."""
+    needs("tqdm")
     monkeypatch.setattr(progress, "_DELAY", 0)
     monkeypatch.setattr(progress, "_INTERVAL", 1e-6)
 
@@ -166,3 +169,42 @@ def test_certify_takes_a_backend_and_scan_has_a_type(tmp_path, rng):
     assert cgpu.certify(T, scanned, backend="numba").distortion == pytest.approx(cgpu.certify(T, X).distortion)
     with pytest.raises(ValueError, match="backend must be one of"):
         cgpu.certify(T, X, backend="gpu")
+
+
+@pytest.mark.parametrize("endings", itertools.permutations(range(3)))
+def test_blocks_of_different_threads_may_end_in_any_order(endings):
+    before, backends = repr(cgpu.configure()), ["numpy", "numba", "cuda"]
+    blocks = [cgpu.configure(backend=name).__enter__() for name in backends]
+    for ended, block in enumerate(endings[:-1], 1):
+        blocks[block].__exit__()
+        assert CONFIGURED["backend"] == backends[max(endings[ended:])]
+    blocks[endings[-1]].__exit__()
+    assert repr(cgpu.configure()) == before
+
+
+def test_a_block_may_end_between_another_threads_call_and_its_block():
+    with cgpu.configure(backend="numpy"):
+        later = cgpu.configure(backend="numba")
+    assert CONFIGURED["backend"] is None
+    with later:
+        assert CONFIGURED["backend"] == "numba"
+    assert CONFIGURED["backend"] is None
+
+
+@pytest.mark.parametrize("fault", ["None", "broken", "closed"])
+def test_a_bar_that_cannot_be_written_stops_nothing(fault):
+    needs("tqdm")
+    code = f"""
+import faulthandler, os, sys, numpy as np, cgpu
+from cgpu._base import progress
+faulthandler.dump_traceback_later(120, exit=True)
+progress._DELAY, (reader, writer) = 0, os.pipe()
+broken, closed = os.fdopen(writer, "w"), open(os.devnull, "w")
+os.close(reader), closed.close()
+sys.stderr = {fault}
+with cgpu.configure(progress=True):
+    fits = [cgpu.nmf.factorize(np.eye(9) + 1, 2, refine=True, tol=0, max_iter=9) for _ in range(2)]
+sys.stderr = sys.__stderr__
+print(len(fits))
+"""
+    assert run_python(code) == "2"

@@ -13,7 +13,7 @@ from cgpu._streams.file_sketch import FileSketch
 from cgpu._streams.record import load_record, save_record
 from tests.files.writers import WRITERS
 from tests.helpers import ROOT, assert_close
-from tests.optional import optional
+from tests.optional import needs, optional
 
 pd = optional("pandas")
 
@@ -180,6 +180,7 @@ def test_a_write_that_fails_loses_no_earlier_file(folder, axis):
 def test_a_progress_bar_shows_on_a_terminal_only(cli, folder):
     import termios
 
+    needs("tqdm")
     ours, theirs = os.openpty()
     termios.tcsetwinsize(theirs, (24, 80))
     subprocess.run([sys.executable, "-m", "cgpu", *command()], stderr=theirs, stdout=subprocess.DEVNULL, check=True)

@@ -14,7 +14,7 @@ from sklearn.datasets import load_svmlight_file
 import cgpu
 from tests.files.writers import WRITERS
 from tests.helpers import ROOT, dense
-from tests.optional import optional
+from tests.optional import needs, optional
 
 envi = optional("spectral.io.envi")
 
@@ -110,6 +110,7 @@ def try_mutations(name, path, count):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it sets a limit on memory")
 def test_mutations(tmp_path):
+    needs("pandas", "h5py", "pyarrow", "spectral")
     command = [sys.executable, "-m", "tests.files.test_mutations", tmp_path, "400"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stdout + done.stderr

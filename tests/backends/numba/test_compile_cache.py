@@ -99,7 +99,11 @@ for dtype in np.random.default_rng(os.getpid()).permutation(["i1", "i2", "i4", "
     assert index_range(np.array([3, -7, 5], dtype)) == (-7, 5)
 """
     racers = [start(tmp_path, code, PYTHONPATH=str(ROOT)) for _ in range(2)]
-    assert [finish(racer)[1] for racer in racers] == [[], []] == [finish(start(tmp_path, code))[1], []]
+    assert (
+        [finish(racer)[1] for racer in racers]
+        == [[], []]
+        == [finish(start(tmp_path, code, PYTHONPATH=str(ROOT)))[1], []]
+    )
 
 
 def test_without_the_compiler(tmp_path):

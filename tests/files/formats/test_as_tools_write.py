@@ -9,7 +9,7 @@ import pytest
 
 import cgpu
 from tests.helpers import dense
-from tests.optional import optional
+from tests.optional import needs, optional
 
 openpyxl = optional("openpyxl")
 pa = optional("pyarrow")
@@ -65,6 +65,7 @@ def test_a_10x_folder(tmp_path, prefix, suffix):
 
 @pytest.mark.parametrize("suffix", [".envi", ".ENVI", ".cube"])
 def test_envi_data_of_any_suffix(tmp_path, suffix):
+    needs("spectral")
     (cube := np.arange(24, dtype="<i2")).tofile(tmp_path / f"s{suffix}")
     fields = "samples = 4\nlines = 2\nbands = 3\ndata type = 2\ninterleave = bsq\nbyte order = 0\n"
     (tmp_path / "s.hdr").write_text("ENVI\n" + fields)

@@ -18,6 +18,7 @@ from cgpu.linalg import lstsq, svd
 from cgpu.nmf import factorize
 from tests.files.writers import WRITERS
 from tests.helpers import assert_close
+from tests.optional import needs
 
 pytestmark = pytest.mark.usefixtures("small_parts")
 
@@ -135,6 +136,7 @@ def test_notes_are_given_once(tmp_path, caplog):
 
 @pytest.mark.parametrize("terminal", [False, True])
 def test_a_long_pass_shows_a_bar_only_on_a_terminal(path, capsys, monkeypatch, terminal):
+    needs("tqdm")
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal, raising=False)
     cgpu.sketch(cgpu.scan(path), 2, backend="numpy")
     assert not capsys.readouterr().err
