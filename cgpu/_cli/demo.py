@@ -12,7 +12,7 @@ from cgpu._base.arguments import check_count, resolve_seed
 from cgpu._base.matrix import spans
 from cgpu._base.memory import require_memory
 from cgpu._operators import CountGauss, Gaussian
-from cgpu._passes.blocks import column_dots
+from cgpu._passes.dense.blocks import column_dots
 
 from .common import add_run_flags
 

@@ -10,17 +10,11 @@ from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, HomeArray
 from cgpu._operators import Gaussian
 
-from .blocks import downloaded, overlaps, times_small
-from .formulas import (
-    cast,
-    column_maxima,
-    evaluated,
-    on_device,
-    same,
-)
+from .dense.blocks import downloaded, overlaps, times_small
+from .dense.formulas import cast, column_maxima, evaluated, on_device, same
+from .dense.whitening import ROUNDS_TO_ROUNDING, Whitening, exact_scales
 from .home import Home, Part, Pass, Rows, derived
 from .products import inner, sketch, times
-from .whitening import ROUNDS_TO_ROUNDING, Whitening, exact_scales
 
 _MOST_ROUNDS = 16
 

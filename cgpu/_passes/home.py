@@ -22,7 +22,7 @@ from cgpu.backends import Execution, backend_for, host_backend
 from cgpu.backends._costs import Operand, avoidable_cost
 from cgpu.backends._protocol import Backend, HostBackend
 
-from .formulas import cast
+from .dense.formulas import cast
 from .monitor import Monitor
 
 Result = TypeVar("Result")

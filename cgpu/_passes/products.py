@@ -16,11 +16,7 @@ from cgpu._operators import Sketch
 from cgpu._operators.linear_map import LinearMap, multiply_chunked
 from cgpu.backends import Execution
 
-from .formulas import (
-    assign,
-    cast,
-    column_sums,
-)
+from .dense.formulas import assign, cast, column_sums
 from .home import Home, Part, Pass, Place, Rows, Setting, derived, new_home
 
 

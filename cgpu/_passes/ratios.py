@@ -10,7 +10,7 @@ from cgpu._base.matrix import Matrix, Sparse, spans
 from cgpu._base.types import Array
 from cgpu.backends import without_repeats
 
-from .formulas import joined, total
+from .dense.formulas import joined, total
 from .home import Home, Part, Pass, Rows
 from .rows import by_rows, dense_rows
 

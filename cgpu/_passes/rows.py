@@ -13,7 +13,7 @@ from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import Array
 from cgpu.backends import as_csr
 
-from .formulas import on_device
+from .dense.formulas import on_device
 from .home import Part
 
 _BLOCK_ENTRIES = 2**21

@@ -9,9 +9,9 @@ from cgpu._base.matrix import to_host
 from cgpu._base.memory import require_memory
 from cgpu._base.types import Array
 
+from .dense.whitening import ROUNDS_TO_ROUNDING, Whitening, exact_scales
 from .home import Home, Part, Pass
 from .rows import dense_rows, without_empty_rows
-from .whitening import ROUNDS_TO_ROUNDING, Whitening, exact_scales
 
 
 def stacked_factor(*blocks: np.ndarray) -> np.ndarray:

@@ -12,10 +12,8 @@ import numpy as np
 
 from cgpu._base.types import Array
 from cgpu._passes import Home, Part, Pass
-from cgpu._passes.blocks import column_dots
-from cgpu._passes.formulas import (
-    evaluated,
-)
+from cgpu._passes.dense.blocks import column_dots
+from cgpu._passes.dense.formulas import evaluated
 from cgpu._passes.products import inner, times
 from cgpu._passes.statistics import stored_entries
 

@@ -7,9 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from cgpu._base.faults import warn
 from cgpu._passes import Effort, Home
-from cgpu._passes.formulas import (
-    evaluated,
-)
+from cgpu._passes.dense.formulas import evaluated
 
 from .hyperplanes import Hyperplanes
 from .newton import minimise

@@ -18,12 +18,8 @@ from cgpu._base.memory import require_memory
 from cgpu._base.progress import fraction_of_the_way
 from cgpu._base.types import Array
 from cgpu._passes import Home
-from cgpu._passes.blocks import column_dots, downloaded, times_small
-from cgpu._passes.formulas import (
-    column_sums,
-    evaluated,
-    joined,
-)
+from cgpu._passes.dense.blocks import column_dots, downloaded, times_small
+from cgpu._passes.dense.formulas import column_sums, evaluated, joined
 from cgpu._passes.products import inner, times
 
 from .dual import by_dual_descent

@@ -8,16 +8,8 @@ import numpy as np
 
 from cgpu._base.types import Array
 from cgpu._passes import Home
-from cgpu._passes.blocks import like, overlaps, random_columns, times_small
-from cgpu._passes.formulas import (
-    assign,
-    cast,
-    evaluated,
-    largest,
-    row_major,
-    same,
-    total,
-)
+from cgpu._passes.dense.blocks import like, overlaps, random_columns, times_small
+from cgpu._passes.dense.formulas import assign, cast, evaluated, largest, row_major, same, total
 from cgpu._passes.quadratic import normal_product
 from cgpu._passes.statistics import stored_entries
 

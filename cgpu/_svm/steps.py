@@ -6,8 +6,8 @@ import numpy as np
 
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
-from cgpu._passes.blocks import column_dots, downloaded, like
-from cgpu._passes.formulas import cast, column_sums, evaluated, same
+from cgpu._passes.dense.blocks import column_dots, downloaded, like
+from cgpu._passes.dense.formulas import cast, column_sums, evaluated, same
 
 from .preconditioner import Nystrom
 

@@ -106,7 +106,7 @@ class HostBackend(Backend, Protocol):
         self, current: np.ndarray, previous: np.ndarray, weight: float, products: np.ndarray, gram: np.ndarray,
         sweeps: int, with_gram: bool,
     ) -> tuple[np.ndarray, np.ndarray] | None:  # fmt: skip
-        """A step of `_passes.descent` in one kernel, or None if it has none.
+        """A step of `_passes.dense.descent` in one kernel, or None if it has none.
 
         It gives the new factor, and either its Gram matrix or the alignment of each column.
         """

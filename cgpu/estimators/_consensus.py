@@ -14,7 +14,7 @@ from cgpu._base.arguments import check_choice, check_count
 from cgpu._base.faults import warn
 from cgpu._base.types import Array, BackendName, Floats, Indices, MatrixLike, Seed
 from cgpu._passes import as_result
-from cgpu._passes.formulas import evaluated
+from cgpu._passes.dense.formulas import evaluated
 from cgpu.nmf._data import Data
 from cgpu.nmf._solvers.consensus import Consensus, chosen, consensus_for
 from cgpu.nmf._solvers.front import best_weights

@@ -15,8 +15,8 @@ from cgpu._operators import Sketch
 from cgpu._operators.sketches import make_operator
 from cgpu._passes import Effort, Home, as_result, home_of
 from cgpu._passes.cosines import cosines_of_sketch
-from cgpu._passes.standardised import column_variances
 from cgpu._passes.statistics import features_carrying_rows, moments
+from cgpu._passes.views.standardised import column_variances
 
 from ._common import Estimator, keeping_row_names, seed_from, validated
 

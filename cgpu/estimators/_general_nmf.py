@@ -17,7 +17,7 @@ from cgpu._base.faults import warn
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, BackendName, Floats, MatrixLike, Seed
 from cgpu._passes import as_result
-from cgpu._passes.formulas import evaluated
+from cgpu._passes.dense.formulas import evaluated
 from cgpu._passes.ratios import COST_IN_PRODUCTS
 from cgpu.nmf._data import Data, run_on_data
 from cgpu.nmf._solvers import starts

@@ -17,12 +17,12 @@ from cgpu._base.arguments import check_count, check_flag, check_positive
 from cgpu._base.matrix import Dense, to_host
 from cgpu._base.types import Array, BackendName, Floats, HomeArray, HostMatrix, MatrixLike, Seed
 from cgpu._passes import Home, as_result, home_of, run_algorithm
-from cgpu._passes.adjusted import Bounds, adjusted
-from cgpu._passes.blocks import like
-from cgpu._passes.centred import Centre, Centred
-from cgpu._passes.formulas import evaluated
-from cgpu._passes.standardised import Standardised, standardised
-from cgpu._passes.units import in_own_unit
+from cgpu._passes.dense.blocks import like
+from cgpu._passes.dense.formulas import evaluated
+from cgpu._passes.views.adjusted import Bounds, adjusted
+from cgpu._passes.views.centred import Centre, Centred
+from cgpu._passes.views.standardised import Standardised, standardised
+from cgpu._passes.views.units import in_own_unit
 from cgpu.linalg._accuracy import norms
 from cgpu.linalg._svd.front import USUAL_TOL, check_rank, checked_tolerance, effort_for, to_tolerance
 

@@ -10,12 +10,12 @@ from sklearn.utils.validation import check_is_fitted
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, BackendName, Floats, MatrixLike, Seed
 from cgpu._passes import Home, as_result, derived, home_of, run_algorithm
-from cgpu._passes.blocks import like
-from cgpu._passes.formulas import evaluated
+from cgpu._passes.dense.blocks import like
+from cgpu._passes.dense.formulas import evaluated
 from cgpu._passes.products import times
-from cgpu._passes.standardised import column_variances
 from cgpu._passes.statistics import moments
-from cgpu._passes.units import in_own_unit, in_safe_unit
+from cgpu._passes.views.standardised import column_variances
+from cgpu._passes.views.units import in_own_unit, in_safe_unit
 from cgpu.linalg._svd.front import USUAL_TOL, checked_tolerance, effort_for, to_tolerance
 
 from ._common import Estimator, keeping_row_names, seed_from, validated, weights_times

@@ -11,7 +11,7 @@ from cgpu._base.arguments import check_count, resolve_seed
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Seed
 from cgpu._passes import Effort, Home, as_result, derived, home_of, run_algorithm
 from cgpu._passes.basis import find_range, orthonormal
-from cgpu._passes.blocks import like, times_small
+from cgpu._passes.dense.blocks import like, times_small
 from cgpu._passes.products import columns, inner
 
 from ._accuracy import norms

@@ -10,10 +10,10 @@ import numpy as np
 from cgpu._base.arguments import resolve_seed
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Seed
 from cgpu._passes import Effort, Home, as_result, home_of, run_algorithm
-from cgpu._passes.blocks import overlaps
-from cgpu._passes.formulas import same, total
+from cgpu._passes.dense.blocks import overlaps
+from cgpu._passes.dense.formulas import same, total
+from cgpu._passes.dense.whitening import Whitening
 from cgpu._passes.quadratic import normal_product, squared_row_norms
-from cgpu._passes.whitening import Whitening
 
 from ._accuracy import rank_is_in_doubt
 from ._embedding import Preconditioner, reduce_system, sketches

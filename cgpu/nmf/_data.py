@@ -12,14 +12,10 @@ import numpy as np
 from cgpu._base.faults import warn
 from cgpu._base.types import Array, BackendName
 from cgpu._passes import Effort, Home, home_of, run_algorithm
-from cgpu._passes.formulas import (
-    evaluated,
-    same,
-    total,
-)
+from cgpu._passes.dense.formulas import evaluated, same, total
 from cgpu._passes.homes.kronecker import Kronecker, core_of
 from cgpu._passes.statistics import moments
-from cgpu._passes.units import has_faint_column, in_column_units, in_safe_unit, unchecked_moments
+from cgpu._passes.views.units import has_faint_column, in_column_units, in_safe_unit, unchecked_moments
 
 # The norm of the negative part over that of X. No nonnegative product can have a smaller relative error.
 _NEGATIVE_WARNING, _NEGATIVE_ERROR = 0.1, 0.2

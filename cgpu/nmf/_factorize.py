@@ -13,10 +13,10 @@ from cgpu._base.arguments import check_flag, resolve_seed
 from cgpu._base.exports import Exported
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Result, Seed
 from cgpu._passes import as_result
-from cgpu._passes.formulas import cast, evaluated
+from cgpu._passes.dense.formulas import cast, evaluated
 from cgpu._passes.homes.kronecker import Kronecker
 from cgpu._passes.products import columns
-from cgpu._passes.units import in_own_unit
+from cgpu._passes.views.units import in_own_unit
 
 from ._anchors.cloud import CompressionName
 from ._anchors.selection import SelectionName, Settings, select

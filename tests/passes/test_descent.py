@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cgpu._passes import home_of
-from cgpu._passes.descent import Push, descended_with_alignment, descended_with_gram, pushed_with_gram
+from cgpu._passes.dense.descent import Push, descended_with_alignment, descended_with_gram, pushed_with_gram
 from cgpu.nmf._solvers.kullback_leibler import _advance
 from tests.places import PLACES
 

@@ -4,7 +4,7 @@ import scipy.optimize
 
 from cgpu._base.matrix import to_host
 from cgpu._passes import home_of
-from cgpu._passes.nonnegative import nnls
+from cgpu._passes.dense.nonnegative import nnls
 from cgpu.backends._numba import tuning
 
 

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 
 from cgpu._base.matrix import Sparse
 from cgpu._passes import Home, Pass, home_of, run_algorithm
-from cgpu._passes.descent import Push, descended_with_gram
-from cgpu._passes.formulas import column_maxima, column_sums, evaluated
-from cgpu._passes.nonnegative import nnls
+from cgpu._passes.dense.descent import Push, descended_with_gram
+from cgpu._passes.dense.formulas import column_maxima, column_sums, evaluated
+from cgpu._passes.dense.nonnegative import nnls
 from cgpu._passes.products import inner, normal_residual, times
 from cgpu._passes.quadratic import gram_matrix, normal_product, squared_row_norms
 from cgpu._passes.ratios import ratio_products

@@ -19,7 +19,7 @@ from cgpu._passes.home import Home
 from cgpu._passes.rows import block_height
 from cgpu._passes.statistics import moments
 from cgpu._passes.triangular import triangular_factor
-from cgpu._passes.units import in_safe_unit
+from cgpu._passes.views.units import in_safe_unit
 from cgpu.backends._costs import Effort
 
 _Lines: TypeAlias = int | slice | list[int] | Indices

@@ -12,7 +12,7 @@ from cgpu._base.chunked import Piece
 from cgpu._base.matrix import Dense, Matrix, Sparse, on_host, scaled, to_host
 from cgpu._base.memory import fits_in_memory
 from cgpu._base.types import Array, HomeArray
-from cgpu._passes.formulas import cast
+from cgpu._passes.dense.formulas import cast
 from cgpu._passes.home import Home, Pass, Setting
 from cgpu._passes.rows import by_rows
 from cgpu.backends import _cuda, backend_for, for_many_passes

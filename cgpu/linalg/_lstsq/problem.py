@@ -9,9 +9,9 @@ import numpy as np
 from cgpu._base.matrix import to_host
 from cgpu._inputs import as_matrix
 from cgpu._passes import Home, derived
-from cgpu._passes.blocks import column_dots, like
+from cgpu._passes.dense.blocks import column_dots, like
+from cgpu._passes.dense.formulas import column_maxima
 from cgpu._passes.entry import as_real_matrix
-from cgpu._passes.formulas import column_maxima
 from cgpu._passes.products import columns
 from cgpu.linalg._accuracy import norms
 

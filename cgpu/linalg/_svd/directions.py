@@ -15,12 +15,12 @@ from cgpu._base.faults import Overflow
 from cgpu._base.generator import word
 from cgpu._base.types import Array
 from cgpu._passes import derived
-from cgpu._passes.blocks import like, no_columns, overlaps, random_columns, times_small
-from cgpu._passes.centred import Centred
-from cgpu._passes.formulas import cast, column_maxima, evaluated, joined
+from cgpu._passes.dense.blocks import like, no_columns, overlaps, random_columns, times_small
+from cgpu._passes.dense.formulas import cast, column_maxima, evaluated, joined
 from cgpu._passes.products import inner
 from cgpu._passes.statistics import stored_entries
-from cgpu._passes.units import is_safe
+from cgpu._passes.views.centred import Centred
+from cgpu._passes.views.units import is_safe
 
 from .lanczos import Eigenpairs, Goal, largest_eigenpairs, orthogonal_to
 

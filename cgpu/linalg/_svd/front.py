@@ -12,9 +12,9 @@ from cgpu._base.arguments import check_count, check_flag, check_fraction, resolv
 from cgpu._base.faults import Overflow
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Seed
 from cgpu._passes import Effort, Home, as_result, home_of, run_algorithm
-from cgpu._passes.centred import Centre, Centred
-from cgpu._passes.standardised import standardised
-from cgpu._passes.units import in_own_unit, unit_of
+from cgpu._passes.views.centred import Centre, Centred
+from cgpu._passes.views.standardised import standardised
+from cgpu._passes.views.units import in_own_unit, unit_of
 
 from .directions import leading_directions
 from .power import by_subspace_iteration

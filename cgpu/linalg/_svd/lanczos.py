@@ -19,13 +19,9 @@ from cgpu._base.memory import require_memory
 from cgpu._base.progress import fraction_of_the_way
 from cgpu._base.types import Array
 from cgpu._passes import Home
-from cgpu._passes.blocks import downloaded, like, overlaps, random_columns, times_small
-from cgpu._passes.formulas import (
-    assign,
-    evaluated,
-    same,
-)
-from cgpu._passes.whitening import Whitening
+from cgpu._passes.dense.blocks import downloaded, like, overlaps, random_columns, times_small
+from cgpu._passes.dense.formulas import assign, evaluated, same
+from cgpu._passes.dense.whitening import Whitening
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _EXACT_TOL, _EXACT_RESIDUAL = 4 * _EPSILON, 64  # the second is in roundoffs

@@ -6,9 +6,9 @@ import numpy as np
 
 from cgpu._passes import Home, derived
 from cgpu._passes.basis import orthonormal
-from cgpu._passes.blocks import random_columns
-from cgpu._passes.centred import Centre, Centred
+from cgpu._passes.dense.blocks import random_columns
 from cgpu._passes.products import inner
+from cgpu._passes.views.centred import Centre, Centred
 
 from .triplets import Triplets, triplets, warn_if_short
 

@@ -10,8 +10,8 @@ from cgpu._base.faults import warn
 from cgpu._base.types import Array, HomeArray, HostArray
 from cgpu._passes import Home, derived
 from cgpu._passes.basis import signs_of_columns, thin_svd
-from cgpu._passes.blocks import like
-from cgpu._passes.formulas import evaluated
+from cgpu._passes.dense.blocks import like
+from cgpu._passes.dense.formulas import evaluated
 from cgpu._passes.products import times
 
 

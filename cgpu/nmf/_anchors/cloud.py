@@ -15,9 +15,7 @@ from cgpu._operators import KINDS, CountGauss, Gaussian, Sketch
 from cgpu._operators.safe import AMPLE_BUCKETS
 from cgpu._passes import Home, derived
 from cgpu._passes.basis import principal_coordinates
-from cgpu._passes.formulas import (
-    cast,
-)
+from cgpu._passes.dense.formulas import cast
 from cgpu._passes.products import columns, inner, sketch
 from cgpu._passes.triangular import triangular_factor
 from cgpu.nmf._data import Data

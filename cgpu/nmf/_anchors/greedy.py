@@ -6,16 +6,9 @@ import numpy as np
 
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
-from cgpu._passes.blocks import column_dots, downloaded, no_columns
-from cgpu._passes.formulas import (
-    column_maxima,
-    column_sums,
-    evaluated,
-    joined,
-    largest,
-    same,
-)
-from cgpu._passes.nonnegative import nnls
+from cgpu._passes.dense.blocks import column_dots, downloaded, no_columns
+from cgpu._passes.dense.formulas import column_maxima, column_sums, evaluated, joined, largest, same
+from cgpu._passes.dense.nonnegative import nnls
 
 from .cloud import Cloud
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cgpu._base.matrix import to_host
-from cgpu._passes.formulas import same, total
-from cgpu._passes.nonnegative import nnls
+from cgpu._passes.dense.formulas import same, total
+from cgpu._passes.dense.nonnegative import nnls
 
 from .cloud import Cloud
 from .greedy import first_best

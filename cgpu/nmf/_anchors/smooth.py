@@ -15,8 +15,8 @@ from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
 from cgpu._passes import Home, Part, Pass, Rows
 from cgpu._passes.basis import principal_coordinates
-from cgpu._passes.blocks import like
-from cgpu._passes.nonnegative import nnls
+from cgpu._passes.dense.blocks import like
+from cgpu._passes.dense.nonnegative import nnls
 from cgpu._passes.products import columns
 from cgpu._passes.rows import checked_ascending, dense_rows
 from cgpu.nmf._data import Data

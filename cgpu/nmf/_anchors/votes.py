@@ -10,14 +10,8 @@ from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
 from cgpu._passes import Part, Pass
 from cgpu._passes.basis import in_span_of
-from cgpu._passes.blocks import downloaded, like
-from cgpu._passes.formulas import (
-    column_maxima,
-    evaluated,
-    joined,
-    on_device,
-    same,
-)
+from cgpu._passes.dense.blocks import downloaded, like
+from cgpu._passes.dense.formulas import column_maxima, evaluated, joined, on_device, same
 
 from .cloud import Compression
 

@@ -19,9 +19,9 @@ import math
 import numpy as np
 
 from cgpu._base.types import Array
-from cgpu._passes.blocks import column_dots, downloaded, like
-from cgpu._passes.descent import Push, descended_with_alignment, descended_with_gram, pushed_with_gram
-from cgpu._passes.formulas import cast, evaluated, row_major
+from cgpu._passes.dense.blocks import column_dots, downloaded, like
+from cgpu._passes.dense.descent import Push, descended_with_alignment, descended_with_gram, pushed_with_gram
+from cgpu._passes.dense.formulas import cast, evaluated, row_major
 
 from .momentum import Momentum
 from .passes import Sides

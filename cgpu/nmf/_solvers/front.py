@@ -8,7 +8,7 @@ import numpy as np
 
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
-from cgpu._passes.formulas import cast, column_sums, evaluated, same
+from cgpu._passes.dense.formulas import cast, column_sums, evaluated, same
 
 from . import frobenius, kullback_leibler
 from .passes import Sides, side_by_side

@@ -19,8 +19,8 @@ import numpy as np
 
 from cgpu._base.types import Array
 from cgpu._passes import Home
-from cgpu._passes.blocks import downloaded, times_small
-from cgpu._passes.formulas import column_sums, evaluated, on_device, row_major, same, total
+from cgpu._passes.dense.blocks import downloaded, times_small
+from cgpu._passes.dense.formulas import column_sums, evaluated, on_device, row_major, same, total
 from cgpu._passes.ratios import entropy_term, ratio_products
 from cgpu.nmf._data import Data
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from cgpu._base.types import Array
 from cgpu._passes import Home
-from cgpu._passes.formulas import joined, on_device
+from cgpu._passes.dense.formulas import joined, on_device
 from cgpu._passes.products import times
 from cgpu._passes.ratios import ratio_products
-from cgpu._passes.units import is_safe
+from cgpu._passes.views.units import is_safe
 from cgpu.nmf._data import Data
 
 from .problem import FactorPair, Loss, PassRequest, Solver

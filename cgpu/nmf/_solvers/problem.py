@@ -10,8 +10,8 @@ import numpy as np
 
 from cgpu._base.arguments import check_count, check_positive
 from cgpu._base.types import Array
-from cgpu._passes.blocks import column_dots, downloaded, like
-from cgpu._passes.formulas import column_sums, evaluated, same
+from cgpu._passes.dense.blocks import column_dots, downloaded, like
+from cgpu._passes.dense.formulas import column_sums, evaluated, same
 
 Loss: TypeAlias = Literal["frobenius", "kullback-leibler"]
 ROWS, COLUMNS = 0, 1

@@ -9,8 +9,8 @@ import numpy as np
 
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
-from cgpu._passes.blocks import column_dots, downloaded
-from cgpu._passes.formulas import cast, column_sums, evaluated, joined, same
+from cgpu._passes.dense.blocks import column_dots, downloaded
+from cgpu._passes.dense.formulas import cast, column_sums, evaluated, joined, same
 from cgpu._passes.products import columns, inner, times
 from cgpu.linalg._svd.front import to_tolerance
 from cgpu.nmf._anchors.selection import leading_anchors

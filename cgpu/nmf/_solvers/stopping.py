@@ -9,8 +9,8 @@ import numpy as np
 from cgpu._base.faults import warn
 from cgpu._base.progress import fraction_of_the_way
 from cgpu._base.types import Array
-from cgpu._passes.blocks import column_dots, downloaded, like
-from cgpu._passes.formulas import column_sums
+from cgpu._passes.dense.blocks import column_dots, downloaded, like
+from cgpu._passes.dense.formulas import column_sums
 
 from .momentum import Momentum
 

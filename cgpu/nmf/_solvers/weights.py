@@ -8,15 +8,9 @@ from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
 from cgpu._passes import Home
 from cgpu._passes.basis import in_span_of
-from cgpu._passes.blocks import like, times_small
-from cgpu._passes.formulas import (
-    cast,
-    column_sums,
-    evaluated,
-    row_major,
-    total,
-)
-from cgpu._passes.nonnegative import nnls
+from cgpu._passes.dense.blocks import like, times_small
+from cgpu._passes.dense.formulas import cast, column_sums, evaluated, row_major, total
+from cgpu._passes.dense.nonnegative import nnls
 from cgpu._passes.statistics import misfit
 from cgpu.nmf._data import Data
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cgpu._passes.formulas import assign, column_maxima, column_sums, evaluated, joined, largest, same, total
+from cgpu._passes.dense.formulas import assign, column_maxima, column_sums, evaluated, joined, largest, same, total
 from tests.places import upload_view
 
 FORMULAS = [

@@ -9,7 +9,7 @@ import pytest
 import cgpu
 from cgpu._base.matrix import Dense
 from cgpu._inputs import as_matrix
-from cgpu._passes.formulas import column_sums, same
+from cgpu._passes.dense.formulas import column_sums, same
 from cgpu.backends import as_csr
 from cgpu.backends._cuda.runtime import sources
 from tests.helpers import random_sparse

@@ -12,7 +12,7 @@ from bench.homes import mixtures
 from cgpu._base.matrix import to_host
 from cgpu._base.optional import is_instance
 from cgpu._inputs import as_matrix
-from cgpu._passes import standardised
+from cgpu._passes.views import standardised
 from cgpu.estimators import (
     NMF,
     PCA,

@@ -105,7 +105,7 @@ def evaluate(
     formula: Callable[..., Any], operands: Sequence[Any], dtype: Any = None, out: DeviceArray | None = None,
     reduction: Reduction = None,
 ) -> DeviceArray:  # fmt: skip
-    """`cgpu._passes.formulas` says what the arguments mean."""
+    """`cgpu._passes.dense.formulas` says what the arguments mean."""
     arrays = [each for each in operands if not np.isscalar(each) and not isinstance(each, range)]
     shape = np.broadcast_shapes(*(each.shape for each in arrays)) if out is None else out.shape
     dtypes = [each.dtype for each in arrays if each.dtype.kind == "f"]

@@ -8,13 +8,7 @@ from typing import Any
 import numpy as np
 
 from cgpu._base.faults import MalformedSparse
-from cgpu._base.generator import (
-    FIRST_MULTIPLIER,
-    GAMMA,
-    SECOND_MULTIPLIER,
-    Hashing,
-    Projection,
-)
+from cgpu._base.generator import FIRST_MULTIPLIER, GAMMA, SECOND_MULTIPLIER, Hashing, Projection
 from cgpu.backends._numba.runtime.jit import helper, kernel, readonly, u64
 from cgpu.backends._numba.simd import box_muller
 from cgpu.backends._numba.simd.box_muller import LANES

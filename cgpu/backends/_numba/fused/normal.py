@@ -16,15 +16,7 @@ from cgpu._base.matrix import Dense, Sparse, spans
 from cgpu.backends._blas import serial_blas
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.runtime.buffers import add_up, affordable_copies, aligned_zeros
-from cgpu.backends._numba.runtime.jit import (
-    flat_lines,
-    helper,
-    kernel,
-    readonly,
-    suits_blas,
-    summing_kernel,
-    u64,
-)
+from cgpu.backends._numba.runtime.jit import flat_lines, helper, kernel, readonly, suits_blas, summing_kernel, u64
 from cgpu.backends._numba.runtime.threads import (
     Span,
     brief_runs,

@@ -10,12 +10,7 @@ import numpy as np
 from cgpu._base.generator import Projection
 from cgpu._base.matrix import Sparse, spans
 from cgpu.backends._numba import tuning
-from cgpu.backends._numba.runtime.buffers import (
-    add_up,
-    affordable_copies,
-    aligned_empty,
-    aligned_zeros,
-)
+from cgpu.backends._numba.runtime.buffers import add_up, affordable_copies, aligned_empty, aligned_zeros
 from cgpu.backends._numba.runtime.jit import readonly
 from cgpu.backends._numba.runtime.threads import Span, interruptible, run, split, task_count
 from cgpu.backends._numba.simd.lanes import WIDE_BYTES

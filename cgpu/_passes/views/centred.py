@@ -15,20 +15,13 @@ import scipy.linalg
 
 from cgpu._base.matrix import Sparse, to_host
 from cgpu._base.types import Array, HomeArray
+from cgpu._passes.dense.blocks import like
+from cgpu._passes.dense.formulas import cast, column_sums, evaluated, joined, on_device, same
+from cgpu._passes.home import Home, Part, Pass, Place, Rows, derived, new_home
+from cgpu._passes.products import inner, times
+from cgpu._passes.quadratic import gram_matrix, normal_product
 
 from .adjusted import adjusted
-from .blocks import like
-from .formulas import (
-    cast,
-    column_sums,
-    evaluated,
-    joined,
-    on_device,
-    same,
-)
-from .home import Home, Part, Pass, Place, Rows, derived, new_home
-from .products import inner, times
-from .quadratic import gram_matrix, normal_product
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,12 @@ import numpy as np
 from cgpu._base.faults import Overflow, overflow_message
 from cgpu._base.matrix import Sparse
 from cgpu._base.types import Array
+from cgpu._passes.dense.formulas import largest, same
+from cgpu._passes.dense.whitening import exact_scales
+from cgpu._passes.home import Home, Part, Pass
+from cgpu._passes.statistics import moments
 
 from .adjusted import adjusted
-from .formulas import (
-    largest,
-    same,
-)
-from .home import Home, Part, Pass
-from .statistics import moments
-from .whitening import exact_scales
 
 
 def safe_limit(dtype: np.dtype) -> float:

@@ -15,11 +15,10 @@ import numpy as np
 from cgpu._base.faults import check_structure
 from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import Array, HomeArray
+from cgpu._passes.dense.formulas import assign, evaluated
+from cgpu._passes.home import Home, Part, Pass, add, new_home
+from cgpu._passes.rows import block_height, entries_of, row_runs
 from cgpu.backends import without_repeats
-
-from .formulas import assign, evaluated
-from .home import Home, Part, Pass, add, new_home
-from .rows import block_height, entries_of, row_runs
 
 Bounds = tuple[np.ndarray, ...]
 """None at all, or the least and the most of each column, in X's dtype."""

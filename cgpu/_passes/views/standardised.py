@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cgpu._passes.dense.whitening import exact_scales
+from cgpu._passes.home import Home
+from cgpu._passes.statistics import moments
+
 from .adjusted import adjusted
 from .centred import Centre
-from .home import Home
-from .statistics import moments
 from .units import has_faint_column, in_column_units, is_safe, unchecked_moments
-from .whitening import exact_scales
 
 _HARMLESS = 16  # the squared norm of the means, over the total variance
 _LARGE_MEAN = 4  # its square, over the column's variance; a fifth of such a column, at most, is zeros

@@ -7,9 +7,9 @@ import numpy as np
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, HostArray
 from cgpu._operators import Gaussian
+from cgpu._passes.home import Home, Part, Pass, derived
 
 from .formulas import assign, cast, column_sums, on_device, same
-from .home import Home, Part, Pass, derived
 
 
 def like(V: Array, small: Array) -> Array:

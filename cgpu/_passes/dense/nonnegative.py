@@ -5,16 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from cgpu._base.types import Array
+from cgpu._passes.home import Home, Pass, derived
 from cgpu.backends._costs import least_squares_cost
 
 from .blocks import column_dots, like
-from .formulas import (
-    assign,
-    column_sums,
-    evaluated,
-    same,
-)
-from .home import Home, Pass, derived
+from .formulas import assign, column_sums, evaluated, same
 
 
 def _norms(M: Array) -> Array:

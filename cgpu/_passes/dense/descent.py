@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cgpu._base.types import Array
+from cgpu._passes.home import Home, Part, Pass, derived
 from cgpu.backends._costs import descent_cost
 
 from .blocks import downloaded
 from .formulas import cast, column_sums, evaluated, on_device
-from .home import Home, Part, Pass, derived
 
 
 def _pushed_on(current: Array, previous: Array, weight: float) -> Array:

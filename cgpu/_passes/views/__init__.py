@@ -1,0 +1,1 @@
+"""X centred, scaled, clipped or normalised, without forming the result."""
