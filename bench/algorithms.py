@@ -2,7 +2,6 @@
 
 import gc
 from dataclasses import dataclass
-from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -15,7 +14,7 @@ from cgpu.backends import _cuda
 from cgpu.estimators import NMF, SeparableNMF, SketchedPCA, SketchedSVC
 from cgpu.linalg import leverage_scores, lstsq, svd
 from cgpu.nmf import factorize
-from cgpu.nmf._solvers.problem import FactorPair
+from cgpu.nmf._solvers.fit import step_together
 
 
 def _sides(X):
@@ -137,16 +136,22 @@ def small_device(machine):
             print(f"| {name} | {kind} | {len(sent)} | {max(sent[1:]) / size_of(X):.2f} |", flush=True)
 
 
-def nmf_sweeps(machine):
-    print("\n| NMF, k = 8, sparse | launches in a sweep | waits |\n|---|---|---|")
-    X = random_text(300, 200, 15, np.float32)
+def nmf_iteration(machine, loss):
+    """The launches and the waits of one iteration, averaged over two windows of the stopping test."""
+    X, counts = random_text(300, 200, 15, np.float32), []
+
+    def counted(fits):
+        counts.append(count(machine, lambda: step_together(fits))[1])
+
+    with mock.patch("cgpu.nmf._solvers.fit.step_together", counted):
+        NMF(8, init="random", beta_loss=loss, tol=0, max_iter=15, backend="cuda", random_state=0).fit(X)
+    return tuple(np.mean([(each.launches, each.waits) for each in counts[5:]], axis=0).tolist())
+
+
+def nmf_iterations(machine):
+    print("\n| NMF, k = 8, sparse | launches in an iteration | waits |\n|---|---|---|")
     for loss in ("frobenius", "kullback-leibler"):
-        options = {"beta_loss": loss, "tol": 0, "backend": "cuda", "random_state": 0}
-        with mock.patch(
-            "cgpu.nmf._solvers.front.best_weights", lambda *given: (FactorPair(list(given[2:]), 0, True), 0)
-        ):
-            few, many = (count(machine, partial(NMF(8, max_iter=each, **options).fit, X))[1] for each in (5, 15))
-        print(f"| {loss} | {(many.launches - few.launches) / 10} | {(many.waits - few.waits) / 10} |")
+        print(f"| {loss} |", *(f"{each} |" for each in nmf_iteration(machine, loss)))
 
 
 def peak_memory(machine):
@@ -166,4 +171,4 @@ if __name__ == "__main__":
     table(simulator := gpusim.install())
     small_device(simulator)
     peak_memory(simulator)
-    nmf_sweeps(simulator)
+    nmf_iterations(simulator)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 import cgpu
 from bench.cases import TABLE, Case, random_csr, random_text
+from cgpu._passes.dense.descent import descend
 from cgpu.backends import Execution, backend_for, for_many_passes
 from tests import gpusim
 from tests.gpusim import ptxas, traffic
@@ -107,7 +108,7 @@ def count_repeated_kernel(machine, name, width):
     gram = put(np.eye(width, dtype=np.float32))
     actions = {
         "gather_rows": lambda: backend.multiply(matrix.T, table),
-        "descend": lambda: backend.descend(factor, factor.copy(), gram, 3),
+        "descend": lambda: descend(backend, factor, factor.copy(), gram, 3),
     }
     with ptxas.noting_instances() as instances:
         instructions = machine.count_instructions(actions[name])

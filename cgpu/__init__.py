@@ -11,6 +11,7 @@ from ._files.scan import Scan, scan
 from ._guarantees import Certificate, buckets_for, certify, margin_bounds, tv_bound
 from ._operators import CountGauss, CountSketch, Gaussian, sketch
 from ._passes.homes.kronecker import Kronecker
+from ._passes.views.normalized import log_normalize
 from ._streams.accumulator import Accumulator
 from ._version import __version__
 from .backends import available_backends
@@ -31,6 +32,7 @@ __all__ = [
     "configure",
     "linalg",
     "load",
+    "log_normalize",
     "margin_bounds",
     "nmf",
     "read",

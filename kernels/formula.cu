@@ -4,7 +4,9 @@
 #include "sink.cuh"
 
 enum Kind { CONSTANT, ROW_NUMBER, BOOLEAN, SINGLE, DOUBLE };
-enum Operation { ADD = 1, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, MINIMUM, LESS, LESS_EQUAL, EQUAL, WHERE, ABSOLUTE, ROOT };
+enum Operation {
+    ADD = 1, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, MINIMUM, LESS, LESS_EQUAL, EQUAL, WHERE, ABSOLUTE, ROOT, EXP, LOG, POWER
+};
 enum Reduction { NONE, SUMS, MAXIMA };
 
 constexpr int MOST_OPERANDS = 8;
@@ -47,7 +49,9 @@ __device__ inline Value operate(int operation, Value a, Value b, Value c) {
     if (operation == LESS_EQUAL) return a <= b;
     if (operation == EQUAL) return a == b;
     if (operation == ABSOLUTE) return fabs(a);
-    return operation == DIVIDE ? a / b : sqrt(a);
+    if (operation == DIVIDE) return a / b;
+    if (operation == ROOT) return sqrt(a);
+    return operation == EXP ? exp(a) : operation == LOG ? log(a) : pow(a, b);
 }
 
 // The operands take the first slots, and each step's result the next. A step is 16 bits: an operation and three slots.

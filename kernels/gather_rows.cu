@@ -1,9 +1,6 @@
 // X @ table for a CSR whose pointers have been checked. A row's sums stay in registers and are stored once.
 #include "rows.cuh"
 
-// A longer row is cut at the multiples of this, and only its pieces need atomics.
-constexpr i64 LONGEST_ROW = 256;
-
 // The team loads `team` entries together, and shuffles them to its groups. Each lane reads N values of the table.
 template <typename Value, int N, typename Rows>
 __device__ inline void add_products(const Rows& X, Row row, const Value* table, int pitch, int team, int groups, int group,
@@ -34,7 +31,6 @@ __device__ inline void add_products(const Rows& X, Row row, const Value* table, 
 
 // A group of `lanes` threads lies along the output row, and each group of a team takes its own part of the entries.
 // The table's rows are `pitch` apart, which is a multiple of N. With N = 1 each group loads its own entries.
-// The first n jobs are the rows, or their first pieces. Each further job is the piece that begins at one cut.
 template <typename Value, typename Stored, typename Index, int N, bool EXACT>
 __global__ void __launch_bounds__(BLOCK, RESIDENT<Value, EXACT>)
 gather_rows(SparseRows<Value, Stored, Index> X, const Value* table, i64 table_pitch, i64 lane_count, i64 team_size,
@@ -42,14 +38,8 @@ gather_rows(SparseRows<Value, Stored, Index> X, const Value* table, i64 table_pi
     const int team = team_size, lanes = lane_count, member = threadIdx.x % team, teams = BLOCK / team;
     const int width = sink.width, pitch = table_pitch, groups = team / lanes, group = member / lanes;
     const int lane = member % lanes, own_team = threadIdx.x / team;
-    const i64 jobs = X.n + (X.stored - 1) / LONGEST_ROW;
-    for (i64 first = blockIdx.x * (i64)teams; first < jobs; first += gridDim.x * (i64)teams) {
-        const i64 job = first + own_team, cut = (job - X.n + 1) * LONGEST_ROW;
-        const i64 i = X.n <= job && job < jobs ? last_at_most(X.pointers, X.n, cut) : job;
-        Row row = X.row(i);
-        const bool is_whole = row.end - row.begin <= LONGEST_ROW;
-        if (job >= X.n) row.begin = is_whole || row.begin == cut ? row.end : cut;
-        if (!is_whole) row.end = min(row.end, (row.begin / LONGEST_ROW + 1) * LONGEST_ROW);
+    for (i64 first = blockIdx.x * (i64)teams; first < X.pieces(); first += gridDim.x * (i64)teams) {
+        const auto [i, row, is_whole] = X.piece(first + own_team);
 #pragma unroll 1
         for (int left = 0; left < width; left += N * lanes) {
             const int cell = left + N * lane;

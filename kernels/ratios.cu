@@ -1,40 +1,77 @@
 // (X / (U @ V.T)) @ V for a CSR, in one read of it. The product of the factors is formed only at X's nonzeros.
 #include "rows.cuh"
 
-// A warp takes 32 entries, whatever their rows. First each lane finds the ratio of its own. Then the lanes lie along
-// the output row, and add up the entries of each row before they make one atomic. Column k, if the output has it,
-// sums the entries times the logarithms of the products.
-template <typename Value, typename Stored, typename Index, bool EXACT>
-__global__ void __launch_bounds__(BLOCK, RESIDENT<Value, EXACT>)
-ratios(SparseRows<Value, Stored, Index> X, const Value* U, const Value* V, i64 factors, Number<Value> least,
-       Sink<Value, EXACT> sink) {
-    const int lane = threadIdx.x % 32, k = factors, width = sink.width;
-    const i64 used = min((i64)load(X.pointers + X.n), X.stored);
-    for (i64 start = first_in_grid() - lane; start < used; start += grid_size()) {
-        const int count = min(used - start, 32ll);
-        const i64 place = start + min(lane, count - 1), row = last_at_most(X.pointers, X.n, place);
-        const Entry<Value, Index> own = X.entry(place);
-        Value fitted = 0;
-#pragma unroll 4
-        for (int j = 0; j < k; ++j) fitted = fma(load(U + row * k + j), load(V + own.column * (i64)k + j), fitted);
-        fitted = fmax(fitted, least.value);
-        const Value ratio = own.value / fitted, term = width > k ? own.value * log(fitted) : 0;
-        const i64 next_row = __shfl_down_sync(WHOLE_WARP, row, 1);
-        const unsigned row_ends = __ballot_sync(WHOLE_WARP, lane == count - 1 || next_row != row);
+// As in gather_rows.cu, a team takes a row, and each of its groups takes its own part of the entries. A group's LANES
+// threads each hold PACKS runs of 16 bytes of the row's factor and sums. The factors' rows are `pitch` apart, which is
+// a multiple of 16 bytes, and are padded with zeros. Column k, if the output has it, sums x * log(fitted).
+template <typename Value, typename Stored, typename Index, int LANES, int PACKS, bool EXACT>
+__global__ void __launch_bounds__(BLOCK, RESIDENT<Value, EXACT || (PACKS > 1)>)
+ratios(SparseRows<Value, Stored, Index> X, const Value* U, const Value* V, i64 factor_pitch, i64 factors, i64 team_size,
+       Number<Value> least, Sink<Value, EXACT> sink) {
+    constexpr int N = 16 / sizeof(Value), AHEAD = PACKS > 2 ? 1 : 4 / PACKS;
+    using Run = Pack<Value, N>;
+    const int team = team_size, member = threadIdx.x & (team - 1), teams = BLOCK / team, groups = team / LANES;
+    const int group = member / LANES, lane = member % LANES, batch = AHEAD * groups;
+    const int k = factors, pitch = factor_pitch, width = sink.width;
+    for (i64 first = blockIdx.x * (i64)teams; first < X.pieces(); first += gridDim.x * (i64)teams) {
+        const auto [i, row, is_whole] = X.piece(first + threadIdx.x / team);
+        Run own[PACKS], sums[PACKS] = {};
+        Value logs = 0;
+#pragma unroll
+        for (int p = 0; p < PACKS; ++p) {
+            const int cell = N * (lane + p * LANES);
+            own[p] = i < X.n && cell < pitch ? Run::load(U + i * pitch + cell) : Run{};
+        }
+        int left = row.end - row.begin;
 #pragma unroll 1
-        for (int left = 0; left < width; left += 32) {
-            const int j = left + lane;
-            Value sum = 0;
-#pragma unroll 1
-            for (int entry = 0; entry < count; ++entry) {
-                const i64 column = __shfl_sync(WHOLE_WARP, own.column, entry);
-                sum = fma(__shfl_sync(WHOLE_WARP, ratio, entry), j < k ? load(V + column * k + j) : 0, sum);
-                if (width > k) sum += __shfl_sync(WHOLE_WARP, term, entry) * (j == k);
-                if (!(row_ends >> entry & 1)) continue;
-                const i64 cell = __shfl_sync(WHOLE_WARP, row, entry) * width + j;
-                if (j < width) sink.add(cell, sum);
-                sum = 0;
+        for (i64 place = row.begin + member; __any_sync(WHOLE_WARP, left > 0); place += batch, left -= batch) {
+            Entry<Value, Index> entry = {0, 0};
+            if (member < min(left, batch)) entry = X.entry(place);
+            Run lines[AHEAD][PACKS];
+#pragma unroll
+            for (int step = 0; step < AHEAD; ++step) {
+                const Value* const line = V + __shfl_sync(WHOLE_WARP, entry.column, step * groups + group, team) * (i64)pitch;
+#pragma unroll
+                for (int p = 0; p < PACKS; ++p) lines[step][p] = Run::load(line + min(N * (lane + p * LANES), pitch - N));
             }
+            // The thread that loaded an entry collects its fitted value, so that one division serves the batch.
+            Value fitted = 1;
+#pragma unroll
+            for (int step = 0; step < AHEAD; ++step) {
+                Value dot = 0;
+#pragma unroll
+                for (int j = 0; j < N * PACKS; ++j) dot = fma(own[j / N].at[j % N], lines[step][j / N].at[j % N], dot);
+#pragma unroll
+                for (int apart = 1; apart < LANES; apart *= 2) dot += __shfl_xor_sync(WHOLE_WARP, dot, apart);
+                dot = __shfl_sync(WHOLE_WARP, dot, member * LANES, team);
+                if ((unsigned)(member - step * groups) < groups) fitted = fmax(dot, least.value);
+            }
+            const Value ratio = entry.value / fitted;
+            if (width > k) logs = fma(entry.value, log(fitted), logs);
+#pragma unroll
+            for (int step = 0; step < AHEAD; ++step) {
+                const Value weight = __shfl_sync(WHOLE_WARP, ratio, step * groups + group, team);
+#pragma unroll
+                for (int j = 0; j < N * PACKS; ++j) {
+                    sums[j / N].at[j % N] = fma(weight, lines[step][j / N].at[j % N], sums[j / N].at[j % N]);
+                }
+            }
+        }
+        const bool has_entries = row.begin < row.end;
+        if (width > k) logs = team_sum(logs, team);
+        if (width > k && has_entries && !member) sink.add(i * width + k, logs);
+#pragma unroll 1
+        for (int apart = LANES; apart < team; apart *= 2) {
+#pragma unroll
+            for (int j = 0; j < N * PACKS; ++j) sums[j / N].at[j % N] += __shfl_xor_sync(WHOLE_WARP, sums[j / N].at[j % N], apart);
+        }
+        if (group || !has_entries) continue;
+#pragma unroll
+        for (int j = 0; j < N * PACKS; ++j) {
+            const int cell = N * (lane + j / N * LANES) + j % N;
+            if (cell >= k) continue;
+            if (is_whole && !EXACT) sink.cells[i * width + cell] = sums[j / N].at[j % N];
+            else sink.add(i * width + cell, sums[j / N].at[j % N]);
         }
     }
 }

@@ -2,8 +2,17 @@
 #pragma once
 #include "sink.cuh"
 
+// A longer row is cut at the multiples of this, and only its pieces need atomics.
+constexpr i64 LONGEST_ROW = 256;
+
 struct Row {
     i64 begin, end;
+};
+
+struct Piece {
+    i64 i;
+    Row row;
+    bool is_whole;
 };
 
 template <typename Value, typename Index>
@@ -25,6 +34,19 @@ struct SparseRows {
         const i64 begin = load(pointers + i), end = load(pointers + i + 1);
         if ((u64)begin > (u64)end || (u64)end > (u64)stored || (i == 0 && begin != 0)) return {-1, 0};
         return {begin, end};
+    }
+
+    // The first n pieces are the rows, or the beginnings of long ones. Each further piece begins at one cut.
+    __device__ i64 pieces() const { return n + (stored - 1) / LONGEST_ROW; }
+
+    __device__ Piece piece(i64 number) const {
+        const i64 cut = (number - n + 1) * LONGEST_ROW;
+        const i64 i = n <= number && number < pieces() ? last_at_most(pointers, n, cut) : number;
+        Row own = row(i);
+        const bool is_whole = own.end - own.begin <= LONGEST_ROW;
+        if (number >= n) own.begin = is_whole || own.begin == cut ? own.end : cut;
+        if (!is_whole) own.end = min(own.end, (own.begin / LONGEST_ROW + 1) * LONGEST_ROW);
+        return {i, own, is_whole};
     }
 
     __device__ Entry<Value, Index> entry(i64 k) const {

@@ -50,7 +50,6 @@ def pytest_configure(config):
         # In place of the choice by size alone, so that tests may still name a backend or use a device.
         for module, limit in ((linear_map, "SMALL_PRODUCT"), (entry, "SMALL_PRODUCT"), (entry, "SMALL_FIT")):
             setattr(module, limit, math.inf if backend == "numpy" else -1)
-        entry.LEAST_BUDGET = math.inf
     if config.getoption("--full-pipeline"):
         import numba
 

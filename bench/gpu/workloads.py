@@ -9,6 +9,10 @@ from bench.cases import random_csr, random_text
 from bench.gpu.inputs import NONZEROS, Repeated, shrunk
 from cgpu._base.matrix import Dense
 from cgpu._inputs import as_memory
+from cgpu._passes.dense.descent import descend
+from cgpu._passes.quadratic import gram_matrix_of, normal_product_of
+from cgpu._passes.ratios import ratio_product
+from cgpu._passes.statistics import moments_of
 from cgpu.backends import Execution, _cuda, backend_for, for_many_passes
 
 _BLOCK_ENTRIES = 2**19
@@ -105,22 +109,22 @@ class Workloads:
     def ratios(self):
         X = for_many_passes(as_memory(self._text().on_device(), "X"))
         U, V = (_table(size, 12) for size in X.shape)
-        return lambda: _backend(X).ratio_product(X, U, V, False)
+        return lambda: ratio_product(_backend(X), X, U, V, False)
 
     def descent(self, k):
         products = self._dense(k, share=0.2).on_device()
         gram = _cuda.to_device(np.eye(k, dtype=np.float32) + 0.1 / k)
 
-        def descend():
+        def run():
             factor = np.zeros_like(products)
-            _backend(Dense(factor)).descend(factor, products, gram, 3)
+            descend(_backend(Dense(factor)), factor, products, gram, 3)
             return factor
 
-        return descend
+        return run
 
     def _normal_product(self, X, width):
         table, weights = _table(X.shape[1] + 1, width), _table(X.shape[0], width)
-        return lambda: _backend(X).normal_product(X, table, weights)
+        return lambda: normal_product_of(_backend(X), X, table, weights)
 
     def normal_product(self, width=1, columns=128):
         return self._normal_product(Dense(self._dense(columns).on_device()), width)
@@ -131,11 +135,11 @@ class Workloads:
     def gram(self, length):
         X = as_memory(self._even(self._side(length), self._side(256), share=length / 512).on_device(), "X")
         nothing = _table(X.shape[0], 0)
-        return lambda: _backend(X).gram(X, nothing).astype(np.float32)
+        return lambda: gram_matrix_of(_backend(X), X, nothing).astype(np.float32)
 
     def moments(self, share):
         X = Dense(self._dense(128, share).on_device())
-        return lambda: _backend(X).moments(X)
+        return lambda: moments_of(_backend(X), X)
 
     def other_layout(self, share=1):
         X = as_memory(self._text(share=share).on_device(), "X")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import secrets
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -63,3 +63,11 @@ def resolve_seed(seed: Seed) -> int:
     if not isinstance(seed, numbers.Integral):
         raise TypeError(f"seed must be an integer, None, or a NumPy Generator or RandomState, not {seed!r}")
     return check_count("seed", seed, 0, 2**64 - 1)
+
+
+def check_counts(name: str, given: Any) -> list[int]:
+    """One count or several, in rising order and without repeats."""
+    counts = sorted({check_count(name, each) for each in (given if isinstance(given, Iterable) else [given])})
+    if not counts:
+        raise ValueError(f"{name} is empty; give one number, or several")
+    return counts

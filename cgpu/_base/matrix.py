@@ -25,6 +25,11 @@ def working_dtype(stored: np.dtype, precise: bool = False) -> np.dtype:
     return np.dtype(np.float32 if stored.kind in "fV" and stored.itemsize <= 4 and not precise else np.float64)
 
 
+def least_product(dtype: np.dtype) -> float:
+    """What the Kullback-Leibler passes divide by in place of zero. The quotient leaves room for sums of it."""
+    return float(np.finfo(dtype).tiny) ** 0.6
+
+
 def spans(length: int, step: int, start: int = 0) -> Iterator[tuple[int, int]]:
     """Consecutive ranges of at most `step` that cover `start` to `length`."""
     step = max(1, step)
@@ -86,8 +91,8 @@ class Sparse:
     columns: Array
     precise: bool = False
     other_layout: list[Sparse | None] | None = field(default=None, init=False, repr=False)
-    """A list marks a checked CSR or CSC on a device that will be read many times. It receives a CSR copy of whichever
-    of the matrix and its transpose is the CSC, when one is first needed. `replace` drops it."""
+    """A list marks a checked CSR or CSC that will be read many times, and may keep a transposed copy. It receives a CSR
+    copy of whichever of the matrix and its transpose is the CSC, when one is first needed. `replace` drops it."""
     sparse: ClassVar = True
 
     @property

@@ -6,7 +6,7 @@ import argparse
 import contextlib
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from cgpu._files.account import Account
 from cgpu._files.axes import Axis
 from cgpu._files.output.atomic import atomic_write
 from cgpu._files.output.csv import is_csv, write_csv
+from cgpu._passes.views.normalized import log_normalize
 
 from .common import check_outputs, check_suffix
 from .matrices import read_matrix
@@ -54,6 +55,17 @@ def read_named(arguments: argparse.Namespace, whole: bool = False) -> Named:
     if arguments.transpose:
         return Named(X.T, (columns, rows), (present[1], present[0]))
     return Named(X, (rows, columns), (present[0], present[1]))
+
+
+def add_normalize_flag(parser: argparse.ArgumentParser, sample: str) -> None:
+    parser.add_argument(
+        "--log-normalize", action="store_true",
+        help=f"scale each {sample}'s counts to a sum of 10,000 and take log(1 + x), after any --transpose",
+    )  # fmt: skip
+
+
+def normalized(data: Named, arguments: argparse.Namespace, axis: int) -> Named:
+    return replace(data, X=log_normalize(data.X, axis=axis)) if arguments.log_normalize else data
 
 
 def add_output_flags(parser: argparse.ArgumentParser, command: str, output_help: str, plot_help: str) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 from dataclasses import replace
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,11 +17,21 @@ from cgpu._passes.homes.kronecker import Kronecker
 from cgpu.nmf import Factorization, factorize
 from cgpu.nmf._anchors.cloud import COMPRESSIONS
 from cgpu.nmf._anchors.selection import SELECTIONS
-from cgpu.nmf._solvers.problem import Loss
+from cgpu.nmf._solvers.losses import LOSSES
 
 from . import general_nmf
 from .common import add_file_flags, add_nonzeros_flag, add_run_flags
-from .factors import Named, add_output_flags, check_output_flags, read_named, save_arrays, save_picture, save_tables
+from .factors import (
+    Named,
+    add_normalize_flag,
+    add_output_flags,
+    check_output_flags,
+    normalized,
+    read_named,
+    save_arrays,
+    save_picture,
+    save_tables,
+)
 from .matrices import add_memory_flag, shifted
 
 EXAMPLE = "cgpu nmf scene.hdr -k 4 --selection smooth --sum-to-one --plot -o abundances.csv"
@@ -46,15 +56,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_file_flags(parser)
     parser.add_argument(
         "-k", type=counts,
-        help="the number of anchors (default: read from the votes); of several, as in -k 5 6 7, restarts choose one",
+        help="the number of anchors (default: read from the votes); of several, as in -k 5 6 7, one is chosen",
     )  # fmt: skip
     parser.add_argument(
-        "--loss", choices=get_args(Loss), default="frobenius",
+        "--loss", choices=[loss.name for loss in LOSSES], default="frobenius",
         help="counts need kullback-leibler, which gives a general NMF (default: %(default)s)",
     )  # fmt: skip
     parser.add_argument(
         "--restarts", type=int, metavar="N", help="take the consensus of N general NMFs (default: 20 for several k)"
     )
+    parser.add_argument(
+        "--choose-by", choices=("stability", "held-out"),
+        help="how one of several k is chosen: by the restarts' stability (default), or by the error on held-out data",
+    )  # fmt: skip
+    parser.add_argument(
+        "--nan-policy", choices=("raise", "omit"), default="raise",
+        help="omit leaves missing values (NaN) out of the loss, and gives a general NMF (default: %(default)s)",
+    )  # fmt: skip
+    add_normalize_flag(parser, "column")
     parser.add_argument(
         "--selection", choices=SELECTIONS, default="auto",
         help="how the anchors are found; smooth suits noisy spectra (default: %(default)s)",
@@ -84,6 +103,7 @@ def _read(arguments: argparse.Namespace) -> Named:
         if sp.issparse(data.X) or getattr(data.X, "sparse", False):
             raise ValueError("--shift would make the sparse matrix dense; leave it out")
         data = replace(data, X=shifted(data.X, arguments.shift))
+    data = normalized(data, arguments, axis=0)
     if not arguments.kronecker:
         return data
     n, d = (K := Kronecker(data.X, data.X)).shape
@@ -96,13 +116,13 @@ def _report(result: Factorization, anchors: np.ndarray, columns: Axis, is_refine
     for anchor in anchors.tolist() if columns.is_named else ():
         print(f"{anchor:10}  {printable(columns.name(anchor))}")
     if is_refined:
-        print(f"refined in {result.sweeps} sweeps{'' if result.converged else ', which did not converge'}")
+        print(f"refined in {result.sweeps} iterations{'' if result.converged else ', which did not converge'}")
     print(f"relative error: {result.relative_error:.4g}")
 
 
 def run(arguments: argparse.Namespace) -> None:
     check_output_flags(arguments, "W")
-    if arguments.loss != "frobenius" or arguments.restarts is not None or len(arguments.k or ()) > 1:
+    if general_nmf.is_asked_for(arguments):
         general_nmf.check_flags(arguments)
         general_nmf.run(arguments, _read(arguments))
         return

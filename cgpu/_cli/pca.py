@@ -11,10 +11,19 @@ from cgpu._base.text import printable
 from cgpu._files.output.csv import is_csv
 
 from .common import add_file_flags, add_run_flags
-from .factors import add_output_flags, check_output_flags, read_named, save_arrays, save_picture, save_tables
+from .factors import (
+    add_normalize_flag,
+    add_output_flags,
+    check_output_flags,
+    normalized,
+    read_named,
+    save_arrays,
+    save_picture,
+    save_tables,
+)
 from .matrices import add_memory_flag
 
-EXAMPLE = "cgpu pca cells.h5ad -k 20 --plot -o scores.csv"
+EXAMPLE = "cgpu pca cells.h5ad -k 20 --log-normalize --plot -o scores.csv"
 
 _NAMES_SHOWN = 3
 
@@ -26,6 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--whiten", action="store_true", help="scale the scores to unit variance")
     parser.add_argument("--scale", action="store_true", help="divide each feature by its standard deviation first")
     parser.add_argument("--max-value", type=float, metavar="C", help="with --scale, clip the scaled values at ±C")
+    add_normalize_flag(parser, "sample")
     add_output_flags(
         parser, "pca", "save everything as .npz; or as .csv, the scores, with OUT.components.csv beside it",
         "the variances, the scores and the components",
@@ -39,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     k, seed = check_count("-k", arguments.k), resolve_seed(arguments.seed)
     check_output_flags(arguments, "components")
-    data = read_named(arguments)
+    data = normalized(read_named(arguments), arguments, axis=1)
     (n, d), (rows, columns) = data.X.shape, data.axes
     if k > min(n, d):
         raise ValueError(f"-k {k} is more components than a {n} x {d} matrix has; lower it")

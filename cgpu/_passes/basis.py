@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 
 import numpy as np
 
+from cgpu._base.faults import Overflow
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, HomeArray
 from cgpu._operators import Gaussian
 
-from .dense.blocks import downloaded, overlaps, times_small
+from .dense.blocks import downloaded, gram_in_float64, overlaps, times_small
 from .dense.formulas import cast, column_maxima, evaluated, on_device, same
 from .dense.whitening import ROUNDS_TO_ROUNDING, Whitening, exact_scales
 from .home import Home, Part, Pass, Rows, derived
 from .products import inner, sketch, times
 
 _MOST_ROUNDS = 16
+_WELL_CONDITIONED = 1e4  # of a Gram matrix with a unit diagonal; it then costs four digits at most
 
 
 def gram_of(Y: Home) -> np.ndarray:
@@ -115,8 +118,16 @@ def principal_coordinates(X: Home, size: int, iterations: int, seed: int) -> Arr
     return evaluated(np.multiply, Z, signs_of_columns(Z)).T
 
 
-def in_span_of(X: Home, W: HomeArray) -> tuple[np.ndarray, Array]:
-    """The coordinates of W's and of X's columns in an orthonormal basis that spans W. One pass, in float64."""
+def in_span_of(X: Home, W: Array) -> tuple[np.ndarray, Array]:
+    """The coordinates of W's and of X's columns in an orthonormal basis that spans W. One pass, in float64.
+
+    A well-conditioned W is not copied, as its Gram matrix then gives the basis accurately.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = gram_in_float64(W)
+    if _in_range(gram) and (whitening := Whitening(gram)).condition < _WELL_CONDITIONED:
+        with contextlib.suppress(Overflow):
+            return whitening.factor, times_small(inner(X, W, precise=True), whitening.forward).T
     W = cast(W, np.float64)
     Q = orthonormal(X, W) if len(W) > W.shape[1] else np.eye(len(W))
     return inner(derived(X, W), Q, "host", check=False).T, inner(X, Q).T

@@ -4,25 +4,21 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from cgpu._base.faults import Location
-from cgpu._base.notes import LOGGER
 from cgpu._base.progress import Progress
 from cgpu._base.types import BackendName
 from cgpu._inputs import as_matrix
 from cgpu.backends._blas import serial_blas
-from cgpu.backends._choice import count_time, settle, why_unavailable
-from cgpu.backends._costs import LEAST_BUDGET, SMALL_FIT, SMALL_PRODUCT, Effort, Operand
+from cgpu.backends._choice import count_time, settle
+from cgpu.backends._costs import SMALL_FIT, SMALL_PRODUCT, Effort, Operand
 
 from .home import Home, Setting, new_home
-from .monitor import Monitor, OverBudget
 
 Result = TypeVar("Result")
-
-_OVERRUN = 1.25  # a fit may cost this much more than was guessed
 
 
 def as_real_matrix(X: Any, name: str) -> Any:
@@ -47,35 +43,20 @@ def home_of(
     operand = Operand.of(matrix, axis=int(transposed))
     cost = effort(operand.rows, operand.columns).cost(operand) if product_cost is None else product_cost
     execution = settle(matrix, backend, is_small=lambda: cost <= (SMALL_FIT if product_cost is None else SMALL_PRODUCT))
-    home = new_home(matrix, Setting(execution, Location(name), guessed_cost=cost))
+    home = new_home(matrix, Setting(execution, Location(name)))
     if execution.is_small_job:
         start = time.perf_counter()
-        home.on_exit(lambda: count_time(time.perf_counter() - start))
+        home.resources.callback(lambda: count_time(time.perf_counter() - start))
     return home.T if transposed else home
 
 
-@contextlib.contextmanager
-def _monitored(home: Home, title: str) -> Iterator[Monitor]:
-    execution = home.setting.execution
-    budget = max(LEAST_BUDGET, _OVERRUN * home.setting.guessed_cost) if execution.is_small_job else None
-    # The threads of BLAS would have a say in the last bits of the small steps between the passes.
-    threads = serial_blas() if execution.deterministic else contextlib.nullcontext()
-    with threads, Progress(title, execution.progress) as progress:
-        yield Monitor(progress, budget, may_overrun=lambda: why_unavailable("numba") is not None)
-
-
 def run_algorithm(algorithm: Callable[[Home], Result], home: Home, title: str) -> Result:
-    """Run what makes several passes over X. The title is that of its progress bar.
+    """Run an algorithm that makes several passes over X. The title is that of its progress bar.
 
-    The algorithm may be started again, and so must change nothing until it ends: on numba, if a job that seemed small
-    passes its budget, and in pieces, if a GPU runs out of memory.
+    If a GPU runs out of memory, the algorithm starts again on pieces of X. So it must change nothing until it ends.
     """
-    with _monitored(home, title) as monitor:
-        setting = replace(home.setting, monitor=monitor)
-        with home, contextlib.suppress(OverBudget):
-            return home.with_setting(setting).run_algorithm(algorithm)
-        LOGGER.debug("the fit has outgrown its guess, and starts again on numba")
-        monitor.budget = None
-        execution = setting.execution._replace(backend="numba", is_small_job=False)
-        with home:
-            return home.with_setting(replace(setting, execution=execution)).run_algorithm(algorithm)
+    execution = home.setting.execution
+    # The number of BLAS threads would affect the last bits of the small steps between the passes.
+    threads = serial_blas() if execution.deterministic else contextlib.nullcontext()
+    with threads, Progress(title, execution.progress) as progress, home:
+        return home.sibling(home.matrix, replace(home.setting, progress=progress)).run_algorithm(algorithm)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
@@ -19,11 +19,9 @@ from cgpu._base.types import Array, HomeArray
 from cgpu._inputs import as_matrix
 from cgpu._operators.products import checked_product
 from cgpu.backends import Execution, backend_for, host_backend
-from cgpu.backends._costs import Operand, avoidable_cost
-from cgpu.backends._protocol import Backend, HostBackend
+from cgpu.backends._protocol import Backend
 
 from .dense.formulas import cast
-from .monitor import Monitor
 
 Result = TypeVar("Result")
 
@@ -38,9 +36,8 @@ class Setting:
     """A power of two, by which passes see the entries divided."""
     results_on_host: bool = False
     """X is on a device only for the length of the call."""
-    guessed_cost: float = 0.0
-    monitor: Monitor | None = None
-    """There is one while an algorithm runs."""
+    progress: Progress | None = None
+    """The bar of the algorithm that is running."""
 
 
 class Uploads:
@@ -125,8 +122,9 @@ class Pass:
     """Joins such small results, in the order of their parts."""
     needs: Literal["sums", "cells", "rows"] = "sums"
     """What its parts must be: any terms that add up to X, rectangles that do not overlap, or whole rows."""
-    vectors: int = 1
-    """By how many it multiplies X, or would at the same cost, if that is more than its `output` tells."""
+    is_pinned: bool = False
+    """Whether it is one of a solver's repeated passes over whole rows. On a cluster each part then stays on one worker.
+    Small results may be combined in any order, and an `output` comes to the caller."""
 
     def on(
         self, matrix: Matrix, top: int, left: int, setting: Setting, operands: Sequence[Array],
@@ -151,6 +149,8 @@ class Home:
     """Whether a pass that needs whole rows costs no more than any other."""
     passes_are_costly = True
     """Whether a pass costs far more than its arithmetic."""
+    is_resident = False
+    """Whether all of X is in memory, here or on workers, so that a pass reads no file."""
     workspace_bytes = math.inf
     """The most that a pass can hold beside its part of X, if the home knows."""
 
@@ -163,7 +163,8 @@ class Home:
         self.dtype: np.dtype = matrix.dtype
         self.sparse: bool = matrix.sparse
         self.name = setting.where.name
-        self._open = contextlib.ExitStack()
+        self.resources = contextlib.ExitStack()
+        """What is to be freed when the work ends. All forms of one X share it."""
 
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
         """Give each part to the pass, and combine what it returns."""
@@ -171,35 +172,23 @@ class Home:
 
     def run(self, work: Pass, by_rows: Sequence[HomeArray] = (), by_columns: Sequence[HomeArray] = ()) -> Any:
         """One pass. The arrays have a row for each row, or column, of X, and may be results of other passes."""
-        if self.setting.execution.is_small_job:
-            self.spend(
-                avoidable_cost(Operand.of(self.matrix), max(work.vectors, work.output.width if work.output else 0))
-            )
         result = self.traverse(work, by_rows, by_columns)
         return self.placed(result, work.output.place) if work.output else result
+
+    def fold(self, step: Callable[..., Result], value: Result, by_rows: Sequence[HomeArray] = ()) -> Result:
+        """One pass over whole rows, a part at a time. `step(part, value, *rows)` gives the value for the next part."""
+        values = [value]
+
+        def carry(part: Part, *operands: Array) -> int:
+            values[0] = step(part, values[0], *operands)
+            return 0
+
+        self.run(Pass(carry, needs="rows"), by_rows)
+        return values[0]
 
     def run_algorithm(self, algorithm: Callable[[Home], Result], *, many_passes: bool = True) -> Result:
         """Make X ready, on the GPU if that is to compute, and give it to the algorithm."""
         return algorithm(self)
-
-    def spend(self, cost: float) -> None:
-        """Count work that numba would have saved against the budget of a small fit."""
-        if self.setting.monitor:
-            self.setting.monitor.spend(cost)
-
-    def report(self, step: int, name: str, objective: float, fraction: float = 0.0) -> None:
-        """Tell the progress bar how far a solver has come."""
-        if self.setting.monitor:
-            self.setting.monitor.progress.step(step, name, objective, fraction)
-
-    @contextlib.contextmanager
-    def progress(self) -> Iterator[Progress]:
-        """The bar of the algorithm that is running, or else one for the length of the block."""
-        if self.setting.monitor:
-            yield self.setting.monitor.progress
-            return
-        with Progress("", self.setting.execution.progress) as progress:
-            yield progress
 
     def placed(self, array: HomeArray, place: Place) -> HomeArray:
         if place in ("lazy", "home"):
@@ -220,50 +209,37 @@ class Home:
         """The result as one array, in the memory where the user gets results."""
         return to_host(array)
 
-    @property
-    def host(self) -> HostBackend:
-        return host_backend(self.setting.execution)
+    def in_every_process(self, function: Callable[[], None]) -> None:
+        """Call the function wherever passes run."""
+        function()
 
-    def every_nth_row(self, step: int) -> Home | None:
-        """A sample of the rows, if taking one costs no pass."""
-        return None
+    def for_many_passes(self, *, single: bool = False, both_ways: bool = False) -> Home:
+        """X in the form in which many passes over its rows are quickest.
 
-    def for_many_passes(self) -> Home:
-        """X in the form in which passes over whole rows are quickest. That may be a copy."""
-        return self
-
-    def both_ways(self) -> tuple[Home, Home]:
-        """X and its transpose, each ready for many passes over its rows. That may take a copy."""
-        return self, self.T
-
-    def in_single_precision(self) -> Home:
-        """A float32 copy of X, where that is at hand and pays; else X."""
+        That is a copy only where X is small, or on a GPU, or has loose entries. The copy may be rounded to float32 if
+        `single` is set, and may keep its transpose for passes that go `both_ways`.
+        """
         return self
 
     @functools.cached_property
     def T(self) -> Self:
-        return self._sibling(self.matrix.T, replace(self.setting, where=self.setting.where.T))
+        return self.sibling(self.matrix.T, replace(self.setting, where=self.setting.where.T))
 
     def divided_by(self, unit: float) -> Home:
         """X over a power of two."""
-        return self._sibling(self.matrix, replace(self.setting, unit=self.setting.unit * unit))
+        return self.sibling(self.matrix, replace(self.setting, unit=self.setting.unit * unit))
 
-    def with_setting(self, setting: Setting) -> Self:
-        return self._sibling(self.matrix, setting)
-
-    def on_exit(self, callback: Callable[[], object]) -> None:
-        self._open.callback(callback)
-
-    def _sibling(self, matrix: Any, setting: Setting) -> Self:
+    def sibling(self, matrix: Any, setting: Setting) -> Self:
+        """The same kind of home for another form of X."""
         sibling = type(self)(matrix, setting)
-        sibling._open = self._open
+        sibling.resources = self.resources
         return sibling
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *failure: Any) -> None:
-        self._open.__exit__(*failure)
+        self.resources.__exit__(*failure)
 
 
 def new_home(matrix: Matrix | Chunked, setting: Setting) -> Home:
@@ -275,7 +251,31 @@ def derived(X: Home, array: Any, name: str | None = None) -> Home:
     matrix, execution = as_matrix(array).matrix, X.setting.execution
     if not isinstance(matrix, Chunked):
         execution = execution.for_host_arrays() if on_host(matrix) else execution._replace(backend="cuda")
-    return new_home(matrix, Setting(execution, Location(name or X.name), monitor=X.setting.monitor))
+    return new_home(matrix, Setting(execution, Location(name or X.name), progress=X.setting.progress))
+
+
+def backend_of(X: Home, array: Array) -> Backend:
+    """The backend for work between X's passes, on an array that is in either memory."""
+    execution = X.setting.execution
+    if isinstance(array, np.ndarray):
+        return host_backend(execution)
+    return backend_for(execution._replace(backend="cuda"), Dense(array))
+
+
+def has_cpu_kernels(X: Home) -> bool:
+    """Whether compiled kernels on a CPU read X, as far as is known here. A Dask worker may choose otherwise."""
+    return X.setting.execution.backend in ("numba", None)
+
+
+def between_passes(X: Home) -> contextlib.AbstractContextManager[None]:
+    """The context for a loop in which small LAPACK calls alternate with passes over X."""
+    return host_backend(X.setting.execution).between_passes()
+
+
+def report(X: Home, step: int, name: str, objective: float, fraction: float = 0.0) -> None:
+    """Tell the progress bar how far an algorithm has come."""
+    if X.setting.progress:
+        X.setting.progress.step(step, name, objective, fraction)
 
 
 def on_numpy(X: Home, array: np.ndarray) -> Home:

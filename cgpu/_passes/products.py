@@ -10,14 +10,17 @@ import numpy as np
 
 from cgpu._base.chunked import Chunked
 from cgpu._base.faults import Location, NotFinite, overflow_message
-from cgpu._base.matrix import Dense, to_host, working_dtype
+from cgpu._base.matrix import Dense, Matrix, to_host, working_dtype
 from cgpu._base.types import Array, HomeArray
 from cgpu._operators import Sketch
 from cgpu._operators.linear_map import LinearMap, multiply_chunked
 from cgpu.backends import Execution
+from cgpu.backends._protocol import Backend
 
-from .dense.formulas import assign, cast, column_sums
+from .dense.formulas import assign, cast, column_sums, evaluated
+from .fusion import fused
 from .home import Home, Part, Pass, Place, Rows, Setting, derived, new_home
+from .rows import narrowed
 
 
 def sketch_of_part(T: Sketch, part: Part, axis: int, precise: bool = False, check_finite: bool = True) -> Array:
@@ -36,27 +39,32 @@ def sketch(
     return result if axis else result.T
 
 
-def _multiply(X: Home, V: HomeArray, axis: int, to: Place, *, check: bool) -> HomeArray:
-    dtype = X.dtype if V.dtype == X.dtype else np.dtype(np.float64)
+def _multiply(X: Home, V: HomeArray, axis: int, to: Place, *, check: bool, precise: bool = False) -> HomeArray:
+    dtype = X.dtype if V.dtype == X.dtype and not precise else np.dtype(np.float64)
     width = V.shape[1]
 
     def step(part: Part, operand: Array) -> Array:
-        table = cast(operand, dtype)
-        product = part.product(lambda real: part.backend.multiply(real, table).T, axis, width, check)
-        return cast(product, dtype)
+        def product(real: Matrix) -> Array:
+            narrow, table = narrowed(real.T, operand)
+            return part.backend.multiply(narrow.T, cast(table, dtype)).T
+
+        return cast(part.product(product, axis, width, check), dtype)
 
     work = Pass(step, Rows(1 - axis, width, dtype, to))
     return X.run(work, by_columns=[V]) if axis else X.run(work, by_rows=[V])
 
 
-def inner(X: Home, V: HomeArray, to: Place = "memory", *, check: bool = True) -> HomeArray:
-    """`X.T @ V`, summed in V's precision. The `check` for NaN waits for a device, which a loop may do itself."""
-    return _multiply(X, V, 0, to, check=check)
+def inner(X: Home, V: HomeArray, to: Place = "memory", *, check: bool = True, precise: bool = False) -> HomeArray:
+    """`X.T @ V`. It is summed in float64 if it is `precise`, or if either is not float32.
+
+    The `check` for NaN waits for a device, so a loop may prefer to check its own results.
+    """
+    return _multiply(X, V, 0, to, check=check, precise=precise)
 
 
-def times(X: Home, V: HomeArray, to: Place = "memory", *, check: bool = True) -> HomeArray:
-    """`X @ V`, summed in V's precision. The `check` for NaN waits for a device, which a loop may do itself."""
-    return _multiply(X, V, 1, to, check=check)
+def times(X: Home, V: HomeArray, to: Place = "memory", *, check: bool = True, precise: bool = False) -> HomeArray:
+    """`X @ V`, otherwise as `inner`."""
+    return _multiply(X, V, 1, to, check=check, precise=precise)
 
 
 def columns(X: Home, indices: np.ndarray, to: Place = "memory", *, check: bool = True) -> HomeArray:
@@ -80,14 +88,21 @@ def columns(X: Home, indices: np.ndarray, to: Place = "memory", *, check: bool =
     return X.run(Pass(step, Rows(0, len(indices), dtype, to)))
 
 
+@fused("normal residual")
+def normal_residual_of(backend: Backend, X: Matrix, x: Array, b: Array | None) -> tuple[Array, Array]:
+    """`normal_residual` of a matrix in one memory, in float64."""
+    residual = evaluated(np.subtract, 0.0 if b is None else b, backend.multiply(X.T, x))
+    return backend.multiply(X, residual), column_sums(np.square, residual)
+
+
 def normal_residual(X: Home, x: np.ndarray, b: Array | None = None) -> tuple[np.ndarray, np.ndarray]:
     """For r = b − X @ x: `X.T @ r`, and the squared norms of r's columns. None stands for zeros."""
     sides, float64 = [] if b is None else [b], np.dtype(np.float64)
 
-    def fused(part: Part, b: Array | None = None) -> np.ndarray:
+    def in_one_pass(part: Part, b: Array | None = None) -> np.ndarray:
         if not part.matrix.values.size:
             return np.vstack([0 * x, np.zeros(x.shape[1]) if b is None else to_host(column_sums(np.square, b))])
-        return to_host(np.vstack(part.backend.normal_residual(part.matrix, part.put(x), b)))
+        return to_host(np.vstack(normal_residual_of(part.backend, part.matrix, part.put(x), b)))
 
     def subtract(part: Part, b: Array = 0) -> Array:
         return b - part.matrix.values
@@ -96,7 +111,7 @@ def normal_residual(X: Home, x: np.ndarray, b: Array | None = None) -> tuple[np.
         return to_host(column_sums(np.square, part.matrix.values))
 
     if X.has_whole_rows:
-        stacked = X.run(Pass(fused, needs="rows", vectors=2 * x.shape[1]), sides)
+        stacked = X.run(Pass(in_one_pass, needs="rows"), sides)
         return stacked[:-1], stacked[-1]
     fitted = derived(X, times(X, x, "lazy"))
     residual = fitted.run(Pass(subtract, Rows(0, x.shape[1], float64, "home"), needs="rows"), sides)

@@ -20,6 +20,7 @@ from cgpu._passes import Home, home_of, run_algorithm
 from .exact import MOST_NEWTON_STEPS, effort_for, train_exactly
 from .host import train
 from .hyperplanes import Hyperplanes, winners
+from .problem import one_against_rest
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,9 @@ def cross_validate(
         every_label[places], costs[places[seen]] = labels, C
 
         def train_and_score(home: Home) -> tuple[Hyperplanes, np.ndarray]:
-            planes = train_exactly(home, every_label, costs, costs, 1e-3, MOST_NEWTON_STEPS, m, seed)
+            planes = train_exactly(
+                home, one_against_rest(every_label, len(classes), (costs, costs), 1e-3, MOST_NEWTON_STEPS, seed, rank=m)
+            )
             return planes, planes.scores(home)[places[unseen]]
 
         return run_algorithm(

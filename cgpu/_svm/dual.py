@@ -1,56 +1,141 @@
-"""A start for the exact SVM from dual coordinate descent. On sparse text it is usually the optimum already.
+"""Dual coordinate descent for a group of the SVM's classes. On sparse text it usually ends at the optimum.
 
 The method is Hsieh, Chang, Lin, Keerthi and Sundararajan's, "A dual coordinate descent method for large-scale linear
-SVM" (2008). Its result is accepted by its duality gap.
+SVM" (2008). The parts of X take turns, and each keeps its samples' dual variables. The coefficients are float32 and the
+stopping test is an estimate, so its result is only a start for Newton's method, whose test has the last word.
 """
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cgpu._base.types import Array
-from cgpu._passes import Home, Part, Pass
-from cgpu._passes.dense.blocks import column_dots
-from cgpu._passes.dense.formulas import evaluated
-from cgpu._passes.products import inner, times
-from cgpu._passes.statistics import stored_entries
+from cgpu._base.generator import word
+from cgpu._base.matrix import Matrix, on_host
+from cgpu._base.progress import fraction_of_the_way
+from cgpu._passes import Backend, Home, Part, Pass
+from cgpu._passes.dense.blocks import column_dots, sums_of_columns
+from cgpu._passes.fusion import fused
+from cgpu._passes.iteration import Figure, Solver, Status
+from cgpu._passes.rows import by_rows
+from cgpu._passes.store import PartStore
 
-_LEAST_TOL = 1e-6  # of the objective, which float32 weights reach
-_NARROW, _TALL = 256, 20  # the preconditioner then covers all features, and Newton's method takes a few steps
-_FEWEST_ENTRIES = 2000  # below this, Newton's method takes no longer, and ends far nearer the optimum
+from .margins import Labels
+from .problem import SVMProblem
 
-
-class Start(NamedTuple):
-    planes: Array
-    slack: Array
-    """One less each sample's signed score."""
-    is_optimal: np.ndarray
-    """For each class, whether the duality gap proves its objective to be within the tolerance."""
-    epochs: int
+_LEAST_TOL = 1e-6  # of the objective, which float32 coefficients reach
+_AIM = 0.8  # of the allowed duality gap; the estimate lags an epoch behind, so the true gap is smaller
+_EASY_EPOCHS = 3  # after which the problem counts as hard
+_TRIAL_EPOCHS = 16  # after which a slow rate of convergence hands over to Newton's method
 
 
-def by_dual_descent(X: Home, signs: Array, costs: Array, tol: float, most_epochs: int, seed: int, bias: float) -> Start:
-    """The descent visits rows at random, so it needs a sparse X in the host's memory. Elsewhere the start is zero."""
+@fused("dual epoch")
+def dual_epoch(
+    backend: Backend, X: Matrix, signed_costs: np.ndarray, duals: np.ndarray, coefficients: np.ndarray, bias: float,
+    is_hard: bool, seed: int, kept: dict[Any, Any],
+) -> np.ndarray:  # fmt: skip
+    """Visit each row, and some again, and update the duals and the coefficients in place. X is dense or a CSR.
 
-    def descend(part: Part) -> Any:
-        arguments = signs * costs, max(tol, _LEAST_TOL), most_epochs, seed, X.report
-        return part.unchecked(lambda matrix: X.host.dual_descent(matrix, *arguments), (), np.float64)
+    It returns each class's duality gap as the rows were found. The kernel may keep what it knows of X in `kept`.
+    It takes one row at a time, which only a compiled kernel can afford. So the default does nothing, and says NaN.
+    """
+    return np.full(duals.shape[1], np.nan)
 
-    classes = signs.shape[1]
-    is_at_hand = X.sparse and isinstance(signs, np.ndarray) and not X.passes_are_costly
-    is_narrow = X.shape[1] <= _NARROW and X.shape[0] >= _TALL * X.shape[1]
-    applies = is_at_hand and bias == 1 and not is_narrow and stored_entries(X) >= _FEWEST_ENTRIES
-    no_planes, whole_slack = np.zeros_like(signs, shape=(X.shape[1] + 1, classes)), evaluated(np.abs, signs)
-    zero = Start(no_planes, whole_slack, np.zeros(classes, bool), 0)
-    if not (applies and isinstance(found := X.run(Pass(descend)), tuple) and np.isfinite(found[0]).all()):
-        return zero
-    planes, duals, epochs = found
-    slack, pull = 1 - signs * (times(X, planes[:-1]) + planes[-1]), signs * duals
-    objective = column_dots(planes, planes) / 2 + column_dots(costs * np.maximum(slack, 0), slack)
-    combined, softness = inner(X, pull), column_dots(duals, duals / np.where(costs, costs, 1)) / 4
-    dual_objective = duals.sum(axis=0) - softness - (column_dots(combined, combined) + pull.sum(axis=0) ** 2) / 2
-    if not (objective <= costs.sum(axis=0)).all():  # worse than no start, as on features of unlike sizes
-        return zero
-    return Start(planes, slack, objective - dual_objective <= tol * objective, epochs)
+
+class _Epoch(NamedTuple):
+    """What goes from one part to the next. Each has an entry or a column for each class that is still being solved."""
+
+    coefficients: np.ndarray
+    gaps: np.ndarray
+    dual_sums: np.ndarray
+
+
+def _duals_of(
+    part: Part, store: PartStore, labels: Labels, classes: np.ndarray, own: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The part's signed costs and dual variables. Zeros replace any that were lost, which only weakens the bound."""
+    kept = store.of(part)
+    if kept.get("group") != int(classes[0]):
+        kept["signed costs"] = np.multiply(*labels.signs_and_costs(own, classes))
+        kept["group"], kept["duals"] = int(classes[0]), np.zeros_like(kept["signed costs"])
+    return kept["signed costs"], kept["duals"]
+
+
+class DualDescent(Solver):
+    def __init__(self, X: Home, store: PartStore, labels: Labels, problem: SVMProblem, classes: np.ndarray) -> None:
+        self._X, self._store, self._labels, self._problem, self._classes = X, store, labels, problem, classes
+        self.coefficients, self._unfinished = (
+            np.zeros((X.shape[1] + 1, len(classes)), np.float32),
+            np.arange(len(classes)),
+        )
+        self._shortfalls: list[float] = []
+
+    def step(self) -> None:
+        store, labels, classes, places = self._store, self._labels.without_table(), self._classes, self._unfinished
+        bias, is_hard, seed = (
+            self._problem.bias,
+            self.iterations >= _EASY_EPOCHS - 1,
+            word(self._problem.seed, self.iterations),
+        )
+        chosen = slice(None) if len(places) == len(classes) else places
+
+        def on_part(part: Part, epoch: _Epoch, own: np.ndarray) -> _Epoch:
+            if not on_host(part.matrix):
+                return epoch._replace(gaps=epoch.gaps + np.nan)
+            costs, duals = _duals_of(part, store, labels, classes, own)
+            moved, coefficients = duals[:, chosen], np.require(epoch.coefficients, requirements=("C", "W"))
+            problem = costs[:, chosen], moved, coefficients, bias, is_hard, word(seed, part.top), store.of(part)
+            gaps = part.unchecked(lambda X: dual_epoch(part.backend, by_rows(X), *problem), (len(places),), float)
+            duals[:, chosen] = moved
+            return _Epoch(coefficients, epoch.gaps + gaps, epoch.dual_sums + sums_of_columns(moved))
+
+        start = _Epoch(self.coefficients[:, chosen], *np.zeros((2, len(places))))
+        self._last = self._X.fold(on_part, start, [self._labels.table])
+        self.coefficients[:, chosen] = self._last.coefficients
+
+    def _is_hopeless(self) -> bool:
+        """Whether, at the rate of the later half of the epochs so far, twice the rest of them would not do."""
+        shortfalls, done = self._shortfalls, self.iterations
+        if done < _TRIAL_EPOCHS:
+            return False
+        rate = math.log(min(shortfalls[: done // 2]) / min(shortfalls)) / (done - done // 2)
+        return 2 * rate * (self._problem.max_iter - done) < math.log(min(shortfalls))
+
+    def stopping_test(self) -> Status:
+        if not self.iterations:
+            return Status.RUNNING
+        objectives = self._last.dual_sums / 2  # as they are at the optimum
+        with np.errstate(all="ignore"):
+            shortfalls = np.where(
+                self._last.gaps == 0, 0, self._last.gaps / (max(self._problem.tol, _LEAST_TOL) * objectives)
+            )
+        self._shortfalls.append(worst := float(shortfalls.max()))
+        self.figure = Figure(
+            "objective", float(objectives.sum()), fraction_of_the_way(self._shortfalls[0], worst, _AIM)
+        )
+        if not math.isfinite(worst) or (worst > _AIM and self._is_hopeless()):
+            return Status.STALLED
+        self._unfinished = self._unfinished[shortfalls > _AIM]
+        return Status.RUNNING if len(self._unfinished) else Status.CONVERGED
+
+    def complaint(self) -> None:
+        """Newton's method goes on from here."""
+
+    def lower_bounds(self, X: Home) -> np.ndarray:
+        """The dual objectives, on X as it is stored and in float64. One pass."""
+        store, labels, classes, bias = self._store, self._labels.without_table(), self._classes, self._problem.bias
+
+        def step(part: Part, own: np.ndarray) -> np.ndarray:
+            costs, duals = _duals_of(part, store, labels, classes, own)
+            pull, softness = (
+                np.copysign(duals, costs),
+                column_dots(duals, duals / np.where(costs, np.abs(costs), 1)) / 4,
+            )
+            combined = part.product(lambda X: part.backend.multiply(X, pull).T, 0, len(classes), check=False)
+            store.of(part).clear()
+            return np.vstack([combined, bias * sums_of_columns(pull), sums_of_columns(duals) - softness])
+
+        sums = X.run(Pass(step, needs="rows", is_pinned=True), [self._labels.table])
+        return sums[-1] - column_dots(sums[:-1], sums[:-1]) / 2

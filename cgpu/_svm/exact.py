@@ -3,49 +3,48 @@
 from __future__ import annotations
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
-from cgpu._base.faults import warn
-from cgpu._passes import Effort, Home
-from cgpu._passes.dense.formulas import evaluated
+from cgpu._base.matrix import spans
+from cgpu._base.memory import require_memory
+from cgpu._passes import Effort, Home, between_passes
+from cgpu._passes.iteration import solve_all
 
 from .hyperplanes import Hyperplanes
-from .newton import minimise
+from .margins import Labels, Margins
+from .newton import Newton
+from .problem import SVMProblem
+from .starts import is_in_host_memory, starts_for
 
 MOST_NEWTON_STEPS = 200
+
+# The classes are solved in groups. Each of a group's several arrays has a row for each sample or feature.
+_GROUP_MULTIPLE = 8
+_LEAST_CELLS, _ENTRIES_PER_CELL = 2**20, 16  # of such an array, where X is in the host's memory
+_CELLS_ELSEWHERE = 2**25  # where each further pass costs more
 
 
 def effort_for(classes: int, n: int, d: int) -> Effort:
     return Effort(250 * (1 if classes == 2 else classes))
 
 
-def train_exactly(
-    X: Home,
-    labels: np.ndarray,
-    own: np.ndarray,
-    rest: np.ndarray,
-    tol: float,
-    max_iter: int,
-    rank: int,
-    seed: int,
-    bias: float = 1.0,
-) -> Hyperplanes:
-    """A sample costs `own` in its class's problem, and `rest` in the others. With two classes both are its own.
+def _group_size(X: Home) -> int:
+    cells = max(_LEAST_CELLS, X.matrix.values.size // _ENTRIES_PER_CELL) if is_in_host_memory(X) else _CELLS_ELSEWHERE
+    return _GROUP_MULTIPLE * max(1, cells // (_GROUP_MULTIPLE * sum(X.shape)))
 
-    `bias` is the value of the feature whose weight makes the intercept.
-    """
-    last = int(labels.max())
-    label_column, classes = X.collect(labels[:, None].astype(np.float32)), np.arange(last + 1.0)[last == 1 :]
-    signs = evaluated(lambda label, each: np.where(label == each, 1.0, -1.0), label_column, classes, dtype=np.float64)
-    own, rest = (
-        X.collect(each[:, None] if np.ptp(each) else each[:1, None]) for each in (own, own if last == 1 else rest)
-    )
-    costs = evaluated(lambda signs, own, rest: np.where(signs > 0, own, rest), signs, own, rest)
-    optimum = minimise(X, signs, costs, tol / 10, max_iter, rank, seed, bias)
-    if not optimum.converged:
-        message = "training stalled short of the optimum; scale the features, or lower C"
-        if optimum.iterations == max_iter:
-            message = f"training stopped at max_iter={max_iter}, short of the optimum; raise it, or scale the features"
-        warn(message, ConvergenceWarning)
-    planes = optimum.planes.T
-    return Hyperplanes(np.ascontiguousarray(planes[:, :-1]), bias * planes[:, -1], "newton", max(1, optimum.iterations))
+
+def train_exactly(X: Home, problem: SVMProblem) -> Hyperplanes:
+    """Train each class to its optimum, and warn if one falls short."""
+    X, count, size = X.for_many_passes(), len(problem.classes), _group_size(X)
+    cells = 10 * min(size, count) * (X.shape[1] + X.shape[0] * is_in_host_memory(X)) + X.shape[1] * count
+    require_memory((cells,), np.dtype(np.float64), "training", "use fewer features or classes")
+    labels = Labels.held_in(X, problem)
+    margins, start_for = Margins(X, labels, problem.bias), starts_for(X, labels, problem)
+    groups = [slice(*span) for span in spans(count, size)]
+    solvers = (Newton(margins, problem, problem.classes[group], start_for(problem.classes[group])) for group in groups)
+    # A row for each feature is the order in which a sparse sample reads only its own.
+    normals, last, iterations = np.empty((X.shape[1], count)), np.empty(count), 1
+    with between_passes(X), np.errstate(over="ignore", invalid="ignore"):
+        for number, solver in solve_all(X, solvers, problem.max_iter):
+            normals[:, groups[number]], last[groups[number]] = solver.coefficients[:-1], solver.coefficients[-1]
+            iterations = max(iterations, solver.iterations or solver.epochs)
+    return Hyperplanes(normals.T, problem.bias * last, "newton", iterations)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
@@ -11,8 +12,10 @@ import scipy.sparse as sp
 from sklearn.svm import SVC, LinearSVC
 
 from cgpu._base.arguments import check_choice, check_positive
+from cgpu._base.configuration import CONFIGURED
 from cgpu._base.notes import note
 from cgpu._base.progress import Progress
+from cgpu._operators import Sketch
 
 from .hyperplanes import Hyperplanes
 
@@ -21,7 +24,8 @@ SolverName: TypeAlias = Literal["auto", "libsvm", "liblinear"]
 _MOST_LIBSVM_SAMPLES = 1000  # its time grows with the square of their number, or faster
 _MOST_LIBSVM_STEPS = 10**7  # this turns hours on badly scaled, inseparable data into its warning to scale them
 _HARDEST = 2.0**64  # C times the squares of X; beyond it the penalty on the normal is lost in rounding
-_FAINTEST = 2.0**-16
+_SOFTEST = 2.0**-16  # C times the sum of the weights and the squares of X
+_SMALLEST = 2.0**-16
 # A sample's distance from the median, over the distance within which 95% lie.
 _FAR, _FARTHEST = 30, 1000
 
@@ -50,13 +54,17 @@ def _remoteness(X: np.ndarray) -> np.ndarray:
 
 
 def _fit(X: Any, is_positive: np.ndarray, weights: np.ndarray, C: float, solver: str, tol: float) -> _Plane:
+    heaviest = float(weights.max())
+    weights, C = weights / heaviest, C * heaviest  # only their product matters
     size = math.ldexp(0.5, math.frexp(max(X.max(), -X.min()))[1])
-    hardest, strength = _HARDEST / float(weights.max()), C * size * size
+    hardest, strength = _HARDEST, C * size * size
     # LIBSVM holds products of samples in float32. LIBLINEAR never stops once its own overflow, and takes its
-    # intercept for a feature of size 1, beside which a faint X goes unseen.
-    is_out_of_range = strength > hardest or (size < _FAINTEST <= strength)
+    # intercept for a feature of size 1, beside which a tiny X goes unseen.
+    is_out_of_range = strength > hardest or (size < _SMALLEST <= strength)
     unit, C = (2 * size, 4 * strength) if solver == "libsvm" or is_out_of_range else (1.0, C)
-    C = min(max(C, np.finfo(float).tiny), hardest)
+    # With a very small C the solution is proportional to C, and LIBLINEAR's steps are lost in its rounding.
+    softest = _SOFTEST / (weights.sum() * max(size / unit, 1) ** 2) if solver == "liblinear" else np.finfo(float).tiny
+    shrinkage, C = min(C / softest, 1) if solver == "liblinear" else 1, min(max(C, softest), hardest)
     model = (
         SVC(kernel="linear", C=C, tol=tol, max_iter=_MOST_LIBSVM_STEPS)
         if solver == "libsvm"
@@ -64,7 +72,7 @@ def _fit(X: Any, is_positive: np.ndarray, weights: np.ndarray, C: float, solver:
     )
     normal = model.fit(X if unit == 1 else X / unit, is_positive, sample_weight=weights).coef_
     normal = (normal.toarray() if sp.issparse(normal) else normal)[0]
-    return _Plane(normal / unit, float(model.intercept_[0]), int(np.max(model.n_iter_)))
+    return _Plane(shrinkage * normal / unit, shrinkage * float(model.intercept_[0]), int(np.max(model.n_iter_)))
 
 
 def _fit_with_outliers(
@@ -123,3 +131,27 @@ def train(
             progress.step(number, "margin", margin, number / len(positives))
     normals, intercepts, iterations = map(np.array, zip(*planes, strict=True))
     return Hyperplanes(normals, intercepts - normals @ centre, solver, max(1, int(iterations.max())))
+
+
+def _with_absent_classes(planes: Hyperplanes, present: np.ndarray, count: int) -> Hyperplanes:
+    """One plane for each of so many classes, of which only some were trained. The others never win."""
+    signs = np.array([-1, 1]) if len(present) == 2 else np.ones(len(present))
+    normals, intercepts = np.zeros((count, planes.normals.shape[1])), np.full(count, -np.inf)
+    normals[present], intercepts[present] = signs[:, None] * planes.normals, signs * planes.intercepts
+    return replace(planes, normals=normals, intercepts=intercepts)
+
+
+def train_projected(
+    Z: np.ndarray, T: Sketch, labels: np.ndarray, count: int, weights: np.ndarray, C: float, solver: str, tol: float
+) -> Hyperplanes:
+    """Train so many classes on samples that T has projected. Some weights may be zero."""
+    used = weights > 0
+    present, labels = np.unique(labels[used], return_inverse=True)
+    if len(present) < 2:
+        raise ValueError("y has 1 class with a positive weight; an SVM needs two or more classes")
+    # An operator that enlarges X maps it into a subspace, in which the same problem is solved sooner.
+    basis = np.linalg.qr(T.toarray())[0] if 2 * T.shape[1] <= T.shape[0] < len(Z) // 4 else None
+    with Progress("SVM", CONFIGURED["progress"]) as progress:
+        planes = train(Z[used] if basis is None else Z[used] @ basis, labels, weights[used], C, solver, tol, progress)
+    planes = planes if basis is None else replace(planes, normals=planes.normals @ basis.T)
+    return planes if len(present) == count else _with_absent_classes(planes, present, count)

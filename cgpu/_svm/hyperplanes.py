@@ -25,7 +25,7 @@ class Hyperplanes:
             return 1 / norms(self.normals.T)
 
     def scores(self, X: Any) -> np.ndarray:
-        products = times(X, self.normals.T, "host") if isinstance(X, Home) else X @ self.normals.T
+        products = times(X, self.normals.T, "host", precise=True) if isinstance(X, Home) else X @ self.normals.T
         scores = products + self.intercepts
         return scores[:, 0] if len(self.normals) == 1 else scores
 

@@ -1,146 +1,156 @@
-"""The exact linear SVM with the squared hinge loss, by Newton's method with conjugate gradients.
+"""Newton's method for a group of the SVM's classes.
 
-Each class c minimises ½‖w‖² + Σᵢ costᵢ·max(0, 1 − signᵢ·wᵀyᵢ)², where yᵢ is row i of X with one more entry, the bias.
 The method is Keerthi and DeCoste's, "A modified finite Newton method for fast solution of large scale linear SVMs"
-(2005). It differs in three ways: one pass serves all classes, a sketch preconditions the gradients, and those run
-in X's dtype for as long as that makes progress. Vectors stay in the memory of X's results.
+(2005). It differs in three ways: one pass serves all classes, a sketch preconditions the conjugate gradients, and those
+run in X's dtype for as long as that makes progress. A small, narrow problem is factorised instead.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+import contextlib
+from typing import NamedTuple
 
 import numpy as np
 
 from cgpu._base.faults import Overflow, overflow_message
 from cgpu._base.matrix import to_host
-from cgpu._base.memory import require_memory
 from cgpu._base.progress import fraction_of_the_way
-from cgpu._base.types import Array
-from cgpu._passes import Home
-from cgpu._passes.dense.blocks import column_dots, downloaded, times_small
-from cgpu._passes.dense.formulas import column_sums, evaluated, joined
-from cgpu._passes.products import inner, times
+from cgpu._passes.dense.blocks import column_dots, downloaded
+from cgpu._passes.dense.formulas import evaluated
+from cgpu._passes.iteration import Figure, Solver, Status
 
-from .dual import by_dual_descent
-from .preconditioner import Nystrom
-from .steps import conjugate_gradients, line_search
+from .margins import Margins
+from .preconditioner import Nystrom, evening_scales
+from .problem import SVMProblem
+from .starts import Start, is_small_and_narrow
+from .steps import by_factorisation, conjugate_gradients, line_search
 
+_FLOAT64 = np.dtype(np.float64)
 _STALLED = 64 * float(np.finfo(np.float64).eps)  # of the objective, in one step
+_GAIN_WEIGHT = 10  # the tolerance applies to the objective, or to so many times what the features gain if that is less
+_SLIGHT_GAIN = 0.01  # of the objective
 
 
-@dataclass(frozen=True)
-class Optimum:
-    planes: np.ndarray
-    """A column for each class: its normal, and then its intercept."""
-    iterations: int
-    converged: bool
+class _Measures(NamedTuple):
+    """Of each class that is still being solved."""
+
+    objectives: np.ndarray
+    squared_gradients: np.ndarray
+    allowed_gaps: np.ndarray
+    weight_sums: np.ndarray
 
 
-@dataclass
-class _Problems:
-    """The classes that are still being solved, with a column for each."""
+class Newton(Solver):
+    """A class is done when its objective is provably near its least, or when a step in float64 gains nothing."""
 
-    signs: Array
-    costs: Array
-    planes: Array
-    slack: Array
-    """One less each sample's signed score."""
+    def __init__(self, margins: Margins, problem: SVMProblem, classes: np.ndarray, start: Start) -> None:
+        self._margins, self._problem, self.classes, self.epochs = margins, problem, classes, start.epochs
+        self.coefficients = start.coefficients
+        """On the host. The columns of the classes that are not done may be out of date."""
+        self._unfinished, self._current = np.arange(len(classes)), margins.X.collect(start.coefficients.copy())
+        self._lower_bounds, self._baselines = start.lower_bounds, problem.without_features(classes)[1]
+        self._dtype, self._is_evened = margins.X.dtype, False
+        self._preconditioner: Nystrom | None = None
+        self._last: _Measures | None = None
+        self._was_solved, self._has_stalled, self._first_excess = np.ones(len(classes), bool), False, 0.0
+        self._is_factorised = is_small_and_narrow(margins.X)
+        margins.start_at(classes, self._current)
 
-    def only(self, columns: np.ndarray) -> _Problems:
-        if len(columns) == self.signs.shape[1]:
-            return self
-        return _Problems(*(getattr(self, field.name).take(columns, 1) for field in fields(self)))
+    def _measure(self) -> tuple[_Measures, np.ndarray]:
+        """The measures at the present point, and which classes are short of the optimum."""
+        X, w, tol, own = self._margins.X, self._current, self._problem.tol, self._unfinished
+        sums = self._margins.loss_and_gradient()
+        self._gradient = gradient = evaluated(np.subtract, w, sums[:-2])
+        small = column_dots(w[:-1], w[:-1]), w[-1], column_dots(gradient, gradient), gradient[-1], sums[-2], sums[-1]
+        normals, last, squared_gradients, last_slopes, losses, weight_sums = downloaded(*small)
+        objectives = (normals + last**2) / 2 + losses
+        if not np.isfinite(squared_gradients).all():
+            raise Overflow(overflow_message(X.name, _FLOAT64) + ", scale the features, or lower C")
+        # If the features are small, even the optimum is hardly better than a model that ignores them.
+        gains = np.maximum(self._baselines[own] - objectives, normals / 2)
+        allowed = tol * np.minimum(objectives, _GAIN_WEIGHT * gains)
+        is_short = (
+            np.minimum(squared_gradients / 2, objectives - self._lower_bounds[own] + _STALLED * objectives) > allowed
+        )
+        # Their scores are then tiny, so the intercept must be just as accurate.
+        is_short |= (gains < _SLIGHT_GAIN * objectives) & (
+            np.abs(last_slopes) > 2 * tol**0.5 * self._problem.bias * gains
+        )
+        return _Measures(objectives, squared_gradients, allowed, weight_sums), is_short
 
-    def objective_and_gradient(self, X: Home, bias: float, *, check: bool) -> tuple[Array, Array]:
-        pull = evaluated(lambda costs, slack: costs * np.maximum(slack, 0), self.costs, self.slack)
-        penalty, loss = column_dots(self.planes, self.planes), column_dots(pull, self.slack)
-        pull = evaluated(lambda pull, signs: 2 * signs * pull, pull, self.signs)
-        loss_gradient = joined([inner(X, pull, check=check), column_sums(np.multiply, pull, bias)[None]])
-        objective = evaluated(lambda penalty, loss: penalty / 2 + loss, penalty, loss)
-        return objective, evaluated(np.subtract, self.planes, loss_gradient)
+    def _start_again(self) -> None:
+        """Drop a start that is worse than none."""
+        self.coefficients[:-1], self.coefficients[-1], self.epochs = (
+            0,
+            self._problem.without_features(self.classes)[0],
+            0,
+        )
+        self._current = self._margins.X.collect(self.coefficients.copy())
+        self._margins.start_at(self.classes, self._current)
 
-    def hessian_weights(self) -> Array:
-        return evaluated(lambda costs, slack: 2 * costs * (slack > 0), self.costs, self.slack)
+    def _goes_on(self, now: _Measures, is_short: np.ndarray) -> np.ndarray:
+        """A class whose step failed gets a better preconditioner, if there is one. Otherwise it ends."""
+        if (last := self._last) is None:
+            return is_short
+        is_flat = (last.objectives - now.objectives <= _STALLED * now.objectives) & (
+            4 * now.squared_gradients > last.squared_gradients
+        )
+        if not self._is_factorised and not self._is_evened and (is_short & (is_flat | ~self._was_solved)).any():
+            self._dtype, self._is_evened, self._preconditioner = _FLOAT64, True, None
+            return is_short
+        self._has_stalled |= bool((is_short & is_flat & ~self._was_solved).any())
+        return is_short & ~is_flat
 
-    def move_along(self, X: Home, bias: float, step: Array) -> None:
-        scores = times(X, step[:-1], check=False)
-        change = evaluated(lambda signs, scores, shift: signs * (scores + bias * shift), self.signs, scores, step[-1])
-        lengths = line_search(self.planes, step, self.slack, change, self.costs)
-        self.planes = evaluated(lambda planes, lengths, step: planes + lengths * step, self.planes, lengths, step)
-        self.slack = evaluated(lambda slack, lengths, change: slack - lengths * change, self.slack, lengths, change)
+    def stopping_test(self) -> Status:
+        now, is_short = self._measure()
+        if self.epochs and not self.iterations and not (now.objectives <= self._baselines * (1 + _STALLED)).all():
+            self._start_again()  # as on features of very unlike sizes
+            now, is_short = self._measure()
+        excess = float(now.squared_gradients.sum()) / (2 * float(now.objectives.sum()) or 1)
+        self._first_excess = self._first_excess or excess
+        done = fraction_of_the_way(self._first_excess, excess, self._problem.tol)
+        self.figure, goes_on = Figure("objective", float(now.objectives.sum()), done), self._goes_on(now, is_short)
+        if self.iterations and (not goes_on.all() or self.iterations == self._problem.max_iter):
+            self.coefficients[:, self._unfinished] = to_host(self._current)
+        if not goes_on.any():
+            return Status.STALLED if self._has_stalled else Status.CONVERGED
+        if not goes_on.all():
+            kept = np.flatnonzero(goes_on)
+            self._unfinished, self._current, self._gradient = (
+                self._unfinished[kept],
+                self._current.take(kept, 1),
+                self._gradient.take(kept, 1),
+            )
+            self._margins.keep_only(self.classes[self._unfinished], self._current)
+        self._last = _Measures(*(each[goes_on] for each in now))
+        return Status.RUNNING
 
+    def _new_preconditioner(self, totals: np.ndarray) -> Nystrom:
+        def sketched() -> Nystrom:
+            scales = evening_scales(self._margins) if self._is_evened else None
+            return Nystrom(self._margins, totals, self._problem.rank, self._problem.seed, self._dtype, scales)
 
-class _OptimalityRule:
-    """A class is done when its objective is within `tol` of its least, which it exceeds by ½‖gradient‖² at most.
+        if self._dtype != _FLOAT64:
+            with contextlib.suppress(Overflow):
+                return sketched()
+            self._dtype, self._is_evened = _FLOAT64, True
+        return sketched()
 
-    It is also done when a step in float64 gains nothing. If that step's system was not solved, it has stalled.
-    """
-
-    def __init__(self, tol: float, classes: int, dtype: np.dtype) -> None:
-        self._tol, self.objectives = tol, np.full(classes, np.inf)
-        self.dtype = dtype
-        """In which the next step is to be found."""
-        self.has_stalled = False
-
-    def goes_on(self, objectives: np.ndarray, squared_gradients: np.ndarray, was_solved: np.ndarray) -> np.ndarray:
-        """Which classes need another step. Later calls are about those alone."""
-        is_short = squared_gradients > 2 * self._tol * objectives
-        gained_nothing = is_short & (self.objectives - objectives <= _STALLED * objectives)
-        if self.dtype != np.float64 and (gained_nothing | ~was_solved).any():
-            self.dtype, goes_on = np.dtype(np.float64), is_short
+    def step(self) -> None:
+        now, margins = self._last, self._margins
+        assert now
+        if self._is_factorised:
+            step, self._was_solved = by_factorisation(margins, self._gradient), np.ones(len(self._unfinished), bool)
         else:
-            self.has_stalled |= bool((gained_nothing & ~was_solved).any())
-            goes_on = is_short & ~gained_nothing
-        self.objectives = objectives[goes_on]
-        return goes_on
+            P = self._preconditioner = self._preconditioner or self._new_preconditioner(now.weight_sums)
+            goals = np.sqrt(now.squared_gradients), np.minimum(now.allowed_gaps / 2, now.squared_gradients / 16)
+            step, self._was_solved = conjugate_gradients(margins, P, now.weight_sums, self._gradient, *goals)
+        lengths = line_search(margins, self._current, step)
+        self._current = evaluated(lambda w, lengths, step: w + lengths * step, self._current, lengths, step)
+        margins.move_to(self._current, lengths)
 
-
-def minimise(
-    X: Home, signs: Array, costs: Array, tol: float, max_iter: int, rank: int, seed: int, bias: float
-) -> Optimum:
-    """`rank` bounds that of the preconditioner."""
-    (n, d), classes = X.shape, signs.shape[1]
-    require_memory((10 * (n + d), classes), np.dtype(np.float64), "the refinement", "use fewer features or classes")
-    X = X.for_many_passes()
-    planes, slack, is_optimal, epochs = by_dual_descent(X, signs, costs, tol, max_iter, seed, bias)
-    unfinished = np.flatnonzero(~is_optimal)
-    if not len(unfinished):
-        return Optimum(planes, epochs, converged=True)
-
-    problems = _Problems(signs, costs, planes, slack).only(unfinished)
-    rule = _OptimalityRule(tol, len(unfinished), X.dtype)
-    preconditioner, was_solved, first_excess = None, np.ones(len(unfinished), bool), 0.0
-    planes = to_host(planes)
-    with X.host.between_passes():
-        for iteration in range(max_iter + 1):
-            objective, gradient = problems.objective_and_gradient(X, bias, check=iteration == 0)
-            objectives, squared_gradients = downloaded(objective, column_dots(gradient, gradient))
-            if iteration and not np.isfinite(squared_gradients).all():
-                raise Overflow(overflow_message(X.name, X.dtype))
-            excess = float(squared_gradients.sum()) / (2 * float(objectives.sum()) or 1)
-            first_excess = first_excess or excess
-            X.report(iteration, "objective", objectives.sum(), fraction_of_the_way(first_excess, excess, tol))
-
-            goes_on = rule.goes_on(objectives, squared_gradients, was_solved)
-            if not goes_on.all() or iteration == max_iter:
-                planes[:, unfinished] = to_host(problems.planes)
-                if not goes_on.any() or iteration == max_iter:
-                    break
-                kept = np.flatnonzero(goes_on)
-                problems, gradient, unfinished = problems.only(kept), gradient.take(kept, 1), unfinished[kept]
-
-            weights = problems.hessian_weights()
-            if preconditioner is None or preconditioner.dtype != rule.dtype:
-                preconditioner = Nystrom(
-                    X,
-                    times_small(weights, np.full((len(unfinished), 1), 1 / len(unfinished))),
-                    rank,
-                    seed,
-                    rule.dtype,
-                    bias,
-                )
-            sizes, enough = np.sqrt(squared_gradients[goes_on]), tol * rule.objectives / 2
-            step, was_solved = conjugate_gradients(preconditioner, weights, gradient, sizes, enough)
-            problems.move_along(X, bias, step)
-    return Optimum(planes, iteration, converged=not (goes_on.any() or rule.has_stalled))
+    def complaint(self) -> str:
+        if self.status is Status.STALLED:
+            return "training stalled short of the optimum; scale the features, or lower C"
+        limit = self._problem.max_iter
+        return f"training stopped at max_iter={limit}, short of the optimum; raise it, or scale the features"

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
+from cgpu._base.faults import Overflow
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
 from cgpu._passes.dense.blocks import column_dots, downloaded, like
-from cgpu._passes.dense.formulas import cast, column_sums, evaluated, same
+from cgpu._passes.dense.formulas import evaluated
 
+from .margins import Margins
 from .preconditioner import Nystrom
 
 _MOST_STEPS = 250  # of conjugate gradients, for one Newton step
 _FORCING = 0.01  # the fraction of the gradient that they leave; rougher steps zigzag where margins are nearly hard
 _MOST_LINE_STEPS = 30
+_RIDGE = 1e-14
 
 
 def _step_length(energy: Array, curvature: Array, active: Array) -> Array:
@@ -26,20 +29,21 @@ def _moved(start: Array, length: Array, direction: Array) -> Array:
 
 
 def conjugate_gradients(
-    P: Nystrom, weights: Array, gradient: Array, sizes: np.ndarray, enough: np.ndarray
+    margins: Margins, P: Nystrom, totals: np.ndarray, gradient: Array, sizes: np.ndarray, enough: np.ndarray
 ) -> tuple[Array, np.ndarray]:
     """Nearly solve (I + Yᵀ·weights·Y) step = −gradient, in P's dtype. A squared residual of `enough` will do.
 
-    This is the preconditioned method of Hestenes and Stiefel. `sizes` are the gradient's norms. It also says for which
-    classes it got there. A step waits once for a device, and the host then decides who goes on.
+    This is the preconditioned method of Hestenes and Stiefel. `sizes` are the gradient's norms, and `totals` the
+    weights' sums. It also says for which classes it got there.
+    A step waits once for a device, and the host then decides who goes on.
     """
-    residual, weights = evaluated(np.divide, gradient, -sizes, dtype=P.dtype), cast(weights, P.dtype)
-    solve, step = P.for_weights(to_host(column_sums(same, weights))), np.zeros_like(residual)
+    residual = evaluated(np.divide, gradient, -sizes, dtype=P.dtype)
+    solve, step = P.for_weights(totals), np.zeros_like(residual)
     direction = solve(residual)
     energy = to_host(column_dots(residual, direction))
     least_energy, least_residual, active = _FORCING**2 * energy, enough / sizes**2, sizes > 0
     for _ in range(_MOST_STEPS):
-        product = evaluated(np.add, P.exact_product(direction, weights), direction)
+        product = evaluated(np.add, margins.hessian_product(direction), direction)
         length = evaluated(_step_length, energy, column_dots(direction, product), like(energy, active))
         step = evaluated(_moved, step, length, direction)
         residual = evaluated(lambda r, length, product: r - length * product, residual, length, product)
@@ -52,18 +56,26 @@ def conjugate_gradients(
     return evaluated(np.multiply, step, sizes, dtype=np.float64), ~active
 
 
-def line_search(w: Array, step: Array, slack: Array, change: Array, costs: Array) -> np.ndarray:
-    """How far to go along each step, by which the slack falls by `change`.
+def by_factorisation(margins: Margins, gradient: np.ndarray) -> np.ndarray:
+    """Solve the same system exactly, with each class's own Hessian."""
+    hessians = margins.hessians() + np.eye(len(gradient))
+    if not np.isfinite(hessians).all():
+        raise Overflow("C times the squares of X is too large for float64; scale the features, or lower C")
+    scales = np.diagonal(hessians, axis1=1, axis2=2) ** -0.5
+    # The ridge stands in for the penalty where rounding has swallowed that.
+    unit = hessians * scales[:, :, None] * scales[:, None] + _RIDGE * np.eye(len(gradient))
+    return -(scales * np.linalg.solve(unit, (scales * gradient.T)[:, :, None])[:, :, 0]).T
+
+
+def line_search(margins: Margins, w: Array, step: Array) -> np.ndarray:
+    """How far to go along each step from the coefficients w.
 
     The slope is piecewise linear and rises, so Newton's method finds its root, with bisection as a safeguard.
     """
-    along, squared_norms = downloaded(column_dots(w, step), column_dots(step, step))
-    weighted = evaluated(lambda costs, change: 2 * costs * change, costs, change)
+    (along, squared_norms), loss_at = downloaded(column_dots(w, step), column_dots(step, step)), margins.line(step)
     lengths, low, high = np.ones_like(along), np.zeros_like(along), np.full_like(along, np.inf)
     for _ in range(_MOST_LINE_STEPS):
-        remaining = evaluated(_moved, slack, -lengths, change)
-        active = evaluated(lambda weighted, remaining: weighted * (remaining > 0), weighted, remaining)
-        pull, curvature = downloaded(column_dots(active, remaining), column_dots(active, change))
+        pull, curvature = to_host(loss_at(lengths))
         slope = along + lengths * squared_norms - pull
         low, high = np.where(slope < 0, lengths, low), np.where(slope > 0, lengths, high)
         proposed = lengths - slope / np.maximum(squared_norms + curvature, np.finfo(float).tiny)

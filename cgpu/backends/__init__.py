@@ -20,7 +20,7 @@ from ._choice import NAMES as NAMES
 from ._choice import Execution as Execution
 from ._choice import why_unavailable as why_unavailable
 from ._numpy import NumpyBackend
-from ._protocol import Backend, HostBackend
+from ._protocol import Backend
 
 __all__ = ["available_backends"]
 
@@ -42,7 +42,7 @@ def available_backends() -> list[BackendName]:
 
 
 @functools.cache
-def _on_cpu(name: str, deterministic: bool) -> HostBackend:
+def _on_cpu(name: str, deterministic: bool) -> Backend:
     if name == "numba":
         import numba
 
@@ -54,7 +54,7 @@ def _on_cpu(name: str, deterministic: bool) -> HostBackend:
     return NumpyBackend(deterministic)
 
 
-def host_backend(execution: Execution) -> HostBackend:
+def host_backend(execution: Execution) -> Backend:
     """The backend that does the host's part of a problem."""
     return _on_cpu(execution.for_host_arrays().backend, execution.deterministic)
 
@@ -84,11 +84,22 @@ def for_many_passes(X: Matrix) -> Matrix:
 def as_csr(X: Sparse) -> Sparse:
     """A checked matrix as a CSR, where it is."""
     if on_host(X):
-        csr = X.to_scipy().tocsr()
-        return Sparse("csr", X.shape, csr.data, csr.indptr, csr.indices)
+        return _numpy.as_csr(X)
     from ._cuda.multiply import layouts, sorting
 
     return layouts.as_csr(X) or sorting.sorted_by_rows(X)
+
+
+def as_library_matrix(X: Matrix) -> Any:
+    """A dense matrix, a CSR or a CSC as an array of NumPy, SciPy or CuPy, on the same buffers."""
+    if not isinstance(X, Sparse):
+        return X.values
+    if on_host(X):
+        return X.to_scipy()
+    import cupyx.scipy.sparse
+
+    indices = X.columns if X.layout == "csr" else X.rows
+    return getattr(cupyx.scipy.sparse, f"{X.layout}_matrix")((X.values, indices, X.pointers), shape=X.shape)
 
 
 def formula_on_device(*arguments: Any, **options: Any) -> DeviceArray:

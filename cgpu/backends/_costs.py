@@ -13,8 +13,6 @@ from cgpu._base.matrix import Dense, Matrix
 
 _PER_SECOND = 25e9  # on one core
 SMALL_PRODUCT, SMALL_FIT = 0.05 * _PER_SECOND, 0.5 * _PER_SECOND
-LEAST_BUDGET = 0.15 * _PER_SECOND
-"""What a small fit may always lose to numba before it starts again there."""
 
 _CELL = 40  # clearing, filling and reading one cell of S @ X
 _COPY = 10  # BLAS's copy of one entry of a C-ordered X, which scattering it does not need
@@ -98,19 +96,9 @@ def pass_cost(X: Operand, vectors: float) -> float:
     return vectors * (X.stored * per_entry + (X.rows + X.columns) * _VECTOR_ENTRY)
 
 
-def avoidable_cost(X: Operand, vectors: float) -> float:
-    """The part of `pass_cost` that numba would save. Both backends leave most of a dense product to BLAS."""
-    return pass_cost(X, vectors + 1) if X.sparse else vectors * X.stored * _DENSE_VECTOR / 4
-
-
 def least_squares_cost(problems: int, variables: int) -> float:
     """The cost on the numpy backend of so many problems of nonnegative least squares."""
     return problems * (variables + 2) ** 2 * _LEAST_SQUARES_CELL
-
-
-def descent_cost(rows: int, variables: int, sweeps: int) -> float:
-    """The cost on the numpy backend of coordinate descent on the rows of a factor."""
-    return sweeps * rows * variables * (_DENSE_VECTOR * variables + _VECTOR_ENTRY)
 
 
 class Effort(NamedTuple):

@@ -6,7 +6,6 @@ import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,10 +17,8 @@ from cgpu._base.generator import Hashing, Projection
 from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import BackendName
 
-from . import _composed, _lawson_hanson, _pivoting
 from ._blas import serial_blas
 from ._costs import NUMPY_RATES
-from ._protocol import Report
 from ._routes import DIRECT, SCATTER_FIRST, cheaper_order
 
 Value = TypeVar("Value")
@@ -29,7 +26,6 @@ Value = TypeVar("Value")
 _SMALL_PRODUCT = 2**22  # multiply-adds; one product with T's own entries then beats any way of saving work
 _SMALL_GATHER = 2**18  # entries of a table, which are copied for one sample
 _PIECE_ENTRIES = 2**20
-_MOMENTS: tuple[Callable[..., Any], ...] = (np.abs, np.square, lambda x: np.square(np.minimum(x, 0)), np.asarray)
 _SPARSE_PIECE_ENTRIES = 2**17  # each entry brings several index temporaries
 
 
@@ -125,6 +121,19 @@ def without_repeats(X: Sparse) -> Sparse:
     return Sparse(merged.format, X.shape, merged.data, *structure)
 
 
+def as_csr(X: Sparse) -> Sparse:
+    """A checked matrix as a CSR. One that is marked for it keeps the copy, as `Sparse.other_layout` describes."""
+    if X.layout == "csr":
+        return X
+    if X.other_layout and (kept := X.other_layout[0]):
+        return kept
+    csr = X.to_scipy().tocsr()
+    copy = Sparse("csr", X.shape, csr.data, csr.indptr, csr.indices)
+    if X.other_layout is not None:
+        X.other_layout[:] = [copy]
+    return copy
+
+
 class NumpyBackend:
     name: BackendName = "numpy"
     xp: Any = np
@@ -186,14 +195,22 @@ class NumpyBackend:
 
     def multiply(self, X: Matrix, table: np.ndarray) -> np.ndarray:
         if isinstance(X, Sparse):
-            check_structure(X)
-            return X.to_scipy().T @ table
+            if X.other_layout is None:
+                check_structure(X)
+            if X.values.dtype == table.dtype or len(X.values) <= 4 * _PIECE_ENTRIES:
+                return X.to_scipy(table.dtype).T @ table
+            return self._multiply_in_pieces(X, table, 4 * _PIECE_ENTRIES)
         if X.values.dtype == table.dtype:
             return X.values.T @ table
+        return self._multiply_in_pieces(X, table, _PIECE_ENTRIES)
+
+    def _multiply_in_pieces(self, X: Matrix, table: np.ndarray, entries: int) -> np.ndarray:
+        """X's values are converted to the table's dtype a piece at a time, so that X is never copied whole."""
         out = np.zeros((X.shape[1], table.shape[1]), table.dtype)
-        for top, left, piece in X.pieces(_PIECE_ENTRIES):
+        for top, left, piece in X.pieces(entries):
             height, width = piece.shape
-            out[left : left + width] += piece.values.astype(table.dtype).T @ table[top : top + height]
+            converted = piece.to_scipy(table.dtype) if isinstance(piece, Sparse) else piece.values.astype(table.dtype)
+            out[left : left + width] += converted.T @ table[top : top + height]
         return out
 
     def spread(self, S: Hashing, Y: Matrix, n: int) -> np.ndarray:
@@ -212,71 +229,7 @@ class NumpyBackend:
     def columns(self, T: Projection, count: int, dtype: np.dtype) -> np.ndarray:
         return T.columns(np.arange(count), dtype)
 
-    def moments(self, X: Matrix) -> np.ndarray:
-        out = np.zeros((4, X.shape[1]))
-        for _, left, piece in X.pieces(_PIECE_ENTRIES) if isinstance(X, Dense) else [(0, 0, without_repeats(X))]:
-            values, ones = piece.values.astype(np.float64, copy=False), np.ones((piece.shape[0], 1))
-            for sums, term in zip(out, _MOMENTS, strict=True):
-                sums[left : left + piece.shape[1]] += self.multiply(replace(piece, values=term(values)), ones)[:, 0]
-        return out
-
-    def normal_residual(self, X: Matrix, x: np.ndarray, b: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        return _composed.normal_residual_by_products(self, X, x, b)
-
-    def normal_product(self, X: Matrix, table: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-        return _composed.normal_product_by_products(self, X, table, weights)
-
-    def gram(self, X: Matrix, appended: np.ndarray) -> np.ndarray:
-        return _composed.gram_by_products(self, X, appended)
-
-    def quadratic_forms(self, X: Matrix, factor: np.ndarray, may_square: bool) -> np.ndarray:
-        return _composed.quadratic_forms_by_products(self, X, factor)
-
-    def ratio_product(self, X: Matrix, U: np.ndarray, V: np.ndarray, with_logs: bool) -> np.ndarray:
-        if isinstance(X, Dense):
-            return _composed.ratio_product_by_blocks(self, X, U, V, with_logs)
-        check_structure(X)
-        k = U.shape[1]
-        out = np.zeros((len(U), k + with_logs), U.dtype)
-        for top, _, piece in X.pieces(max(1, _PIECE_ENTRIES // k)):
-            (rows, columns), own = piece.coordinates(), out[top : top + piece.shape[0]]
-            fitted = np.maximum(np.einsum("ij,ij->i", U[top + rows], V[columns]), _composed.least_product(U.dtype))
-            own[:, :k] += replace(piece, values=piece.values / fitted).to_scipy(U.dtype) @ V
-            if with_logs:
-                own[:, k] += np.bincount(rows, piece.values * np.log(fitted), len(own))
-        return out
-
-    def to_cosines(self, Z: np.ndarray, frequency: float, phases: np.ndarray, amplitude: float) -> None:
-        Z *= frequency
-        Z += phases.astype(Z.dtype)
-        np.cos(Z, out=Z)
-        Z *= amplitude
-
-    def descend(self, factor: np.ndarray, products: np.ndarray, gram: np.ndarray, sweeps: int) -> None:
-        for j in np.tile(np.flatnonzero(np.diagonal(gram) > 0), sweeps).tolist():
-            factor[:, j] = np.maximum(factor[:, j] + (products[:, j] - factor @ gram[:, j]) / gram[j, j], 0)
-
-    def nonnegative_fit(
-        self, A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None
-    ) -> np.ndarray:
-        if constraint is None and _lawson_hanson.may_square(A):
-            return _pivoting.solve(A, targets, free)
-        return _lawson_hanson.solve(A, targets, free, constraint)
-
-    def pushed_descent(
-        self, current: np.ndarray, previous: np.ndarray, weight: float, products: np.ndarray, gram: np.ndarray,
-        sweeps: int, with_gram: bool,
-    ) -> tuple[np.ndarray, np.ndarray] | None:  # fmt: skip
-        return None
-
-    def multiplicative_step(
-        self, factor: np.ndarray, ratios: np.ndarray, gains: np.ndarray, last: np.ndarray, floor: float, weight: float
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        return None
-
-    def dual_descent(
-        self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int, report: Report
-    ) -> tuple[np.ndarray, np.ndarray, int] | None:
+    def kernel_for(self, operation: str) -> Callable[..., Any] | None:
         return None
 
     def all_finite(self, result: np.ndarray) -> bool:

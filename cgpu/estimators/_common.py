@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,9 +17,7 @@ from sklearn.utils.validation import check_array, validate_data
 from cgpu._base.arguments import resolve_seed
 from cgpu._base.chunked import Chunked
 from cgpu._base.exports import Exported
-from cgpu._base.faults import check_structure
-from cgpu._base.matrix import Dense, Matrix, on_host
-from cgpu._base.notes import LOGGER
+from cgpu._base.matrix import Matrix
 from cgpu._base.optional import is_instance
 from cgpu._base.types import Array, BackendName
 from cgpu._inputs import as_matrix, feature_table, names_of
@@ -29,6 +27,7 @@ from cgpu._passes import Effort, as_result, home_of
 from cgpu._passes.products import times
 
 Transformer = TypeVar("Transformer", bound=type)
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Estimator(BaseEstimator, Exported):
@@ -42,6 +41,22 @@ class Estimator(BaseEstimator, Exported):
         """Hold a drop-in's options to its parent's rules. cgpu's own seeds, which it checks itself, may be wider."""
         options = {name: value for name, value in self.get_params().items() if name != "random_state"}
         validate_parameter_constraints(self._parameter_constraints, options, type(self).__name__)
+
+
+def all_or_nothing(fit: Method) -> Method:
+    """Decorate a method that fits, so that a failure or an interruption leaves the estimator as it was."""
+
+    @functools.wraps(fit)
+    def guarded(self: Any, *arguments: Any, **options: Any) -> Any:
+        before = vars(self).copy()
+        try:
+            return fit(self, *arguments, **options)
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    return cast(Method, guarded)
 
 
 def seed_from(random_state: Any) -> int:
@@ -58,7 +73,7 @@ def samples(X: Any) -> Matrix | Chunked:
     return matrix
 
 
-def _check_same_names(fitted: np.ndarray, given: np.ndarray) -> None:
+def check_same_names(fitted: np.ndarray, given: np.ndarray, source: str = "the estimator's feature_names_in_") -> None:
     if np.array_equal(fitted, given):
         return
     unseen, missing = sorted(set(given) - set(fitted)), sorted(set(fitted) - set(given))
@@ -67,21 +82,35 @@ def _check_same_names(fitted: np.ndarray, given: np.ndarray) -> None:
     else:
         detail = "Feature names must be in the same order as they were in fit"
     raise ValueError(
-        f"The feature names should match those that were passed during fit. {detail}; "
-        "select X's columns by the estimator's feature_names_in_"
+        f"The feature names should match those that were passed during fit. {detail}; select X's columns by {source}"
     )
+
+
+def _column_names(X: Any, count: int) -> np.ndarray | None:
+    """The names that X has for its features, if it is not a data frame."""
+    names = names_of(X)
+    if names and names.columns is not None and len(names.columns) == count:
+        return np.array([str(name) for name in np.asarray(names.columns, object)], object)
+    return None
+
+
+def feature_names(X: Any) -> np.ndarray | None:
+    """The names that `validated` would record for X."""
+    validated(recorder := Estimator(), X, reset=True)
+    return getattr(recorder, "feature_names_in_", None)
 
 
 def validated(estimator: Any, X: Any, reset: bool) -> Matrix | Chunked:
     """`samples(X)`, with the number and the names of its features recorded or checked."""
-    matrix, names = samples(X), names_of(X)
-    table = None if names else feature_table(X)
-    columns = None
-    if names and names.columns is not None and len(names.columns) == matrix.shape[1]:
-        columns = np.array([str(name) for name in np.asarray(names.columns, object)], object)
-    if columns is not None and not reset and hasattr(estimator, "feature_names_in_"):
-        _check_same_names(estimator.feature_names_in_, columns)
+    matrix, has_names = samples(X), hasattr(estimator, "feature_names_in_")
+    is_plain = type(X) is np.ndarray or sp.issparse(X)
+    if is_plain and not (reset or has_names) and getattr(estimator, "n_features_in_", None) == matrix.shape[1]:
+        return matrix  # scikit-learn's checks would take most of the time for one sample
+    columns = _column_names(X, matrix.shape[1])
+    if columns is not None and not reset and has_names:
+        check_same_names(estimator.feature_names_in_, columns)
         return matrix
+    table = None if names_of(X) else feature_table(X)
     validate_data(estimator, sp.coo_array(matrix.shape) if table is None else table, reset=reset, skip_check_array=True)
     if columns is not None and reset:
         estimator.feature_names_in_ = columns
@@ -107,37 +136,31 @@ def keeping_row_names(transformer: Transformer) -> Transformer:
     return transformer
 
 
-def for_scikit_learn(X: Matrix | Chunked, option: str) -> Any:
-    """X for scikit-learn's own solver, which takes over for an option that cgpu's do not have."""
-    if isinstance(X, Chunked) or not on_host(X):
-        raise ValueError(
-            f"{option} needs scikit-learn's solver, and so X in the host's memory; load it, or change that option"
-        )
-    LOGGER.warning("cgpu has no solver for %s, so scikit-learn's runs", option)
-    if isinstance(X, Dense):
-        return X.values.astype(X.dtype, copy=False)
-    check_structure(X)
-    csr = X.to_scipy().tocsr(copy=True)
-    csr.sum_duplicates()
-    if max(*csr.shape, csr.nnz) < 2**31:  # LIBLINEAR takes no wider indices
-        csr.indices, csr.indptr = csr.indices.astype(np.int32), csr.indptr.astype(np.int32)
-    return csr
-
-
 def in_one_product(vectors: int) -> Callable[[int, int], Effort]:
     """A product counts as small for a tenth as long as a fit does."""
     return lambda n, d: Effort(10 * vectors)
 
 
 def weights_times(X: Any, matrix: np.ndarray, backend: BackendName | None, offset: np.ndarray | None = None) -> Array:
-    """`X @ matrix + offset` where X lives, for `inverse_transform`."""
-    with home_of(samples(X), backend, effort=in_one_product(matrix.shape[1])) as home:
+    """`X @ matrix + offset` where X lives, for `inverse_transform`. As in scikit-learn, X may be one vector."""
+    weights, is_vector = as_matrix(X)
+    with home_of(samples(weights.T if is_vector else weights), backend, effort=in_one_product(matrix.shape[1])) as home:
         if home.shape[1] != len(matrix):
             raise ValueError(
                 f"X has {home.shape[1]} columns, but there are {len(matrix)} components; pass transformed data"
             )
         product = as_result(home, times(home, matrix, "lazy"))
-        return product if offset is None else product + as_result(home, offset)
+        product = product if offset is None else product + as_result(home, offset)
+        return product[0] if is_vector else product
+
+
+def fitted_rows(estimator: Any, name: str, X: Matrix | Chunked) -> np.ndarray:
+    """A fitted matrix with a column for each of X's features, as it stands now. It is not copied."""
+    rows = getattr(estimator, name)
+    rows = np.atleast_2d(rows.toarray() if sp.issparse(rows) else np.asarray(rows))
+    if rows.shape[1] != X.shape[1]:
+        raise ValueError(f"X has {X.shape[1]} features, but {name} has {rows.shape[1]}; they must agree")
+    return rows if rows.dtype in (np.float32, np.float64) else rows.astype(np.float64)
 
 
 def projected(T: Sketch, X: Matrix | Chunked, backend: BackendName | None) -> Array:

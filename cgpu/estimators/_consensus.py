@@ -1,32 +1,24 @@
 from __future__ import annotations
 
-import math
+import copy
 from collections.abc import Iterable
-from typing import Self
+from dataclasses import astuple
+from typing import Literal, Self
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from cgpu._base.arguments import check_choice, check_count
-from cgpu._base.faults import warn
+from cgpu._base.arguments import check_count, check_counts
 from cgpu._base.types import Array, BackendName, Floats, Indices, MatrixLike, Seed
-from cgpu._passes import as_result
-from cgpu._passes.dense.formulas import evaluated
-from cgpu.nmf._data import Data
-from cgpu.nmf._solvers.consensus import Consensus, chosen, consensus_for
-from cgpu.nmf._solvers.front import best_weights
-from cgpu.nmf._solvers.passes import Sides
-from cgpu.nmf._solvers.problem import COLUMNS, NMFProblem, checked_problem
+from cgpu.nmf._solvers.consensus import Consensus, chosen, consensus_of
+from cgpu.nmf._solvers.front import run_on_samples, transformed
+from cgpu.nmf._solvers.losses import checked_loss
+from cgpu.nmf._solvers.problem import NMFProblem, checked_problem
 
-from ._common import Estimator, keeping_row_names, seed_from, validated, weights_times
-from ._general_nmf import LOSSES, run_on_samples
-
-
-def _in_own_unit(data: Data, weights: Array) -> Array:
-    return as_result(data.X, evaluated(np.multiply, weights, data.unit, dtype=np.float64))
+from ._common import Estimator, all_or_nothing, keeping_row_names, seed_from, validated, weights_times
+from ._general_nmf import nonnegative_components
 
 
 @keeping_row_names
@@ -34,17 +26,18 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
     """The components that recur over many random restarts of NMF, and the number of them that the data supports.
 
     The restarts run side by side, and share their passes over X. Their components are clustered, strays are left out,
-    and the weights are fitted again to the clusters' medians.
+    and the weights are fitted again to the clusters' centres: their medians, or for counts their means.
 
     Parameters
     ----------
     n_components : int, or several
-        Of several, it takes the largest whose stability is within 0.02 of the best.
+        Of several, it takes the largest whose stability is within 0.02 of the best. One component is always
+        stable, so 1 is taken only if no other has a stability of 0.8.
     n_init : int
         The restarts for each number of components.
     beta_loss : {"frobenius", "kullback-leibler"}
         Counts need the second.
-    tol, max_iter, backend, random_state : optional
+    tol, max_iter, backend, random_state, nan_policy : optional
         As for `NMF`.
 
     Attributes
@@ -53,6 +46,8 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         The chosen consensus. Each component sums to one.
     n_components_ : int
         The number that was chosen.
+    component_stability_ : ndarray of shape (k,)
+        For each component, the mean silhouette of its cluster. A low value marks one on which the restarts disagree.
     candidates_ : ndarray of shape (n_candidates,)
         The numbers that were tried, in rising order.
     stability_ : ndarray of shape (n_candidates,)
@@ -62,7 +57,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
     reconstruction_err_ : float
         That of the chosen one.
     n_iter_ : int
-        The most sweeps that one of its restarts took.
+        The most iterations that one of its restarts took.
 
     References
     ----------
@@ -78,12 +73,14 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
 
     components_: Floats
     candidates_: Indices
+    component_stability_: Floats
     stability_: Floats
     errors_: Floats
 
     def __init__(
         self, n_components: int | Iterable[int], *, n_init: int = 20, beta_loss: str | float = "frobenius",
         tol: float = 1e-4, max_iter: int = 500, backend: BackendName | None = None, random_state: Seed = None,
+        nan_policy: Literal["raise", "omit"] = "raise",
     ) -> None:  # fmt: skip
         self.n_components = n_components
         self.n_init = n_init
@@ -92,19 +89,21 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         self.max_iter = max_iter
         self.backend = backend
         self.random_state = random_state
+        self.nan_policy = nan_policy
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
 
     def _problem(self) -> NMFProblem:
-        if not np.isscalar(self.beta_loss) or self.beta_loss not in LOSSES:
-            check_choice("beta_loss", self.beta_loss, ("frobenius", "kullback-leibler"))
-        return checked_problem(LOSSES[self.beta_loss], self.tol, self.max_iter)
+        return checked_problem(checked_loss(self.beta_loss), self.tol, self.max_iter)
 
-    def _candidates(self) -> list[int]:
-        given = self.n_components
-        sizes = sorted({check_count("n_components", k) for k in (given if isinstance(given, Iterable) else [given])})
-        if not sizes:
-            raise ValueError("n_components is empty; give one number, or several")
-        return sizes
+    def _take(self, consensus: Consensus) -> None:
+        self.components_, self.component_stability_ = consensus.components.copy(), consensus.stabilities.copy()
+        self.n_components_, self.n_iter_ = len(consensus.components), consensus.iterations
+        self.reconstruction_err_ = consensus.error
 
+    @all_or_nothing
     def fit_transform(self, X: MatrixLike, y: object = None) -> Array:
         """Find the consensus, and return the weights of every sample.
 
@@ -120,31 +119,43 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         array of shape (n_samples, k)
             The weights, dense and where X lives.
         """
-        problem, sizes, restarts = self._problem(), self._candidates(), check_count("n_init", self.n_init, least=2)
+        problem, sizes = self._problem(), check_counts("n_components", self.n_components)
+        restarts = check_count("n_init", self.n_init, least=2)
         X, seed = validated(self, X, reset=True), seed_from(self.random_state)
-
-        def fit(data: Data) -> tuple[list[Consensus], int, float]:
-            if not data.total:
-                raise ValueError("X is all zeros, so it has no components; check that it is the right matrix")
-            sides, found = Sides(data, problem.tol), list[Consensus]()
-            for k in sizes:
-                found.append(consensus_for(sides, problem, k, restarts, seed))
-                best = chosen(sizes, [each.stability for each in found])
-                # A later k can only take the place of the best so far, so the others' weights are not kept.
-                found = [each if place == best else each._replace(V=None) for place, each in enumerate(found)]
-            found[best] = found[best]._replace(V=_in_own_unit(data, found[best].V))
-            return found, best, data.unit if problem.loss == "frobenius" else math.sqrt(data.unit)
-
-        found, best, unit = run_on_samples(fit, X, self.backend, sizes[-1], problem.loss, fits=restarts * len(sizes))
-        if (unsettled := sum(each.unsettled for each in found)) and problem.tol:
-            message = f"{unsettled} of {restarts * len(sizes)} restarts had not settled at max_iter={problem.max_iter}"
-            warn(f"{message}; raise it, or tol", ConvergenceWarning)
+        found, weights = run_on_samples(
+            lambda data: consensus_of(data, problem, sizes, restarts, seed), X, self.backend, sizes[-1], problem.loss,
+            restarts * len(sizes), self.nan_policy,
+        )  # fmt: skip
         self.candidates_, self.stability_ = np.array(sizes), np.array([each.stability for each in found])
-        self.errors_ = unit * np.sqrt([2 * each.loss for each in found])
-        self.components_, self.n_iter_ = np.ascontiguousarray(found[best].U.T), found[best].sweeps
-        self.n_components_ = self._n_features_out = sizes[best]
-        self.reconstruction_err_ = float(self.errors_[best])
-        return found[best].V
+        self.errors_ = np.array([each.error for each in found])
+        self._consensuses = [astuple(each) for each in found]  # plain values, which a pickle can hold
+        self._take(found[chosen(sizes, self.stability_.tolist())])
+        return weights
+
+    def select(self, k: int) -> Self:
+        """Return a fitted copy that has the consensus for another of the candidates. It needs no new restarts.
+
+        Parameters
+        ----------
+        k : int
+            One of `candidates_`.
+
+        Returns
+        -------
+        ConsensusNMF
+            The copy. Its `transform` gives the weights.
+        """
+        check_is_fitted(self)
+        if (k := check_count("k", k)) not in (candidates := np.asarray(self.candidates_).tolist()):
+            raise ValueError(f"k = {k} is not among the candidates {candidates}; choose one of those, or fit again")
+        other = copy.deepcopy(self)
+        if hasattr(self, "_consensuses"):
+            other._take(Consensus(*self._consensuses[candidates.index(k)]))
+        elif k != self.n_components_:
+            raise ValueError(
+                f"this model was stored with the consensus for k = {self.n_components_} alone; fit it again"
+            )
+        return other
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Find the consensus.
@@ -178,14 +189,17 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
             The weights, dense and where X lives.
         """
         check_is_fitted(self)
-        problem = self._problem()
-
-        def weigh(data: Data) -> Array:
-            U = data.X.collect(np.ascontiguousarray(self.components_.T))
-            return _in_own_unit(data, best_weights(Sides(data, problem.tol), problem, U)[0].factors[COLUMNS])
-
-        X = validated(self, X, reset=False)
-        return run_on_samples(weigh, X, self.backend, self.n_components_, problem.loss, fits=0)
+        problem, X = self._problem(), validated(self, X, reset=False)
+        H = nonnegative_components(self, X)
+        return run_on_samples(
+            lambda data: transformed(data, problem, H).weights,
+            X,
+            self.backend,
+            len(H),
+            problem.loss,
+            0,
+            self.nan_policy,
+        )
 
     def inverse_transform(self, X: MatrixLike) -> Array:
         """Mix the components by those weights: ``X @ components_``.
@@ -206,5 +220,6 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.positive_only = True
+        tags.input_tags.allow_nan = self.nan_policy == "omit"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

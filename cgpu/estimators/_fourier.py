@@ -15,13 +15,12 @@ from cgpu._operators import Sketch
 from cgpu._operators.sketches import make_operator
 from cgpu._passes import Effort, Home, as_result, home_of
 from cgpu._passes.cosines import cosines_of_sketch
-from cgpu._passes.statistics import features_carrying_rows, moments
+from cgpu._passes.statistics import Moments, moments
 from cgpu._passes.views.standardised import column_variances
 
-from ._common import Estimator, keeping_row_names, seed_from, validated
+from ._collisions import collisions_matter
+from ._common import Estimator, all_or_nothing, keeping_row_names, seed_from, validated
 
-_FEWEST_CARRYING = 4  # with fewer, one collision moves a row's kernel values by over a tenth
-_RARE_ROWS = 0.005  # the fraction of the rows that may have fewer all the same
 _DENSE_NONZEROS = 16
 _COSINE_COST = {4: 60, 8: 450}  # in multiply-adds, by the size of a value; NumPy vectorises only float32
 
@@ -45,8 +44,9 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
     buckets : int, optional
         As for `cgpu.CountGauss`.
     nonzeros : int, optional
-        As for `cgpu.CountGauss`. By default `fit` looks at X. Where few features carry a row, or X has no more features
-        than buckets, it takes a true Gaussian or more nonzeros.
+        As for `cgpu.CountGauss`. By default `fit` looks at X. For short texts, one-hot rows or other samples that
+        differ in only a few features, and for an X with no more features than buckets, it chooses a slower and more
+        accurate projection.
     backend : {"numpy", "numba", "cuda"}, optional
         What computes. By default it is as `cgpu.configure` or ``CGPU_BACKEND`` says; or else "cuda" for input on a
         GPU, "numpy" for a small job, and "numba" for the rest.
@@ -82,10 +82,14 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         self.nonzeros = nonzeros
         self.backend = backend
 
-    def _gamma_for(self, X: Home, sums: np.ndarray) -> float:
+    @property
+    def _n_features_out(self) -> int:
+        return self.operator_.shape[0]
+
+    def _gamma_for(self, X: Home, sums: Moments) -> float:
         if not (isinstance(self.gamma, str) and self.gamma == "scale"):
             return 0.0 if self.gamma == 0 else check_positive("gamma", self.gamma)
-        variance = column_variances(X, sums).mean() + np.var(sums[3] / X.shape[0])
+        variance = column_variances(X, sums).mean() + np.var(sums.sums / X.shape[0])
         return float(1 / (X.shape[1] * variance)) if variance else 1.0
 
     def _operator_for(self, X: Home, size: int, seed: int) -> Sketch:
@@ -98,13 +102,13 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         gaussian = make_operator("gaussian", size, d, None, seed, 1)
         if self.buckets is None and d <= 5 * size:
             return gaussian
-        carrying = features_carrying_rows(X)
-        if not (carrying := carrying[carrying > 0]).size or np.quantile(carrying, _RARE_ROWS) >= _FEWEST_CARRYING:
+        if not collisions_matter(X, self.gamma_):
             return usual
         if X.sparse and self.buckets is None:
             return gaussian
         return make_operator(self.kind, size, d, self.buckets, seed, min(_DENSE_NONZEROS, self.buckets or 5 * size))
 
+    @all_or_nothing
     def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Choose the operator, and `gamma` if it is "scale".
 
@@ -124,7 +128,6 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         with home_of(validated(self, X, reset=True), self.backend, effort=lambda n, d: Effort(100)) as home:
             self.gamma_ = self._gamma_for(home, moments(home))
             self.operator_, self._dtype = self._operator_for(home, size, seed), home.dtype.name
-        self._n_features_out = size
         return self
 
     @property
@@ -136,13 +139,13 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
     def random_offset_(self) -> Floats:
         """The phases, which are made anew on each access."""
         check_is_fitted(self)
-        return phases(self.operator_.seed, self.operator_.shape[0]).astype(self._dtype)
+        return phases(self.operator_.seed, self.operator_.shape[0]).astype(getattr(self, "_dtype", float))
 
     @property
     def random_weights_(self) -> Floats:
         """The frequencies, of shape (n_features, n_components), which are made anew on each access."""
         check_is_fitted(self)
-        return (self._frequency * self.operator_.toarray().T).astype(self._dtype)
+        return (self._frequency * self.operator_.toarray().T).astype(getattr(self, "_dtype", float))
 
     def transform(self, X: MatrixLike) -> Array:
         """Give the samples their random features.

@@ -14,9 +14,9 @@ from cgpu._inputs import as_host_vector, as_labels
 
 class WeightedClasses(NamedTuple):
     classes: np.ndarray
-    """Those that have any weight."""
+    """Those that have a sample with a positive `sample_weight`. A class's own weight may be zero."""
     labels: np.ndarray
-    """The place of each sample's class, or -1 if the sample has no weight."""
+    """The place of each sample's class, or 0 if that is left out."""
     sample_weights: np.ndarray
     weights: np.ndarray
     """The samples' weights times their classes'."""
@@ -66,8 +66,9 @@ def weighted_classes(samples: int, y: np.ndarray, sample_weight: Any, class_weig
     check_consistent_length(np.empty(samples, bool), y)
     check_classification_targets(y)
     plain, weights = _weights(y, sample_weight, class_weight)
-    used, labels = weights > 0, np.full(len(y), -1)
+    used, labels = plain > 0, np.zeros(len(y), np.intp)
     classes, labels[used] = np.unique(y[used], return_inverse=True)
-    if len(classes) < 2:
-        raise ValueError(f"y has {len(classes)} class with a positive weight; an SVM needs two or more classes")
+    if len(classes) < 2 or not weights.any():
+        count = len(np.unique(labels[weights > 0]))
+        raise ValueError(f"y has {count} class with a positive weight; an SVM needs two or more classes")
     return WeightedClasses(classes, labels, plain, weights)

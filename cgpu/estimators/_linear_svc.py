@@ -1,28 +1,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, Literal, Self
 
-import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from sklearn.svm import LinearSVC as _Peer
-from sklearn.utils.validation import check_is_fitted
+from sklearn.svm import LinearSVC as _Original
 
-from cgpu._base.types import BackendName, Floats, HostArray, MatrixLike, Seed
-from cgpu._passes import home_of, run_algorithm
-from cgpu._svm.exact import effort_for, train_exactly
-from cgpu._svm.hyperplanes import Hyperplanes, winners
+from cgpu._base.types import BackendName, HostArray, MatrixLike, Seed
 
-from ._common import Estimator, for_scikit_learn, in_one_product, seed_from, validated
-from ._labels import checked_labels, scored_labels, weighted_classes
+from ._common import all_or_nothing, seed_from, validated
+from ._fallback import fall_back
+from ._labels import checked_labels, weighted_classes
+from ._linear import BaseLinearSVC
 
-_PRECONDITIONER_RANK = 256
 _OWN_OPTIONS = {"penalty": "l2", "loss": "squared_hinge", "multi_class": "ovr"}
 
 
-class LinearSVC(Estimator, _Peer):
+class LinearSVC(BaseLinearSVC, _Original):
     """A drop-in for `sklearn.svm.LinearSVC`: the exact linear SVM, for X wherever it lives.
 
     Parameters
@@ -30,9 +24,10 @@ class LinearSVC(Estimator, _Peer):
     penalty, loss : str
         Any but "l2" with "squared_hinge" goes to LIBLINEAR with a note, and needs X in the host's memory.
     dual : bool or "auto"
-        It has a say only where LIBLINEAR runs.
+        It has an effect only with another penalty or loss.
     tol : float
-        The objective ends within `tol` / 10 of its least.
+        The objective ends within `tol` / 10 of its least, and within `tol` of what the features gain over a model
+        that has only an intercept.
     C : float
         The penalty on margin violations.
     multi_class : {"ovr", "crammer_singer"}
@@ -75,15 +70,15 @@ class LinearSVC(Estimator, _Peer):
         )  # fmt: skip
         self.backend = backend
 
-    def _by_liblinear(self, X: Any, y: HostArray, sample_weight: ArrayLike | None, seed: int) -> Self:
+    def _by_liblinear(self, X: Any, y: HostArray, sample_weight: ArrayLike | None) -> Self:
         others = (f"{name}={getattr(self, name)!r}" for name, own in _OWN_OPTIONS.items() if getattr(self, name) != own)
-        options = {name: value for name, value in self.get_params().items() if name != "backend"}
-        peer = _Peer(**options | {"random_state": seed % 2**32})
-        peer.fit(for_scikit_learn(X, " with ".join(others)), y, sample_weight)
-        self.classes_, self.n_iter_ = peer.classes_, peer.n_iter_
-        self.coef_, self.intercept_ = peer.coef_, peer.intercept_
+        X, options = fall_back(self, X, " with ".join(others))
+        original = _Original(**options).fit(X, y, sample_weight)
+        self.classes_, self.n_iter_ = original.classes_, original.n_iter_
+        self.coef_, self.intercept_ = original.coef_, original.intercept_
         return self
 
+    @all_or_nothing
     def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Train one class against the rest.
 
@@ -102,74 +97,14 @@ class LinearSVC(Estimator, _Peer):
             The fitted estimator.
         """
         self._check_options()
-        y, matrix, seed = checked_labels(self, y), validated(self, X, reset=True), seed_from(self.random_state)
+        y, matrix = checked_labels(self, y), validated(self, X, reset=True)
         if any(getattr(self, name) != own for name, own in _OWN_OPTIONS.items()):
-            return self._by_liblinear(matrix, y, sample_weight, seed)
-        classes, labels, plain, weights = weighted_classes(matrix.shape[0], y, sample_weight, self.class_weight)
-        train = partial(
-            train_exactly, labels=labels, own=self.C * weights, rest=self.C * plain * (labels >= 0), tol=self.tol,
-            max_iter=self.max_iter, rank=_PRECONDITIONER_RANK, seed=seed,
-            bias=float(self.intercept_scaling) if self.fit_intercept else 0.0,
-        )  # fmt: skip
-        planes = run_algorithm(train, home_of(matrix, self.backend, effort=partial(effort_for, len(classes))), "SVM")
-        self.classes_, self.coef_, self.n_iter_ = classes, planes.normals, planes.iterations
+            return self._by_liblinear(matrix, y, sample_weight)
+        weighted = weighted_classes(matrix.shape[0], y, sample_weight, self.class_weight)
+        bias, seed = float(self.intercept_scaling) if self.fit_intercept else 0.0, seed_from(self.random_state)
+        planes = self._trained_exactly(matrix, weighted, self.C, self.tol, self.max_iter, seed, bias=bias)
+        self.classes_, self.coef_, self.n_iter_ = weighted.classes, planes.normals, planes.iterations
         self.intercept_ = planes.intercepts if self.fit_intercept else 0.0
         if self.verbose:
             print(f"[cgpu] LinearSVC took {self.n_iter_} iterations")
         return self
-
-    def decision_function(self, X: MatrixLike) -> Floats:
-        """Score the samples against each hyperplane.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix, of shape (n_samples, n_features)
-            The samples, wherever they live.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,) or (n_samples, n_classes)
-            One score for two classes, and else one for each class.
-        """
-        check_is_fitted(self)
-        normals = np.atleast_2d(self.coef_.toarray() if sp.issparse(self.coef_) else np.asarray(self.coef_, float))
-        matrix = validated(self, X, reset=False)
-        if matrix.shape[1] != normals.shape[1]:
-            raise ValueError(f"X has {matrix.shape[1]} features, but coef_ has {normals.shape[1]}; they must agree")
-        with home_of(matrix, self.backend, effort=in_one_product(len(normals))) as home:
-            return Hyperplanes(normals, np.asarray(self.intercept_), "newton").scores(home)
-
-    def predict(self, X: MatrixLike) -> HostArray:
-        """Classify the samples.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix, of shape (n_samples, n_features)
-            The samples, wherever they live.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            The class with the highest score.
-        """
-        labels = winners(self.decision_function(X))
-        return np.asarray(self.classes_)[labels]
-
-    def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The fraction of the samples that are classified correctly.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix, of shape (n_samples, n_features)
-            The samples, wherever they live.
-        y : array-like of shape (n_samples,)
-            Their classes.
-        sample_weight : array-like of shape (n_samples,), optional
-            Their weights, which must not be negative.
-
-        Returns
-        -------
-        float
-            The accuracy, from 0 to 1.
-        """
-        return super().score(X, *scored_labels(y, sample_weight))

@@ -12,15 +12,15 @@ from sklearn.utils.validation import check_is_fitted
 from cgpu._base.arguments import check_count
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Seed
-from cgpu._passes import as_result
 from cgpu.nmf._anchors.cloud import CompressionName
 from cgpu.nmf._anchors.selection import SelectionName, Settings
 from cgpu.nmf._data import Data, run_on_data
 from cgpu.nmf._factorize import Factorization, fitted
-from cgpu.nmf._solvers.problem import checked_problem
-from cgpu.nmf._solvers.weights import fit_weights
+from cgpu.nmf._solvers.front import transformed
+from cgpu.nmf._solvers.losses import FROBENIUS
+from cgpu.nmf._solvers.problem import NMFProblem, checked_problem
 
-from ._common import Estimator, keeping_row_names, seed_from, validated, weights_times
+from ._common import Estimator, all_or_nothing, fitted_rows, keeping_row_names, seed_from, validated, weights_times
 
 
 @keeping_row_names
@@ -81,10 +81,15 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         self.tol = tol
         self.max_iter = max_iter
 
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
     @overload
     def fit_transform(self, X: HostMatrix, y: object = ...) -> Floats: ...
     @overload
     def fit_transform(self, X: MatrixLike, y: object = ...) -> Array: ...
+    @all_or_nothing
     def fit_transform(self, X: MatrixLike, y: object = None) -> Array:
         """Find the anchors among the rows of X, and return the weights of every row.
 
@@ -105,7 +110,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
             raise ValueError(f"n_components = {k} is more than n_samples = {X.shape[0]}; lower it")
         settings = Settings(k, self.selection, self.compression, self.projections, self.nonzeros)
         seed = seed_from(self.random_state)
-        problem = replace(checked_problem("frobenius", self.tol, self.max_iter), sum_to_one=self.sum_to_one)
+        problem = replace(checked_problem(FROBENIUS, self.tol, self.max_iter), sum_to_one=self.sum_to_one)
 
         def fit(data: Data) -> tuple[Factorization[Array], float]:
             result = fitted(data, settings, seed, problem, refine=self.refine)
@@ -114,7 +119,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         result, norm = run_on_data(fit, X, self.backend, settings.k, fits=bool(self.refine), transposed=True)
         self.anchors_, self.votes_, self.relative_error_ = result.anchors, result.votes, result.relative_error
         self.components_ = np.ascontiguousarray(to_host(result.W).T)
-        self.n_components_ = self._n_features_out = len(result.anchors)
+        self.n_components_ = len(result.anchors)
         self.reconstruction_err_ = result.relative_error * norm
         self.n_iter_, self.converged_ = max(1, result.sweeps), result.converged
         return result.H.T
@@ -155,13 +160,14 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
             The weights, dense and where X lives.
         """
         check_is_fitted(self)
+        X = validated(self, X, reset=False)
+        H, problem = fitted_rows(self, "components_", X), NMFProblem(FROBENIUS, sum_to_one=self.sum_to_one)
 
         def weigh(data: Data) -> Array:
             data.check_signs()
-            W = data.X.collect(self.components_.T.astype(np.float64) / data.unit)
-            return as_result(data.X, fit_weights(data, W, sum_to_one=self.sum_to_one)[0].T)
+            return transformed(data, problem, H).weights
 
-        return run_on_data(weigh, validated(self, X, reset=False), self.backend, self.n_components_, transposed=True)
+        return run_on_data(weigh, X, self.backend, len(H), transposed=True)
 
     @overload
     def inverse_transform(self, X: HostMatrix) -> Floats: ...

@@ -19,7 +19,7 @@ from cgpu._base.matrix import on_host
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Kind, MatrixLike, Seed
 from cgpu._operators.safe import operator_for
 
-from ._common import Estimator, keeping_row_names, projected, seed_from, validated, weights_times
+from ._common import Estimator, all_or_nothing, keeping_row_names, projected, seed_from, validated, weights_times
 
 
 @keeping_row_names
@@ -76,6 +76,10 @@ class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Es
         self.nonzeros = nonzeros
         self.backend = backend
 
+    @property
+    def _n_features_out(self) -> int:
+        return self.operator_.shape[0]
+
     def _choose_size(self, samples: int, features: int) -> int:
         if self.n_components == "auto":
             size = int(johnson_lindenstrauss_min_dim(samples, eps=check_fraction("eps", self.eps)))
@@ -92,6 +96,7 @@ class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Es
             warnings.warn(message, DataDimensionalityWarning, stacklevel=3)
         return size
 
+    @all_or_nothing
     def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Draw the operator. Only X's shape and dtype matter.
 
@@ -113,7 +118,7 @@ class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Es
         size = self._choose_size(*X.shape)
         eps, seed = self.eps if self.n_components == "auto" else None, seed_from(self.random_state)
         self.operator_ = operator_for(self.kind, size, X.shape[1], self.buckets, self.nonzeros, seed, eps)
-        self.n_components_ = self._n_features_out = size
+        self.n_components_ = size
         self._dtype = X.dtype.name
         self.__dict__.pop("inverse_components_", None)
         if self.compute_inverse_components:
@@ -144,7 +149,7 @@ class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Es
     def components_(self) -> Floats:
         """The explicit operator, which is made anew on each access."""
         check_is_fitted(self)
-        return self.operator_.toarray().astype(self._dtype, copy=False)
+        return self.operator_.toarray().astype(getattr(self, "_dtype", float), copy=False)
 
     def _pseudoinverse(self) -> np.ndarray:
         return scipy.linalg.pinv(self.components_, check_finite=False)

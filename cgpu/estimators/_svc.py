@@ -1,11 +1,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
-from typing import Literal, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
@@ -13,23 +10,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from cgpu._base.arguments import check_count, check_flag, check_positive
 from cgpu._base.chunked import Chunked
-from cgpu._base.configuration import CONFIGURED
 from cgpu._base.matrix import Matrix, to_host
-from cgpu._base.progress import Progress
-from cgpu._base.types import BackendName, Floats, HostArray, Kind, MatrixLike, Seed
+from cgpu._base.types import BackendName, Floats, Kind, MatrixLike, Seed
 from cgpu._operators.safe import operator_for
-from cgpu._passes import home_of, run_algorithm
-from cgpu._svm.exact import MOST_NEWTON_STEPS, effort_for, train_exactly
-from cgpu._svm.host import SolverName, train
-from cgpu._svm.hyperplanes import Hyperplanes, winners
+from cgpu._svm.exact import MOST_NEWTON_STEPS
+from cgpu._svm.host import SolverName, train_projected
+from cgpu._svm.hyperplanes import Hyperplanes
 
-from ._common import Estimator, in_one_product, projected, seed_from, validated
-from ._labels import checked_labels, scored_labels, weighted_classes
+from ._common import all_or_nothing, projected, seed_from, validated
+from ._labels import checked_labels, weighted_classes
+from ._linear import BaseLinearSVC
 
 Label = TypeVar("Label")
 
 
-class SketchedSVC(ClassifierMixin, Estimator):
+class SketchedSVC(ClassifierMixin, BaseLinearSVC):
     """A linear SVM trained on projected data, or with `refine` on all of it, one class against the rest.
 
     X on a GPU is projected, or refined, there. All results are on the host.
@@ -45,7 +40,7 @@ class SketchedSVC(ClassifierMixin, Estimator):
     tol : float
         The solver's tolerance.
     class_weight : dict or "balanced", optional
-        A factor of C for each class.
+        A factor of C for each class. Unless refined, a class of weight zero has the intercept −∞.
     refine : bool
         Go on to the optimum of `sklearn.svm.LinearSVC`'s objective on X itself, to within `tol` / 10 of it. A
         sketch of at most `n_components` directions gives the start and the preconditioner, and `solver` has no
@@ -59,6 +54,8 @@ class SketchedSVC(ClassifierMixin, Estimator):
     ----------
     classes_ : ndarray
         The classes, in order.
+    normals_ : ndarray of shape (1 or n_classes, n_components), or with n_features columns if refined
+        The normals in the space where it was trained. Predictions use them as they stand.
     intercept_ : ndarray of shape (1,) or (n_classes,)
         One for each row of `coef_`.
     margin_ : float, or ndarray of shape (n_classes,) for more than two classes
@@ -95,6 +92,9 @@ class SketchedSVC(ClassifierMixin, Estimator):
         self.backend = backend
         self.random_state = random_state
 
+    score = BaseLinearSVC.score  # it takes labels from a GPU, unlike the mixin's
+
+    @all_or_nothing
     def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Train on the projected X or, with `refine`, on X itself.
 
@@ -112,100 +112,47 @@ class SketchedSVC(ClassifierMixin, Estimator):
         self
             The fitted estimator.
         """
-        y = checked_labels(self, y)
-        return self._fit(validated(self, X, reset=True), y, sample_weight)
-
-    def _fit(self, X: Matrix | Chunked, y: HostArray, sample_weight: ArrayLike | None) -> Self:
-        classes, labels, plain, weights = weighted_classes(X.shape[0], y, sample_weight, self.class_weight)
-        used = labels >= 0
-        size = check_count("n_components", self.n_components)
-        seed = seed_from(self.random_state)
+        y, X = checked_labels(self, y), validated(self, X, reset=True)
+        weighted = weighted_classes(X.shape[0], y, sample_weight, self.class_weight)
+        size, seed = check_count("n_components", self.n_components), seed_from(self.random_state)
         self.operator_ = operator_for(self.kind, size, X.shape[1], self.buckets, self.nonzeros, seed)
         if check_flag("refine", self.refine):
-            C, tol = check_positive("C", self.C), check_positive("tol", self.tol)
-            options = C * weights, C * plain * used, tol, check_count("max_iter", self.max_iter), size, seed
-            home = home_of(X, self.backend, effort=partial(effort_for, len(classes)))
-            planes = run_algorithm(lambda home: train_exactly(home, labels, *options), home, "SVM")
+            limits = (
+                check_positive("C", self.C),
+                check_positive("tol", self.tol),
+                check_count("max_iter", self.max_iter),
+            )
+            planes = self._trained_exactly(X, weighted, *limits, seed, rank=size)
         else:
-            Z = to_host(projected(self.operator_, X, self.backend))
-            # An operator that enlarges X maps it into a subspace, in which the same problem is solved sooner.
-            basis = np.linalg.qr(self.operator_.toarray())[0] if 2 * X.shape[1] <= size < len(Z) // 4 else None
-            Z = Z[used] if basis is None else Z[used] @ basis
-            with Progress("SVM", CONFIGURED["progress"]) as progress:
-                planes = train(Z, labels[used], weights[used], self.C, self.solver, self.tol, progress)
-            planes = planes if basis is None else replace(planes, normals=planes.normals @ basis.T)
-        self.classes_, self.solver_, self.n_iter_ = classes, planes.solver, planes.iterations
-        self._normals, self.intercept_ = planes.normals, planes.intercepts
-        self.margin_ = float(planes.margins[0]) if len(classes) == 2 else planes.margins
+            Z, count = to_host(projected(self.operator_, X, self.backend)), len(weighted.classes)
+            planes = train_projected(
+                Z, self.operator_, weighted.labels, count, weighted.weights, self.C, self.solver, self.tol
+            )
+        self.classes_, self.solver_, self.n_iter_ = weighted.classes, planes.solver, planes.iterations
+        self.normals_, self.intercept_ = planes.normals, planes.intercepts
+        self.margin_ = float(planes.margins[0]) if len(self.classes_) == 2 else planes.margins
         return self
 
-    @property
-    def _planes(self) -> Hyperplanes:
-        check_is_fitted(self)
-        return Hyperplanes(self._normals, self.intercept_, self.solver_)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases kept the normals in a private attribute."""
+        super().__setstate__({"normals_" if name == "_normals" else name: value for name, value in state.items()})
 
     @property
     def coef_(self) -> Floats:
         """The normals, one for two classes and else one for each class, with an entry for each feature.
 
-        Unless refined, the adjoint lifts them back on each access. The scores are ``X @ coef_.T + intercept_``.
+        Unless refined, the adjoint lifts `normals_` back on each access. The scores are ``X @ coef_.T + intercept_``.
         """
-        normals = self._planes.normals
-        return normals if self.solver_ == "newton" else self.operator_.T.apply(normals, axis=1, backend=self.backend)
+        check_is_fitted(self)
+        if self.solver_ == "newton":
+            return self.normals_
+        return self.operator_.T.apply(self.normals_, axis=1, backend=self.backend)
 
-    def decision_function(self, X: MatrixLike) -> Floats:
-        """Score the samples against each hyperplane.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix, of shape (n_samples, n_features)
-            The samples, wherever they live.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,) or (n_samples, n_classes)
-            One score for two classes, and else one for each class.
-        """
-        planes, X = self._planes, validated(self, X, reset=False)
-        if planes.solver != "newton":
-            return planes.scores(to_host(projected(self.operator_, X, self.backend)))
-        with home_of(X, self.backend, effort=in_one_product(len(planes.normals))) as home:
-            return planes.scores(home)
-
-    def predict(self, X: MatrixLike) -> HostArray:
-        """Classify the samples.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix, of shape (n_samples, n_features)
-            The samples, wherever they live.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            The class with the highest score.
-        """
-        labels = winners(self.decision_function(X))
-        return self.classes_[labels]
-
-    def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The fraction of the samples that are classified correctly.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix, of shape (n_samples, n_features)
-            The samples, wherever they live.
-        y : array-like of shape (n_samples,)
-            Their classes.
-        sample_weight : array-like of shape (n_samples,), optional
-            Their weights, which must not be negative.
-
-        Returns
-        -------
-        float
-            The accuracy, from 0 to 1.
-        """
-        return super().score(X, *scored_labels(y, sample_weight))
+    def _scores(self, X: Matrix | Chunked) -> Floats:
+        if self.solver_ == "newton":
+            return super()._scores(X)
+        planes = Hyperplanes(self.normals_, self.intercept_, self.solver_)
+        return planes.scores(to_host(projected(self.operator_, X, self.backend)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -4,25 +4,19 @@ from functools import partial
 from typing import Self
 
 import numpy as np
-from sklearn.decomposition import TruncatedSVD as _Peer
+from sklearn.decomposition import TruncatedSVD as _Original
 from sklearn.utils.validation import check_is_fitted
 
-from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, BackendName, Floats, MatrixLike, Seed
-from cgpu._passes import Home, as_result, derived, home_of, run_algorithm
-from cgpu._passes.dense.blocks import like
-from cgpu._passes.dense.formulas import evaluated
-from cgpu._passes.products import times
-from cgpu._passes.statistics import moments
-from cgpu._passes.views.standardised import column_variances
-from cgpu._passes.views.units import in_own_unit, in_safe_unit
-from cgpu.linalg._svd.front import USUAL_TOL, checked_tolerance, effort_for, to_tolerance
+from cgpu._passes import home_of, run_algorithm
+from cgpu.linalg._svd.components import latent_components
+from cgpu.linalg._svd.front import USUAL_TOL, checked_tolerance, effort_for
 
-from ._common import Estimator, keeping_row_names, seed_from, validated, weights_times
+from ._common import Estimator, all_or_nothing, fitted_rows, keeping_row_names, seed_from, validated, weights_times
 
 
 @keeping_row_names
-class TruncatedSVD(Estimator, _Peer):
+class TruncatedSVD(Estimator, _Original):
     """A drop-in for `sklearn.decomposition.TruncatedSVD` on `cgpu.linalg.svd`, for X wherever it lives.
 
     Parameters
@@ -67,27 +61,7 @@ class TruncatedSVD(Estimator, _Peer):
         )  # fmt: skip
         self.backend = backend
 
-    def _decompose(self, X: Home, seed: int) -> Array:
-        (n, d), tol = X.shape, min(self.tol, 1) or (0 if self.algorithm == "arpack" else USUAL_TOL)
-        if self.n_components > d:
-            raise ValueError(f"n_components({self.n_components}) must be <= n_features({d}); lower it")
-        X, unit, sums = in_safe_unit(X, moments)
-        k = min(self.n_components, n)
-        U, values, V = to_tolerance(X, None, k, checked_tolerance(tol), seed)
-        if n < d:  # there `U * values` would agree with `transform` only to `tol`
-            scores = times(X, V)
-        else:
-            U = X.collect(U)
-            scores = evaluated(np.multiply, U, like(U, values[:k]))
-        with derived(X, scores) as own:
-            variances = column_variances(own, moments(own))
-        self.components_ = np.ascontiguousarray(to_host(V).T, X.dtype)
-        self.singular_values_ = in_own_unit(values[:k].astype(X.dtype), unit, "X")
-        self.explained_variance_ratio_ = (variances / (column_variances(X, sums).sum() or 1)).astype(X.dtype)
-        with np.errstate(over="ignore"):  # the squares of extreme data are beyond its dtype
-            self.explained_variance_ = (variances * unit * unit).astype(X.dtype)
-        return in_own_unit(as_result(X, scores), unit, "X")
-
+    @all_or_nothing
     def fit_transform(self, X: MatrixLike, y: object = None) -> Array:
         """Find the components, and return the scores of X.
 
@@ -105,7 +79,14 @@ class TruncatedSVD(Estimator, _Peer):
         """
         self._check_options()
         home = home_of(validated(self, X, reset=True), self.backend, effort=partial(effort_for, self.n_components))
-        return run_algorithm(partial(self._decompose, seed=seed_from(self.random_state)), home, "SVD")
+        (n, d), tol = home.shape, min(self.tol, 1) or (0 if self.algorithm == "arpack" else USUAL_TOL)
+        if self.n_components > d:
+            raise ValueError(f"n_components({self.n_components}) must be <= n_features({d}); lower it")
+        k, seed = min(self.n_components, n), seed_from(self.random_state)
+        found = run_algorithm(partial(latent_components, k=k, tol=checked_tolerance(tol), seed=seed), home, "SVD")
+        self.components_, self.singular_values_ = found.components, found.singular_values
+        self.explained_variance_, self.explained_variance_ratio_ = found.variances, found.ratios
+        return found.scores
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Find the components.
@@ -139,7 +120,8 @@ class TruncatedSVD(Estimator, _Peer):
             The scores, dense and where X lives.
         """
         check_is_fitted(self)
-        return weights_times(validated(self, X, reset=False), self.components_.T, self.backend)
+        X = validated(self, X, reset=False)
+        return weights_times(X, fitted_rows(self, "components_", X).T, self.backend)
 
     def inverse_transform(self, X: MatrixLike) -> Array:
         """The points that have those scores.
@@ -155,4 +137,4 @@ class TruncatedSVD(Estimator, _Peer):
             The points, where X lives.
         """
         check_is_fitted(self)
-        return weights_times(X, self.components_, self.backend)
+        return weights_times(X, np.asarray(self.components_), self.backend)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cgpu._base.arguments import check_count, resolve_seed
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Seed
-from cgpu._passes import Effort, Home, as_result, derived, home_of, run_algorithm
+from cgpu._passes import Effort, Home, as_result, between_passes, derived, home_of, run_algorithm
 from cgpu._passes.basis import find_range, orthonormal
 from cgpu._passes.dense.blocks import like, times_small
 from cgpu._passes.products import columns, inner
@@ -100,7 +100,7 @@ def interpolative(
 
     def decompose(X: Home) -> tuple[Indices, Array]:
         check_rank(X, k)
-        with X.host.between_passes():
+        with between_passes(X):
             basis = find_range(X, size=8 * math.ceil((2 * k + 10) / 8), iterations=1, seed=seed)
             chosen = _pivots(inner(X, basis), k)
             del basis

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from cgpu._base.matrix import Dense
 from cgpu._base.types import Array
 from cgpu._passes import Home
 from cgpu._passes.quadratic import gram_matrix
@@ -33,9 +34,9 @@ def _sample_is_hopeless(A: Home) -> bool:
     """Whether the columns that some evenly spaced rows touch are nearly dependent there. It takes no pass."""
     n, d = A.shape
     step = n // (_SAMPLED_ROWS_PER_COLUMN * d)
-    if step < 8 or (sample := A.every_nth_row(step)) is None:
+    if step < 8 or A.passes_are_costly or not isinstance(A.matrix, Dense):
         return False
-    gram = gram_matrix(sample, precise=True)
+    gram = gram_matrix(A.sibling(A.matrix[::step], A.setting), precise=True)
     factor = _cholesky(gram, np.diagonal(gram) != 0)
     if factor is None:
         return True
@@ -62,7 +63,7 @@ def normal_equations(A: Home, b: Array | None, ridge: float = 0.0) -> tuple[Prec
     gram = products[:, :d] + ridge * np.eye(d)
     used = np.diagonal(gram) != 0
     if not used.all():  # those columns may be empty, or too small to square
-        used |= moments(A)[0] > 0
+        used |= moments(A).absolute_sums > 0
     if not used.any() or (R := _cholesky(gram, used)) is None:
         return None
     P = Preconditioner(R, A.dtype)

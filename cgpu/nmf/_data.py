@@ -9,13 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cgpu._base.faults import warn
+from cgpu._base.faults import NotFinite, warn
 from cgpu._base.types import Array, BackendName
 from cgpu._passes import Effort, Home, home_of, run_algorithm
 from cgpu._passes.dense.formulas import evaluated, same, total
 from cgpu._passes.homes.kronecker import Kronecker, core_of
-from cgpu._passes.statistics import moments
-from cgpu._passes.views.units import has_faint_column, in_column_units, in_safe_unit, unchecked_moments
+from cgpu._passes.statistics import Moments, moments
+from cgpu._passes.views.mapped import mapped
+from cgpu._passes.views.units import has_tiny_column, in_column_units, in_safe_unit, unchecked_moments
 
 # The norm of the negative part over that of X. No nonnegative product can have a smaller relative error.
 _NEGATIVE_WARNING, _NEGATIVE_ERROR = 0.1, 0.2
@@ -25,15 +26,32 @@ _GUESSED_K, _USUAL_SWEEPS, _SEARCHED_PROBLEMS = 10, 50, 15_000
 Result = TypeVar("Result")
 
 
+def without_nan(values: Array) -> Array:
+    """A copy with zeros in place of NaN."""
+    return evaluated(lambda x: np.where(x == x, x, 0), values)
+
+
 class Data:
-    def __init__(self, X: Home, known_moments: Array | None = None, unit: float = 1.0) -> None:
+    def __init__(self, X: Home, known_moments: Moments | None = None, unit: float = 1.0) -> None:
         """X is the user's matrix over `unit`. The sums are in the memory that its results go to."""
         self.X, self._known_moments, self.unit = X, known_moments, unit
         self._undivided = X
+        self.with_missing: Home | None = None
+        """If X has missing values, this has NaN for them, and `X` has zeros."""
+
+    @classmethod
+    def omitting_nan(cls, X: Home) -> Data:
+        """The data of an X in which NaN marks a missing value."""
+        try:
+            return cls.in_safe_unit(X)
+        except NotFinite:
+            data = cls.in_safe_unit(mapped(X, without_nan))
+        data.with_missing = X if data.unit == 1 else X.divided_by(data.unit)
+        return data
 
     @classmethod
     def in_safe_unit(cls, X: Home) -> Data:
-        divided, unit, sums = in_safe_unit(X, functools.partial(moments, to="memory"))
+        divided, unit, sums = in_safe_unit(X, "memory")
         data = cls(divided, sums, unit)
         data._undivided = X
         return data
@@ -41,18 +59,18 @@ class Data:
     def with_every_column_in_range(self) -> Data:
         """The data with a unit for each column, if one for all hides some. A selector may see only directions."""
         # Squares of float32 values cannot underflow in the float64 sums, so only a unit can hide such a column.
-        if self.unit == 1 and not (self.X.dtype == np.float64 and has_faint_column(self._moments, self.X.dtype)):
+        if self.unit == 1 and not (self.X.dtype == np.float64 and has_tiny_column(self._moments, self.X.dtype)):
             return self
         return Data(in_column_units(self._undivided, unchecked_moments(self._undivided))[0])
 
     @functools.cached_property
-    def _moments(self) -> Array:
+    def _moments(self) -> Moments:
         return moments(self.X, "memory") if self._known_moments is None else self._known_moments
 
     @property
     def squared_norms(self) -> Array:
         """The squared norm of each column."""
-        return self._moments[1]
+        return self._moments.squared_norms
 
     @functools.cached_property
     def total(self) -> float:
@@ -62,19 +80,15 @@ class Data:
     @property
     def column_masses(self) -> Array:
         """The sum of each column's absolute values."""
-        return self._moments[0]
+        return self._moments.absolute_sums
 
     @functools.cached_property
     def mass(self) -> float:
         return total(same, self.column_masses)
 
     @property
-    def is_stored_by_columns(self) -> bool:
-        return getattr(self.X.matrix, "layout", None) == "csc"
-
-    @property
     def has_negatives(self) -> bool:
-        return total(same, self._moments[2]) > 0
+        return total(same, self._moments.negative_squares) > 0
 
     def seen_as(self, X: Home) -> Data:
         """The same data in another form."""
@@ -88,10 +102,10 @@ class Data:
             eligible = (sizes > 0) & (negatives <= _NOISE_FRACTION * squared_norms)
             return eligible / np.where(eligible, sizes, 1)
 
-        return evaluated(scale, *self._moments[:3])
+        return evaluated(scale, self.column_masses, self.squared_norms, self._moments.negative_squares)
 
     def check_signs(self) -> None:
-        fraction = math.sqrt(total(same, self._moments[2]) / (self.total or 1))
+        fraction = math.sqrt(total(same, self._moments.negative_squares) / (self.total or 1))
         message = (
             f"Negative values in data make up {fraction:.0%} of X's norm, and NMF needs nonnegative data; "
             "shift it, as in X - X.min(), or X + 273.15 for Celsius"
@@ -110,11 +124,12 @@ def effort_for(k: int | None, sweeps: int, n: int, d: int) -> Effort:
 
 def run_on_data(
     algorithm: Callable[[Data], Result], X: Any, backend: BackendName | None, k: int | None, *, fits: int = 0,
-    by_core: bool = False, transposed: bool = False,
+    by_core: bool = False, transposed: bool = False, omits_nan: bool = False,
 ) -> Result:  # fmt: skip
     """`by_core` takes a Kronecker product's core. `k` and the iterative `fits` only help to choose a backend."""
     if by_core and isinstance(X, Kronecker):
         return algorithm(Data(*core_of(X, backend)))
     effort = functools.partial(effort_for, k, _USUAL_SWEEPS * fits)
     home = home_of(X, backend, transposed=transposed, effort=effort)
-    return run_algorithm(lambda home: algorithm(Data.in_safe_unit(home)), home, "NMF")
+    prepare = Data.omitting_nan if omits_nan else Data.in_safe_unit
+    return run_algorithm(lambda home: algorithm(prepare(home)), home, "NMF")

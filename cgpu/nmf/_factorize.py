@@ -12,9 +12,10 @@ import numpy as np
 from cgpu._base.arguments import check_flag, resolve_seed
 from cgpu._base.exports import Exported
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, Indices, MatrixLike, Result, Seed
-from cgpu._passes import as_result
+from cgpu._passes import as_result, between_passes
 from cgpu._passes.dense.formulas import cast, evaluated
 from cgpu._passes.homes.kronecker import Kronecker
+from cgpu._passes.iteration import Status, solve
 from cgpu._passes.products import columns
 from cgpu._passes.views.units import in_own_unit
 
@@ -22,11 +23,9 @@ from ._anchors.cloud import CompressionName
 from ._anchors.selection import SelectionName, Settings, select
 from ._anchors.smooth import median_factors
 from ._data import Data, run_on_data
-from ._solvers.front import solved
-from ._solvers.passes import Sides
+from ._solvers.losses import FROBENIUS
 from ._solvers.problem import NMFProblem, checked_problem
-from ._solvers.starts import with_weights
-from ._solvers.stopping import warn_of_limit
+from ._solvers.samples import Samples
 from ._solvers.weights import fit_weights
 
 
@@ -75,21 +74,34 @@ def _settings_for(X: Any, settings: Settings) -> Settings:
     return replace(settings, compression="gaussian", nonzeros=None) if is_hashed else settings
 
 
+def _refined(data: Data, problem: NMFProblem, W: Array) -> tuple[Array, int, bool]:
+    """W after HALS has started from it, the iterations, and whether they converged.
+
+    The longer side of X stands for the samples, as that is the side along which files and clusters are usually cut.
+    """
+    X, solver = data.X, problem.loss.solver()
+    if problem.sum_to_one or X.shape[0] <= X.shape[1]:
+        samples = Samples(data, problem.tol)
+        fit = solve(X, solver(samples, problem, W), problem.max_iter)
+        W = samples.expanded(fit.result())
+    else:
+        start = fit_weights(data, W)[0].T
+        fit = solve(X, solver(Samples(Data(X.T), problem.tol), problem, start, W), problem.max_iter)
+        W = fit.weights_and_losses()[0]
+    return cast(W, X.dtype), fit.iterations, fit.status is Status.CONVERGED
+
+
 def fitted(data: Data, settings: Settings, seed: int, problem: NMFProblem, *, refine: bool) -> Factorization[Array]:
     """Select the anchors, refine them if that is asked for, and fit the weights."""
     refine, sum_to_one = check_flag("refine", refine), check_flag("sum_to_one", problem.sum_to_one)
     X = data.X
-    with X.host.between_passes() if refine else contextlib.nullcontext():
+    with between_passes(X) if refine else contextlib.nullcontext():
         chosen = select(data, settings, seed, want_votes=True, only_a_start=refine)
         W = median_factors(data, chosen.groups) if chosen.groups else columns(X, chosen.anchors)
-        likely_positive, sweeps, converged = None, 0, True
+        sweeps, converged = 0, True
         if refine:
-            start = with_weights(data, W, sum_to_one=sum_to_one)
-            (W, V), sweeps, converged = solved(Sides(data, problem.tol), problem, start)
-            W, likely_positive = cast(W, X.dtype), evaluated(np.greater, V, 0, dtype=bool).T
-        H, error = fit_weights(data, W, guess=likely_positive, sum_to_one=sum_to_one)
-    if not converged and problem.tol:
-        warn_of_limit(problem.max_iter)
+            W, sweeps, converged = _refined(data, problem, evaluated(np.maximum, W, 0))
+        H, error = fit_weights(data, W, sum_to_one=sum_to_one)
     W = in_own_unit(as_result(X, W), data.unit, X.name)
     return Factorization(chosen.anchors, W, as_result(X, H), error, chosen.votes, chosen.seed, sweeps, converged)
 
@@ -185,7 +197,7 @@ def factorize(
     stays_implicit = isinstance(X, Kronecker) and not refine
     if stays_implicit:
         settings = _settings_for(X, settings)
-    problem = replace(checked_problem("frobenius", tol, max_iter), sum_to_one=sum_to_one)
+    problem = replace(checked_problem(FROBENIUS, tol, max_iter), sum_to_one=sum_to_one)
     fit = functools.partial(fitted, settings=settings, seed=seed, problem=problem, refine=refine)
     result = run_on_data(fit, X, backend, settings.k, fits=bool(refine), by_core=stays_implicit)
     return replace(result, W=X[:, result.anchors]) if isinstance(X, Kronecker) and stays_implicit else result

@@ -7,7 +7,8 @@ _require("matplotlib", "plot", "cgpu.plots")
 
 from ._consensus import plot_consensus  # noqa: E402
 from ._factorization import plot_factorization  # noqa: E402
+from ._rank import plot_rank_choice  # noqa: E402
 
-__all__ = ["plot_consensus", "plot_factorization"]
+__all__ = ["plot_consensus", "plot_factorization", "plot_rank_choice"]
 
 _publish(__name__)

@@ -15,6 +15,7 @@ from cgpu.nmf import Factorization
 from ._consensus import draw_consensus
 from ._factorization import draw_diagnostics
 from ._factors import WIDTH, Section, section_for
+from ._rank import draw_rank_choice
 
 Factors = dict[str, tuple[np.ndarray, Axis]]
 """By name, each with a row for each place on its axis."""
@@ -44,10 +45,12 @@ def plot_nmf(X: Any, result: Factorization, factors: Factors, titles: list[str])
     return _stacked(sections)
 
 
-def plot_general_nmf(model: Any, factors: Factors, titles: list[str]) -> Figure:
+def plot_general_nmf(model: Any, factors: Factors, titles: list[str], choice: Any = None) -> Figure:
     sections = [section_for(*factors["W"], titles, "Factors W")]
     if factors["H"][1].is_named:
         sections.append(section_for(*factors["H"], titles, "Weights H"))
+    if choice:
+        sections.append(Section(3.5, partial(draw_rank_choice, choice)))
     if hasattr(model, "stability_"):
         sections.append(Section(3.5, partial(draw_consensus, model)))
     return _stacked(sections)

@@ -13,7 +13,6 @@ from cgpu._base.cache import ENTRIES
 from cgpu._inputs import as_matrix
 from cgpu._passes import Effort, home_of
 from cgpu.backends import _choice, _costs
-from cgpu.estimators import SeparableNMF, SketchedSVC
 from tests.helpers import run_python
 from tests.optional import needs, optional
 
@@ -57,40 +56,6 @@ def test_a_chunked_matrix_counts_as_a_whole(tmp_path):
     assert is_small(da.ones((10**7, 50), chunks=(100, 50))) == is_small(np.broadcast_to(1.0, (10**7, 50))) == (0, 0)
     assert is_small(da.ones((1000, 50), chunks=(100, 50))) == (True, True)
     assert is_small(cgpu.scan(tmp_path / "X.npz"))[1]
-
-
-TEXT = random_text(1500, 2000, 40)
-
-
-def svm(**options):
-    return SketchedSVC(C=1e3, refine=True, random_state=0, **options).fit(TEXT, np.arange(1500) % 4).coef_
-
-
-FITS = {
-    "svm": svm,
-    "nmf": lambda **options: SeparableNMF(6, refine=True, random_state=0, **options).fit(TEXT).components_,
-    "svd": lambda **options: cgpu.linalg.svd(TEXT, 5, 0, tol=1e-12, **options)[2],
-}
-
-
-@pytest.mark.parametrize("name", FITS)
-def test_a_fit_that_outgrows_its_guess_starts_again_on_numba(monkeypatch, caplog, name):
-    if name != "svm":  # which does so by its large C
-        monkeypatch.setattr("cgpu._passes.entry.LEAST_BUDGET", 0)
-        monkeypatch.setattr("cgpu._passes.entry._OVERRUN", 0.1)
-    with caplog.at_level(logging.DEBUG, "cgpu"):
-        result = FITS[name]()
-    assert caplog.text.count("starts again on numba") == 1
-    np.testing.assert_array_equal(result, FITS[name](backend="numba"))
-
-
-def test_a_fit_stays_on_numpy_if_that_was_named_or_numba_is_missing(monkeypatch):
-    monkeypatch.setattr("cgpu._passes.entry.LEAST_BUDGET", 0)
-    monkeypatch.setattr("cgpu._passes.entry._OVERRUN", 0)
-    expected = FITS["svd"](backend="numpy")
-    assert not np.array_equal(FITS["svd"](), expected)
-    monkeypatch.setattr("cgpu._passes.entry.why_unavailable", lambda name: "it is not installed")
-    np.testing.assert_array_equal(FITS["svd"](), expected)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.csc_array, sp.coo_array])

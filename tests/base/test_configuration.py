@@ -171,7 +171,7 @@ def test_certify_takes_a_backend_and_scan_has_a_type(tmp_path, rng):
         cgpu.certify(T, X, backend="gpu")
 
 
-@pytest.mark.parametrize("endings", itertools.permutations(range(3)))
+@pytest.mark.parametrize("endings", list(itertools.permutations(range(3))))
 def test_blocks_of_different_threads_may_end_in_any_order(endings):
     before, backends = repr(cgpu.configure()), ["numpy", "numba", "cuda"]
     blocks = [cgpu.configure(backend=name).__enter__() for name in backends]

@@ -8,10 +8,8 @@ from sklearn import decomposition
 from sklearn.exceptions import ConvergenceWarning
 
 from bench.general_nmf import how_settled, penalised_objective, planted_counts
-from cgpu._passes import home_of
-from cgpu._passes.ratios import entropy_term, ratio_products
 from cgpu.estimators import NMF, ConsensusNMF, SeparableNMF, non_negative_factorization
-from cgpu.nmf._solvers.passes import Sides
+from cgpu.nmf._solvers import consensus
 from tests.optional import optional
 
 plots = optional("cgpu.plots")
@@ -22,42 +20,6 @@ LOSSES = ["frobenius", "kullback-leibler"]
 COUNTS = planted_counts(0, 4, (120, 60))
 MORE_COUNTS = planted_counts(1, 4, (400, 300))
 UNEVEN = np.array([1e-6, 1, 1e6, 1])
-
-
-@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.coo_array])
-@pytest.mark.parametrize(("k", "dtype"), [(3, "f4"), (37, "f8")])
-def test_the_ratio_pass(place, rng, form, k, dtype):
-    X = COUNTS.toarray()[:40].astype(dtype) * (np.arange(40) % 7 > 0)[:, None]
-    U, V = (rng.random((length, k)).astype(dtype) for length in X.shape)
-    with home_of(place.put(form(X)), place.backend) as home:
-        pair = home.collect(U), home.collect(V)
-        found, entropy = place.get(ratio_products(home, [pair, pair], with_logs=True)), entropy_term(home)
-    expected = np.column_stack([X / (U @ V.T) @ V, (X * np.log(U @ V.T)).sum(axis=1)])
-    np.testing.assert_allclose(found, np.tile(expected, 2), rtol=1e-4, atol=1e-4)
-    assert entropy == pytest.approx((kl_div(X.astype(float), 1) - 1).sum())
-
-
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-@pytest.mark.parametrize("k", [1, 4, 7, 8, 9, 12, 16, 20])
-def test_the_ratio_pass_for_any_width_and_length_of_row(rng, k, dtype):
-    X = np.tril(rng.integers(1, 9, (40, 39)), -1).astype(dtype)
-    # Their products span nearly the whole range in which the logarithm must hold.
-    U, V = ((rng.random((length, k)) * 10.0 ** rng.uniform(-8, 8, (length, 1))).astype(dtype) for length in X.shape)
-    with home_of(sp.csr_array(X), "numba") as home:
-        found, plain = (ratio_products(home, [(U, V)], with_logs=with_logs) for with_logs in (True, False))
-    fitted, tolerance = U.astype(float) @ V.T, 30 * np.finfo(dtype).eps
-    np.testing.assert_allclose(found[:, :k], X / fitted @ V, rtol=tolerance)
-    terms = X * np.log(fitted)
-    assert (np.abs(found[:, k] - terms.sum(axis=1)) <= tolerance * (X + np.abs(terms)).sum(axis=1)).all()
-    assert np.array_equal(plain, found[:, :k])
-
-
-@pytest.mark.parametrize("column", [-1, 60, 2**31 - 1])
-def test_the_ratio_pass_follows_no_bad_index(column):
-    X = COUNTS.copy()
-    X.indices[-3] = column
-    with home_of(X, "numba") as home, pytest.raises(ValueError, match="index|indices"):
-        ratio_products(home, [(np.ones((120, 8)), np.ones((60, 8)))], with_logs=False)
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -111,7 +73,7 @@ def test_it_settles_no_higher_than_scikit_learn(loss, init, backend):
     assert model.reconstruction_err_ == pytest.approx(error) and error < 1.002 * peer.reconstruction_err_
     cosine, kept = how_settled(COUNTS, W, model.components_, loss)
     assert cosine > 0.99 and kept >= 0.97
-    np.testing.assert_allclose(model.transform(COUNTS), W, atol=0.05 * W.max())
+    np.testing.assert_allclose(model.transform(COUNTS), W, atol=1e-4 * W.max())
 
 
 def test_two_sweeps_have_not_settled_and_warn():
@@ -186,8 +148,8 @@ def test_the_consensus_finds_the_planted_number(loss):
 
 
 def test_restarts_share_their_passes(monkeypatch):
-    served, answers = [], Sides.answers
-    monkeypatch.setattr(Sides, "answers", lambda *given: served.append(len(given[2])) or answers(*given))
+    served, step = [], consensus.step_together
+    monkeypatch.setattr(consensus, "step_together", lambda fits: served.append(len(fits)) or step(fits))
     ConsensusNMF(4, n_init=10, random_state=0, backend="numpy").fit(COUNTS)
     assert served[0] == 10 and served[-1] < 10 and sum(served) > 4 * len(served)
 

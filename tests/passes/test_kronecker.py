@@ -24,8 +24,8 @@ def test_indexing_matches_numpy(rng):
 def test_moments_match_the_explicit_product(rng):
     A, B = rng.standard_normal((9, 3)), rng.standard_normal((2, 4))
     X = np.kron(A, B)
-    expected = np.array([np.abs(X).sum(axis=0), (X**2).sum(axis=0), (X.clip(max=0) ** 2).sum(axis=0)])
-    assert_close(core_of(cgpu.Kronecker(A, B), None)[1], expected)
+    expected = np.array([np.abs(X).sum(axis=0), (X**2).sum(axis=0), (X.clip(max=0) ** 2).sum(axis=0), X.sum(axis=0)])
+    assert_close(np.array(core_of(cgpu.Kronecker(A, B), None)[1]), expected)
 
 
 @pytest.mark.parametrize("compression", ["countgauss", "gaussian", "power", "qr", None])

@@ -3,7 +3,7 @@ import pytest
 import scipy.optimize
 
 from cgpu._base.matrix import to_host
-from cgpu._passes import home_of
+from cgpu._passes import backend_of, home_of
 from cgpu._passes.dense.nonnegative import nnls
 from cgpu.backends._numba import tuning
 
@@ -30,7 +30,15 @@ def home(request, monkeypatch):
 
 
 def solved(home, A, B, guess=None, **options):
-    return to_host(nnls(home, A, home.collect(B), None if guess is None else home.collect(guess), **options))
+    return to_host(
+        nnls(
+            backend_of(home, home.collect(B)),
+            A,
+            home.collect(B),
+            None if guess is None else home.collect(guess),
+            **options,
+        )
+    )
 
 
 @pytest.mark.parametrize("name", problems(np.random.default_rng(0)))

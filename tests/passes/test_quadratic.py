@@ -1,11 +1,13 @@
 """The operations that use X twice, against the explicit matrix."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cgpu._passes import home_of
-from cgpu._passes.quadratic import gram_matrix, normal_product, squared_row_norms
+from cgpu._passes import Pass, home_of
+from cgpu._passes.quadratic import gram_matrix, normal_product, normal_product_of_part, squared_row_norms
 
 
 def unsorted_with_repeats(X):
@@ -34,9 +36,10 @@ def test_against_the_explicit_matrix(place, form, density, dtype, rng):
             table = rng.standard_normal((41, lanes))
             weights = rng.random((70, lanes)) * (rng.random((70, 1)) < 0.4)
             plain = place.get(normal_product(home, home.collect(table)))
-            weighted = place.get(normal_product(home, home.collect(table), home.collect(weights)))
             np.testing.assert_allclose(plain, Y.T @ (Y @ table), atol=1e-10)
-            np.testing.assert_allclose(weighted, Y.T @ (weights * (Y @ table)), atol=1e-10)
+            for own in (weights, weights[:, :1].copy()):
+                weighted = home.run(Pass(partial(normal_product_of_part, table=table, weights=home.collect(own))))
+                np.testing.assert_allclose(place.get(weighted), Y.T @ (own * (Y @ table)), atol=1e-10)
 
 
 @pytest.mark.parametrize("density", [0.02, 1])

@@ -7,8 +7,7 @@ from sklearn.svm import LinearSVC
 
 from bench.applications import objective
 from bench.cases import random_text
-from cgpu._svm import newton
-from cgpu.backends._numba import NumbaBackend
+from cgpu._svm import dual, newton
 from cgpu.estimators import SketchedSVC
 
 X = normalize(random_text(400, 900, 30))
@@ -31,7 +30,9 @@ def excess(X, y, C=1.0, weights=1.0, **options):
 def test_text_needs_no_newton_step(monkeypatch, classes, C):
     steps, solve = [], newton.conjugate_gradients
     monkeypatch.setattr(
-        newton, "conjugate_gradients", lambda P, *rest: steps.append(P._X.setting.execution.backend) or solve(P, *rest)
+        newton,
+        "conjugate_gradients",
+        lambda own, *rest: steps.append(own.X.setting.execution.backend) or solve(own, *rest),
     )
     assert -1e-8 < excess(X, labels(classes), C, np.arange(400) % 3 if classes == 2 else 1) < 1e-4
     assert "numba" not in steps
@@ -43,10 +44,8 @@ def test_newton_finishes_what_it_cannot():
 
 
 def test_its_result_is_verified(monkeypatch):
-    def lazy(backend, X, signed_costs, *_):
-        return np.zeros((X.shape[1] + 1, signed_costs.shape[1])), np.zeros(signed_costs.shape), 1
-
-    monkeypatch.setattr(NumbaBackend, "dual_descent", lazy)
+    epoch = dual.dual_epoch
+    monkeypatch.setattr(dual, "dual_epoch", lambda *given: 0 * epoch(*given))  # it claims success after one epoch
     assert excess(X, labels(3)) < 1e-4
 
 

@@ -10,13 +10,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from cgpu._base.matrix import Sparse
-from cgpu._passes import Home, Pass, home_of, run_algorithm
-from cgpu._passes.dense.descent import Push, descended_with_gram
+from cgpu._passes import Home, Part, Pass, backend_of, home_of, run_algorithm
+from cgpu._passes.cosines import to_cosines
+from cgpu._passes.dense.descent import extrapolated_descent
 from cgpu._passes.dense.formulas import column_maxima, column_sums, evaluated
+from cgpu._passes.dense.interior_point import newton_steps
 from cgpu._passes.dense.nonnegative import nnls
+from cgpu._passes.entries import fitted_entries, row_grams
 from cgpu._passes.products import inner, normal_residual, times
-from cgpu._passes.quadratic import gram_matrix, normal_product, squared_row_norms
-from cgpu._passes.ratios import ratio_products
+from cgpu._passes.quadratic import gram_matrix, normal_product_of_part, squared_row_norms
+from cgpu._passes.ratios import ratio_product
 from cgpu._passes.statistics import moments
 
 from .check import Comparison, Target, tolerance_for
@@ -55,7 +58,7 @@ def _expanded(X: Home) -> list[Any]:
 
 def _normal_products(X: Home) -> list[Any]:
     n, d = X.shape
-    product = normal_product(X, _random(X, d + 1, 2), _random(X, n, 2))
+    product = X.run(Pass(lambda part: normal_product_of_part(part, _random(X, d + 1, 2), _random(X, n, 2))))
     return [product, *normal_residual(X, np.ones((d, 1)), X.collect(np.cos(np.arange(n))[:, None]))]
 
 
@@ -65,13 +68,30 @@ def _quadratic_forms(X: Home) -> list[Any]:
 
 
 def _ratios(X: Home) -> list[Any]:
-    pairs = [(_random(X, X.shape[0], k), _random(X, X.shape[1], k)) for k in (3, 20)]
-    return [ratio_products(X, [pair], with_logs=with_logs) for pair in pairs for with_logs in (False, True)]
+    def step(part: Part) -> list[Any]:
+        pairs = [(_random(X, X.shape[0], k), _random(X, X.shape[1], k)) for k in (3, 20, 150)]
+        return [ratio_product(part.backend, part.matrix, *pair, logs) for pair in pairs for logs in (False, True)]
+
+    return X.run(Pass(step))
+
+
+def _curvatures(X: Home) -> list[Any]:
+    """Each row's Gram matrix, a Newton step with it, and the fitted values from which it is made."""
+    n, d, k = *X.shape, 5
+    U, table, vectors = (X.collect(np.random.default_rng(0).random(shape)) for shape in ((n, k), (d, k), (k, n)))
+
+    def step(part: Part) -> list[Any]:
+        backend, matrix, is_wanted = part.backend, cast(Sparse, part.matrix), X.collect(np.ones(n, bool))
+        grams = row_grams(backend, matrix, table, U, is_wanted)
+        steps = newton_steps(backend, grams, vectors, vectors, vectors, is_wanted)
+        return [fitted_entries(backend, matrix, U, table), grams, *steps]
+
+    return X.run(Pass(step))
 
 
 def _formulas(X: Home) -> list[Any]:
     def formula(a: Any, b: Any) -> Any:
-        return np.where(a > b, np.sqrt(a), a * b - 1) / (1 + abs(b))
+        return np.where(a > b, np.sqrt(a), np.log(a) * b - np.exp(a)) / (1 + abs(b)) ** b
 
     operands = _random(X, X.shape[0], 5), _random(X, 5)
     return [function(formula, *operands) for function in (evaluated, column_sums, column_maxima)]
@@ -82,18 +102,19 @@ def _descents(X: Home) -> list[Any]:
     for k in (5, 70):
         factor, products = (_random(X, X.shape[0] // _ROWS_PER_PROBLEM, k, seed=seed) for seed in (0, 1))
         gram = X.collect((np.eye(k) + 0.1 / k).astype(X.dtype))
-        results.append(descended_with_gram(X, Push(factor, products, 0.5), products, gram, 2)[0])
+        results.append(extrapolated_descent(backend_of(X, factor), factor, products, 0.5, products, gram, 2, True)[0])
     return results
 
 
 def _nonnegative_fits(X: Home) -> list[Any]:
     rng = np.random.default_rng(0)
-    return [nnls(X, rng.random((12, 6)), X.collect(rng.random((12, X.shape[0] // _ROWS_PER_PROBLEM))))]
+    A, B = rng.random((12, 6)), X.collect(rng.random((12, X.shape[0] // _ROWS_PER_PROBLEM)))
+    return [nnls(backend_of(X, B), A, B)]
 
 
 def _cosines(X: Home) -> list[Any]:
     Z = _random(X, X.shape[0], 6)
-    X.run(Pass(lambda part: part.backend.to_cosines(Z, 3.0, np.arange(6.0), 0.5)))
+    X.run(Pass(lambda part: to_cosines(part.backend, Z, 3.0, np.arange(6.0), 0.5)))
     return [Z]
 
 
@@ -109,6 +130,7 @@ _BETWEEN_PASSES = {
     "coordinate descent": _descents,
     "nonnegative least squares": _nonnegative_fits,
     "cosines": _cosines,
+    "curvatures of samples": _curvatures,
 }
 
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from cgpu._base.matrix import to_host
+from cgpu._base.matrix import spans, to_host
 from cgpu._base.types import Array, HostArray
 from cgpu._operators import Gaussian
 from cgpu._passes.home import Home, Part, Pass, derived
 
 from .formulas import assign, cast, column_sums, on_device, same
+
+_CONVERTED_AT_ONCE = 2**16  # entries
 
 
 def like(V: Array, small: Array) -> Array:
@@ -26,6 +28,18 @@ def times_small(V: Array, M: HostArray) -> Array:
 def overlaps(V: Array, W: Array) -> HostArray:
     """`V.T @ W`."""
     return to_host(V.T @ W)
+
+
+def gram_in_float64(V: Array) -> HostArray:
+    """`V.T @ V`. A V of another dtype is converted a few rows at a time."""
+    height = len(V) if V.dtype == np.float64 or on_device(V) else _CONVERTED_AT_ONCE // V.shape[1]
+    blocks = (cast(V[top:bottom], np.float64) for top, bottom in spans(len(V), height))
+    return sum((overlaps(block, block) for block in blocks), np.zeros((V.shape[1],) * 2))
+
+
+def sums_of_columns(V: Array) -> Array:
+    """The sum of each column. NumPy's own sum down short rows is several times slower than BLAS."""
+    return column_sums(same, V) if on_device(V) else np.ones(len(V), V.dtype) @ V
 
 
 def column_dots(V: Array, W: Array) -> Array:

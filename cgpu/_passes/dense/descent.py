@@ -1,82 +1,45 @@
-"""Coordinate descent on the rows of a factor, which starts from a push along the factor's last step.
+"""Coordinate descent on the rows of a factor, starting from a point that is extrapolated along its last step.
 
-Each row x moves towards the least ½xᵀ·gram·x − pᵀx with x ≥ 0, for its row p of the products. No argument is changed.
+Each row x moves towards the least ½xᵀ·gram·x − pᵀx with x ≥ 0, for its row p of the products.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cgpu._base.types import Array
-from cgpu._passes.home import Home, Part, Pass, derived
-from cgpu.backends._costs import descent_cost
+from cgpu._passes.fusion import fused
+from cgpu.backends._protocol import Backend
 
-from .blocks import downloaded
-from .formulas import cast, column_sums, evaluated, on_device
+from .formulas import cast, column_sums, evaluated
 
 
-def _pushed_on(current: Array, previous: Array, weight: float) -> Array:
+@fused("descent")
+def descend(backend: Backend, factor: Array, products: Array, gram: Array, cycles: int) -> None:
+    """Update each row of the factor in place, by so many cycles over its coordinates."""
+    for j in np.tile(np.flatnonzero(np.diagonal(gram) > 0), cycles).tolist():
+        factor[:, j] = np.maximum(factor[:, j] + (products[:, j] - factor @ gram[:, j]) / gram[j, j], 0)
+
+
+def _extrapolated(current: Array, previous: Array, weight: float) -> Array:
     return np.maximum(current + weight * (current - previous), 0)
 
 
-class Push(NamedTuple):
-    """A factor, moved on by `weight` times its last step as far as it stays nonnegative."""
-
-    current: Array
-    previous: Array
-    weight: float
-
-    def formed(self) -> Array:
-        return evaluated(_pushed_on, *self)
-
-
-def _in_one_kernel(
-    X: Home, push: Push, products: Array, gram: Array, sweeps: int, *, with_gram: bool
-) -> tuple[Array, Array] | None:
-    return None if on_device(push.current) else X.host.pushed_descent(*push, products, gram, sweeps, with_gram)
-
-
-def _descended(X: Home, push: Push, products: Array, gram: Array, sweeps: int) -> Array:
-    factor = push.formed()
-
-    def step(part: Part, products: Array) -> None:
-        part.backend.descend(factor, products, part.put(cast(gram, factor.dtype)), sweeps)
-
-    X.spend(descent_cost(len(factor), len(gram), sweeps))
-    derived(X, factor).run(Pass(step), [products])
-    return factor
-
-
-def pushed_with_gram(X: Home, push: Push) -> tuple[Array, Array]:
-    """The push itself, and its Gram matrix."""
-    if fused := _in_one_kernel(X, push, push.current, np.empty(0), 0, with_gram=True):
-        return fused
-    factor = push.formed()
-    return factor, factor.T @ factor
-
-
-def descended_with_gram(X: Home, push: Push, products: Array, gram: Array, sweeps: int) -> tuple[Array, Array]:
-    """The factor after so many sweeps, and its own Gram matrix."""
-    if fused := _in_one_kernel(X, push, products, gram, sweeps, with_gram=True):
-        return fused
-    factor = _descended(X, push, products, gram, sweeps)
-    return factor, factor.T @ factor
-
-
 def _alignment(new: Array, current: Array, previous: Array, weight: float) -> Array:
-    return (new - _pushed_on(current, previous, weight)) * (new - current)
+    return (new - _extrapolated(current, previous, weight)) * (new - current)
 
 
-def descended_with_alignment(X: Home, push: Push, products: Array, gram: Array, sweeps: int) -> tuple[Array, float]:
-    """The factor after so many sweeps, and the inner product of the descent with the whole step. It waits for a device.
+@fused("extrapolated descent")
+def extrapolated_descent(
+    backend: Backend, current: Array, previous: Array, weight: float, products: Array, gram: Array, cycles: int,
+    with_gram: bool,
+) -> tuple[Array, Array]:  # fmt: skip
+    """Move a factor on by `weight` times its last step, and then descend. No argument is changed.
 
-    Each column counts as much as it does in the objective, so the sign does not depend on the columns' scales.
+    It returns the new factor, and its Gram matrix if `with_gram` is set. Otherwise the second result has each column's
+    inner product of the descent with the whole step, which is negative where the descent opposes the extrapolation.
     """
-    if fused := _in_one_kernel(X, push, products, gram, sweeps, with_gram=False):
-        factor, alignments = fused
-    else:
-        factor = _descended(X, push, products, gram, sweeps)
-        alignments, gram = downloaded(column_sums(_alignment, factor, *push), gram)
-    return factor, float(alignments @ np.diagonal(gram))
+    factor = evaluated(_extrapolated, current, previous, weight)
+    if cycles:
+        descend(backend, factor, products, cast(gram, factor.dtype), cycles)
+    return factor, factor.T @ factor if with_gram else column_sums(_alignment, factor, current, previous, weight)

@@ -1,8 +1,9 @@
 """The small steps between passes, from which every solver is built.
 
 A formula is a function of a few arrays and numbers, with NumPy's arithmetic, comparisons, `where`, `maximum`,
-`minimum`, `abs`, `sqrt` and `square`. On the host it is simply called. On a device it is one launch that fills it and
-compiles nothing new, where each of CuPy's operators would be a launch, a temporary and a compilation.
+`minimum`, `abs`, `sqrt`, `square`, `exp` and `log`. On the host it is simply called. On a device it is one launch that
+compiles nothing new, where each of CuPy's operators would be a launch, a temporary and a compilation. Any other
+operation raises a TypeError there. Pass numbers as operands: a formula without a closure is traced only once.
 
 Operands have at most two axes, and broadcast. Small ones may be on the host. A `range` stands for the rows' numbers.
 """
@@ -87,8 +88,15 @@ def row_major(V: Array, dtype: Any = None) -> Array:
     return assign(np.empty_like(V, dtype, order="C"), same, V)
 
 
+def as_row_major(V: Array, dtype: Any) -> Array:
+    """V in C order and in that dtype. It is a copy only if need be."""
+    return V if V.flags.c_contiguous and V.dtype == dtype else row_major(V, dtype)
+
+
 def joined(blocks: Sequence[Array], axis: int = 0) -> Array:
-    """`numpy.concatenate` of floating arrays. The first one's memory is the result's."""
+    """`numpy.concatenate` of floating arrays. The first one's memory is the result's. A lone one is not copied."""
+    if len(blocks) == 1:
+        return blocks[0]
     if not on_device(blocks[0]):
         return np.concatenate(blocks, axis)
     ends, shape = np.cumsum([block.shape[axis] for block in blocks]).tolist(), list(blocks[0].shape)

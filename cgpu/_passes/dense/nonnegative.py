@@ -4,12 +4,27 @@ from __future__ import annotations
 
 import numpy as np
 
+from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
-from cgpu._passes.home import Home, Pass, derived
-from cgpu.backends._costs import least_squares_cost
+from cgpu._passes.fusion import fused
+from cgpu.backends import _lawson_hanson, _pivoting
+from cgpu.backends._protocol import Backend
 
 from .blocks import column_dots, like
 from .formulas import assign, column_sums, evaluated, same
+
+
+@fused("nonnegative fit")
+def nonnegative_fit(
+    backend: Backend, A: np.ndarray, targets: Array, free: Array, constraint: np.ndarray | None
+) -> Array:
+    """For each row b of `targets`, the h ≥ 0 with the least ‖Ah − b‖ and, if it is given, `constraint @ h == 1`.
+
+    A has unit columns, and no more rows than columns. `free` guesses where h is positive.
+    """
+    problem = A, to_host(targets), to_host(free)
+    may_pivot = constraint is None and _lawson_hanson.may_square(A)
+    return backend.xp.asarray(_pivoting.solve(*problem) if may_pivot else _lawson_hanson.solve(*problem, constraint))
 
 
 def _norms(M: Array) -> Array:
@@ -17,15 +32,14 @@ def _norms(M: Array) -> Array:
     return evaluated(lambda squares: np.sqrt(squares) + (squares == 0), column_dots(M, M))
 
 
-def nnls(X: Home, A: np.ndarray, B: Array, guess: Array | None = None, *, sum_to_one: bool = False) -> Array:
-    """The H ≥ 0 that minimises ‖A H − B‖, in X's problem. `guess` marks the entries that are likely to be positive.
+def nnls(backend: Backend, A: np.ndarray, B: Array, guess: Array | None = None, *, sum_to_one: bool = False) -> Array:
+    """The H ≥ 0 that minimises ‖A H − B‖. `guess` marks the entries that are likely to be positive.
 
-    B, the guess and H are in one memory, where the work is done.
+    B, the guess and H are in the backend's memory.
     """
     k, d = A.shape[1], B.shape[1]
     if not k or not d:
         return np.zeros_like(B, shape=(k, d))
-    X.spend(least_squares_cost(d, k))
     # This row costs nothing where the sums are 1, and makes affinely independent columns independent.
     if sum_to_one:
         size = np.linalg.norm(A, axis=0).max() or 1
@@ -39,10 +53,6 @@ def nnls(X: Home, A: np.ndarray, B: Array, guess: Array | None = None, *, sum_to
     free = assign(np.empty_like(B, bool, "C", shape=(d, k)), same, True if guess is None else guess.T)
     targets = np.empty_like(B, order="C", shape=B.shape[::-1])
     assign(targets.T, np.divide, B, sizes)
-    problem = A / scales, targets, free, constraint
-    if isinstance(B, np.ndarray):
-        H = X.host.nonnegative_fit(*problem)
-    else:
-        H = derived(X, B).run(Pass(lambda part: part.backend.nonnegative_fit(*problem)))
+    H = nonnegative_fit(backend, A / scales, targets, free, constraint)
     assign(H.T, lambda H, sizes, scales: H * sizes / scales, H.T, sizes, scales[:, None])
     return evaluated(np.divide, H.T, column_sums(same, H.T)) if sum_to_one else H.T

@@ -18,6 +18,7 @@ class Whitening:
         eigenvalues, directions = np.linalg.eigh(gram * scales * scales[:, None])
         floor = 1000 * np.finfo(gram.dtype).eps * max(eigenvalues[-1], 1)
         roots = np.sqrt(np.maximum(eigenvalues, floor))
+        self.condition = max(eigenvalues[-1], 1) / max(eigenvalues[0], floor)
         self.weak, self.is_last = eigenvalues <= floor, eigenvalues[0] > 0.1 * eigenvalues[-1]
         self.forward = directions / roots * scales[:, None]
         """Takes the columns nearer to orthonormal; all the way if this round `is_last`."""

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,8 +24,11 @@ from cgpu._passes.rows import side_by_side
 from cgpu.backends import _cuda
 from cgpu.backends._choice import settle
 
+from .cluster import Placement
+
 _FAN_IN = 4  # of the tree that combines results
 _STRIP_ENTRIES = 4 * PART_ENTRIES
+_PLACEMENTS = weakref.WeakKeyDictionary[contextlib.ExitStack, dict[tuple[str, bool], Placement]]()
 
 
 def _on_chunk(work: Pass, setting: Setting, transposed: bool, chunk: Any, top: Any, left: Any, *operands: Any) -> Any:
@@ -34,6 +40,15 @@ def _on_chunk(work: Pass, setting: Setting, transposed: bool, chunk: Any, top: A
     setting = replace(setting, execution=settle(matrix, named, lambda: False, deterministic))
     result = work.on(matrix, int(top[0]), int(left[0]), setting, [operand[0] for operand in operands])
     return result.astype(work.output.dtype, copy=False)[None] if work.output else result
+
+
+def _on_strip(work: Pass, setting: Setting, transposed: bool, chunks: list[Any], top: int, *operands: Any) -> Any:
+    result = _on_chunk(work, setting, transposed, chunks, [top], [0], *([operand] for operand in operands))
+    return to_host(result[0]) if work.output else result
+
+
+def _folded(step: Callable[..., Any], setting: Setting, transposed: bool, value: Any, *strip: Any) -> Any:
+    return _on_strip(Pass(lambda part, *operands: step(part, value, *operands)), setting, transposed, *strip)
 
 
 def _added(partials: Any, **_: Any) -> Array:
@@ -48,6 +63,11 @@ def _without_empty_chunks(array: Any) -> Any:
     return array
 
 
+def _holds_a_chunk(layer: Any) -> bool:
+    value = next(iter(layer.values()), None)
+    return is_instance(value, "distributed", "Future") or hasattr(value, "shape")
+
+
 class DaskHome(Home, houses=(Graph,)):
     def __init__(self, matrix: Graph, setting: Setting) -> None:
         import dask.array
@@ -57,6 +77,9 @@ class DaskHome(Home, houses=(Graph,)):
         self._step = -1 if matrix.transposed else 1
         self._chunks = self._array.chunks[:: self._step]
         self.has_whole_rows = len(self._chunks[1]) == 1
+        # A persisted array's graph is one layer that holds its chunks.
+        layers = list(matrix.array.dask.layers.values())
+        self.is_resident = len(layers) == 1 and layers[0].is_materialized() and _holds_a_chunk(layers[0])
 
     def _chunked_like(self, array: Array, sizes: tuple[int, ...]) -> Any:
         if isinstance(array, self._dask.array.Array):
@@ -87,14 +110,65 @@ class DaskHome(Home, houses=(Graph,)):
         meta = np.empty((0, 0, 0), dtype)
         if work.output and not on_host(as_memory(X._meta, self.name)):
             meta = _cuda.to_device(meta)
-        setting = replace(self.setting, monitor=None)  # which stays in this process
+        setting = replace(self.setting, progress=None)  # which stays in this process
         return da.blockwise(
             partial(_on_chunk, work, setting, self.matrix.transposed), summed + output + "w", *arguments,
             new_axes={"w": width}, adjust_chunks={summed: 1, output: chunks[axis]}, align_arrays=False, meta=meta,
             token="cgpu",
         )  # fmt: skip
 
+    def _client(self) -> Any:
+        """That of the cluster that computes X, if one does."""
+        client = getattr(self._dask.base.get_scheduler(collections=[self._array]), "__self__", None)
+        return client if is_instance(client, "distributed", "Client") else None
+
+    @functools.cached_property
+    def _strips(self) -> list[tuple[list[Any], int]]:
+        """The chunks of each strip of rows, and its first row."""
+        chunks = self._array.to_delayed()
+        tops = itertools.accumulate([0, *self._chunks[0][:-1]])
+        return list(zip((chunks.T if self.matrix.transposed else chunks).tolist(), tops, strict=True))
+
+    def _placement(self, client: Any) -> Placement:
+        """All forms of X that have the same strips share it, for as long as the work lasts."""
+        placements = _PLACEMENTS.setdefault(self.resources, {})
+        if (key := (self._array.name, self.matrix.transposed)) not in placements:
+            placements[key] = Placement(client, [chunks[0].key for chunks, _ in self._strips])
+        return placements[key]
+
+    def _by_strips(self, array: HomeArray) -> list[Any]:
+        if isinstance(array, self._dask.array.Array):
+            return self._chunked_like(array, self._chunks[0]).to_delayed(optimize_graph=False).ravel().tolist()
+        return np.split(to_host(array), [top for _, top in self._strips[1:]])
+
+    def _arguments(self, by_rows: Sequence[HomeArray]) -> list[tuple[Any, ...]]:
+        return [(*strip, *own) for strip, *own in zip(self._strips, *map(self._by_strips, by_rows), strict=True)]
+
+    def fold(self, step: Callable[..., Any], value: Any, by_rows: Sequence[HomeArray] = ()) -> Any:
+        if not (client := self._client()):
+            with self._dask.config.set(scheduler="synchronous"):
+                return super().fold(step, value, by_rows)
+        function = partial(_folded, step, replace(self.setting, progress=None), self.matrix.transposed)
+        in_order = self.setting.execution.deterministic
+        return self._placement(client).fold(function, value, self._arguments(by_rows), in_order=in_order)
+
+    def _traverse_pinned(self, work: Pass, by_rows: Sequence[HomeArray]) -> Any:
+        arguments = self._arguments(by_rows)
+        function = partial(_on_strip, work, replace(self.setting, progress=None), self.matrix.transposed)
+        is_ordered = work.output or self.setting.execution.deterministic
+        results = self._placement(self._client()).run(function, arguments, None if is_ordered else work.combine)
+        return np.concatenate(results) if work.output else work.combine(*results)
+
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
+        if work.is_pinned and self._client():
+            assert work.needs == "rows" and not by_columns
+            return self._traverse_pinned(work, by_rows)
+        if work.is_pinned and self._dask.base.get_scheduler(
+            collections=[self._array]
+        ) is self._dask.base.named_schedulers.get("processes"):
+            with self._dask.config.set(scheduler="threads"):  # its processes last for one pass, and would keep nothing
+                result = self.traverse(work, by_rows, by_columns)
+                return self.collect(result) if work.output else result
         partials = self._partial_results(work, by_rows, by_columns)
         if work.output:
             # Large sums are added in pairs, so that few of them wait in memory.
@@ -114,8 +188,13 @@ class DaskHome(Home, houses=(Graph,)):
 
     def pin(self, array: HomeArray) -> HomeArray:
         """One process repeats its own rounding, and saves memory by doing so. A cluster's workers may not."""
-        scheduler = self._dask.base.get_scheduler(collections=[array])
-        return array.persist() if is_instance(getattr(scheduler, "__self__", None), "distributed", "Client") else array
+        return array.persist() if self._client() else array
+
+    def in_every_process(self, function: Callable[[], None]) -> None:
+        function()
+        if client := self._client():
+            with contextlib.suppress(OSError):  # a worker that has gone holds nothing
+                client.run(function, on_error="ignore")
 
     def collect(self, array: HomeArray) -> Array:
         return to_host(array.compute() if isinstance(array, self._dask.array.Array) else array)

@@ -17,7 +17,7 @@ from cgpu._inputs import as_memory
 from cgpu._passes.entry import as_real_matrix, home_of
 from cgpu._passes.home import Home
 from cgpu._passes.rows import block_height
-from cgpu._passes.statistics import moments
+from cgpu._passes.statistics import Moments
 from cgpu._passes.triangular import triangular_factor
 from cgpu._passes.views.units import in_safe_unit
 from cgpu.backends._costs import Effort
@@ -136,7 +136,7 @@ class Kronecker(Exported):
         return f"<Kronecker of shape {self.shape}, from factors {A.shape} and {B.shape}>"
 
 
-def core_of(K: Kronecker, backend: BackendName | None) -> tuple[Home, np.ndarray]:
+def core_of(K: Kronecker, backend: BackendName | None) -> tuple[Home, Moments]:
     """The small Ra ⊗ Rb, which A ⊗ B equals up to the isometry Qa ⊗ Qb, and the moments of A ⊗ B itself.
 
     Both are in a unit of their own.
@@ -145,11 +145,15 @@ def core_of(K: Kronecker, backend: BackendName | None) -> tuple[Home, np.ndarray
         home_of(factor, backend, name, effort=lambda n, d: Effort(d))
         for factor, name in zip(K._factors, "AB", strict=True)
     )
-    (A, _, of_A), (B, _, of_B) = (in_safe_unit(home, moments) for home in homes)
+    (A, _, of_A), (B, _, of_B) = (in_safe_unit(home) for home in homes)
     size = min(A.shape) * min(B.shape)
     require_memory((size, 4 * K.shape[1]), np.dtype(float), "the product's core", "use factors with fewer columns")
     core = K._combine(triangular_factor(A)[:, None], triangular_factor(B)[None]).reshape(size, -1)
-    sizes, squared_norms, both_negative = K._combine(of_A[:3], of_B[:3])
-    one_negative = K._combine(of_A[[1, 2]], of_B[[2, 1]]).sum(axis=0) - 2 * both_negative
-    sums = np.array([sizes, squared_norms, np.maximum(one_negative, 0)])
+    sums = Moments(*K._combine(np.array(of_A), np.array(of_B)))
+    # A product is negative where exactly one of its factors is.
+    first, second = (
+        K._combine(of_A.negative_squares, of_B.squared_norms),
+        K._combine(of_A.squared_norms, of_B.negative_squares),
+    )
+    sums = sums._replace(negative_squares=np.maximum(first + second - 2 * sums.negative_squares, 0))
     return home_of(core, backend, effort=lambda n, d: Effort(200)), sums

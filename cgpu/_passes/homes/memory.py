@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -9,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 
 from cgpu._base.chunked import Piece
+from cgpu._base.faults import check_structure
 from cgpu._base.matrix import Dense, Matrix, Sparse, on_host, scaled, to_host
-from cgpu._base.memory import fits_in_memory
 from cgpu._base.types import Array, HomeArray
 from cgpu._passes.dense.formulas import cast
 from cgpu._passes.home import Home, Pass, Setting
@@ -20,10 +21,12 @@ from cgpu.backends import _cuda, backend_for, for_many_passes
 from .resident import Result, Uploadable
 
 _LEAST_COPIED = 2**15  # entries; the passes over fewer are mostly overhead in any form
+MOST_COPIED = 2**22  # entries on the host; a larger X is read where it is
+_FLOAT32 = np.dtype(np.float32)
 
 
 class MemoryHome(Uploadable, houses=(Dense, Sparse)):
-    passes_are_costly = False
+    passes_are_costly, is_resident = False, True
     order = None
 
     def __init__(self, matrix: Matrix, setting: Setting) -> None:
@@ -42,7 +45,7 @@ class MemoryHome(Uploadable, houses=(Dense, Sparse)):
         return room.whole(self.matrix) if room.size_of(self.matrix) <= room.whole_bytes else None
 
     def ready_to_cut(self) -> MemoryHome:
-        return self.for_many_passes() if self.shape[0] >= self.shape[1] else self.T.for_many_passes().T
+        return self._by_rows() if self.shape[0] >= self.shape[1] else self.T._by_rows().T
 
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
         return work.on(self.matrix, 0, 0, self.setting, [*by_rows, *by_columns])
@@ -55,44 +58,46 @@ class MemoryHome(Uploadable, houses=(Dense, Sparse)):
 
     def divided_by(self, unit: float) -> Home:
         with self._backend.running(self.matrix):
-            smaller = self._sibling(scaled(self.matrix, 1 / unit), self.setting)
+            smaller = self.sibling(scaled(self.matrix, 1 / unit), self.setting)
             return smaller if on_host(self.matrix) else smaller.for_many_passes()
 
-    def every_nth_row(self, step: int) -> Home | None:
-        return self._sibling(Dense(self.matrix.values[::step]), self.setting) if not self.sparse else None
+    def _by_rows(self) -> MemoryHome:
+        """A sparse X on the host as a CSR, unless its pointers would outweigh its entries."""
+        if not self.sparse or self.shape[0] > 4 * self.matrix.values.size:
+            return self
+        return self.sibling(self.run(Pass(lambda part: by_rows(part.matrix))), self.setting)
 
-    def for_many_passes(self) -> MemoryHome:
+    def _with_values_in(self, dtype: np.dtype) -> MemoryHome:
         X = self.matrix
-        if X.sparse and not on_host(X):
-            ready = self.run(Pass(lambda part: part.unchecked(for_many_passes, (), X.dtype))) if X.values.size else X
-            return self if ready is X else self._sibling(ready, self.setting)
-        if not X.sparse or X.shape[0] > 4 * len(X.values):  # a CSR's pointers would outweigh its entries
+        if X.values.dtype == dtype:
             return self
-        X = self.run(Pass(by_rows))
-        return MemoryHome(replace(X, values=X.values.astype(X.dtype, copy=False)), self.setting)
+        values = X.values.astype(dtype) if on_host(X) else cast(X.values, dtype)
+        return self.sibling(replace(X, values=values), self.setting)
 
-    def _has_room_for_copies(self) -> bool:
-        X = self.matrix
-        size = X.values.size * (4 * (X.values.itemsize + X.columns.itemsize) if isinstance(X, Sparse) else 8)
-        return on_host(X) and X.values.size >= _LEAST_COPIED and fits_in_memory(size)
+    def _ready_on_a_device(self, *, single: bool) -> MemoryHome:
+        home = self
+        with contextlib.suppress(MemoryError):
+            home = self._with_values_in(_FLOAT32) if single and self.dtype != _FLOAT32 else self
+        X = home.matrix
+        if not (X.sparse and X.values.size):
+            return home
+        ready = home.run(Pass(lambda part: part.unchecked(for_many_passes, (), X.dtype)))
+        return home if ready is X else self.sibling(ready, self.setting)
 
-    def both_ways(self) -> tuple[Home, Home]:
-        if self.sparse and self._has_room_for_copies():
-            return self.for_many_passes(), self.T.for_many_passes()
-        return self, self.T
-
-    def in_single_precision(self) -> Home:
-        X = self.matrix
-        if self.dtype == np.float32 or X.values.size < _LEAST_COPIED:
-            return self
-        if on_host(X) and not self._has_room_for_copies():
-            return self
-        try:
-            single = self._sibling(replace(X, values=cast(X.values, np.float32)), self.setting)
-        except MemoryError:
-            return self
-        return single if on_host(X) else single.for_many_passes()
+    def for_many_passes(self, *, single: bool = False, both_ways: bool = False) -> MemoryHome:
+        entries = self.matrix.values.size
+        single = single and entries >= _LEAST_COPIED
+        if not on_host(self.matrix):
+            return self._ready_on_a_device(single=single)
+        if entries > MOST_COPIED:
+            return self._by_rows() if getattr(self.matrix, "layout", None) == "coo" else self
+        home = self._by_rows()._with_values_in(_FLOAT32 if single else self.dtype)
+        if not (both_ways and isinstance(X := home.matrix, Sparse) and X.layout == "csr" and X.shape[1] <= 4 * entries):
+            return home
+        check_structure(X)
+        (X := replace(X)).other_layout = []
+        return self.sibling(X, self.setting)
 
     def __enter__(self) -> Self:
-        self._open.enter_context(self._backend.running(self.matrix))
+        self.resources.enter_context(self._backend.running(self.matrix))
         return self

@@ -56,7 +56,7 @@ class Uploadable(Home):
             LOGGER.debug("the device ran out of memory, so the work starts again with %s in pieces", self.name)
         whole = home = None  # type: ignore[assignment]
         setting = replace(self.setting, execution=self.setting.execution._replace(has_tall_host_arrays=True))
-        return algorithm(PartlyResidentHome(self.with_setting(setting).ready_to_cut(), room))
+        return algorithm(PartlyResidentHome(self.sibling(self.matrix, setting).ready_to_cut(), room))
 
     def run_on_a_gpu(self, algorithm: Callable[[Home], Result]) -> Result:
         with _cuda.room() as room:
@@ -95,7 +95,7 @@ class PartlyResidentHome(Home):
     def __init__(self, base: Uploadable, room: _cuda.Room, *, transposed: bool = False) -> None:
         """Unless `transposed`, the base is seen the way round in which the room keeps its pieces."""
         super().__init__(base.matrix, base.setting)
-        self._base, self._room, self._transposed, self._open = base, room, transposed, base._open
+        self._base, self._room, self._transposed, self.resources = base, room, transposed, base.resources
         self.workspace_bytes = room.whole_bytes
         order = base.order
         if order is None:  # cuts go across the long side, so that what every piece needs whole is short
@@ -140,7 +140,7 @@ class PartlyResidentHome(Home):
         self._room.kept.clear()
         return self._base.traverse(work, by_rows, by_columns)
 
-    def _sibling(self, matrix: Any, setting: Setting) -> Self:
+    def sibling(self, matrix: Any, setting: Setting) -> Self:
         is_turned = setting.where.transposed != self.setting.where.transposed
-        base = self._base.T if is_turned else self._base._sibling(matrix, setting)
+        base = self._base.T if is_turned else self._base.sibling(matrix, setting)
         return type(self)(base, self._room, transposed=self._transposed != is_turned)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from cgpu._base.chunked import Order, Piece, Stream
 from cgpu._base.matrix import Matrix, Sparse, trimmed
 from cgpu._base.memory import available_bytes
+from cgpu._base.progress import Progress
 from cgpu._base.scratch import scratch_file
 from cgpu._base.types import HomeArray
 from cgpu._passes.home import Home, Pass, Setting
@@ -44,7 +46,8 @@ class StreamHome(Uploadable, houses=(Stream,)):
         return self.matrix.order
 
     def _reported(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
-        with self.progress() as progress:
+        bar = self.setting.progress  # a lone pass has a bar of its own
+        with contextlib.nullcontext(bar) if bar else Progress("", self.setting.execution.progress) as progress:
             for piece in pieces:
                 yield piece
                 progress.read(self.name, piece.done)
@@ -58,17 +61,17 @@ class StreamHome(Uploadable, houses=(Stream,)):
         if needs == "stored":
             return self._reported(self._stored_pieces())
         if not self._strips and self.order not in _SUFFICIENT[needs]:
-            spool = Spool(self._open.enter_context(scratch_file()), self.shape, self.dtype, self.name)
+            spool = Spool(self.resources.enter_context(scratch_file()), self.shape, self.dtype, self.name)
             spool.fill(self.pieces("stored"))
-            self._strips = self._open.enter_context(Replay(spool.strips)) if self.sparse else spool.strips
+            self._strips = self.resources.enter_context(Replay(spool.strips)) if self.sparse else spool.strips
         return self._reported(self._strips() if self._strips else self._stored_pieces())
 
     def _parsed_once(self) -> StreamHome:
         """For the length of a call, text is read from a binary copy that its first pass makes."""
         if not self.matrix.is_text:
             return self
-        replay = self._open.enter_context(Replay(self.matrix.stored_pieces))
-        return self._sibling(replace(self.matrix, stored_pieces=replay, is_text=False), self.setting)
+        replay = self.resources.enter_context(Replay(self.matrix.stored_pieces))
+        return self.sibling(replace(self.matrix, stored_pieces=replay, is_text=False), self.setting)
 
     def run_algorithm(self, algorithm: Callable[[Home], Result], *, many_passes: bool = True) -> Result:
         home = self._parsed_once() if many_passes else self

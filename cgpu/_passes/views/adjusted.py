@@ -17,8 +17,10 @@ from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import Array, HomeArray
 from cgpu._passes.dense.formulas import assign, evaluated
 from cgpu._passes.home import Home, Part, Pass, add, new_home
-from cgpu._passes.rows import block_height, entries_of, row_runs
+from cgpu._passes.rows import block_height, entries_of, runs_of_rows
 from cgpu.backends import without_repeats
+
+from .view import View
 
 Bounds = tuple[np.ndarray, ...]
 """None at all, or the least and the most of each column, in X's dtype."""
@@ -40,7 +42,7 @@ def _shifted(part: Part, X: Matrix, shift: Array) -> Matrix:
     return Sparse("coo", X.shape, values, rows, columns)
 
 
-def _scaled(X: Matrix, factors: Array) -> Matrix:
+def scaled_columns(X: Matrix, factors: Array) -> Matrix:
     if isinstance(X, Dense):
         return Dense(X.values.astype(X.dtype, copy=False) * factors)
     check_structure(X)
@@ -74,14 +76,14 @@ def _adjusted(part: Part, X: Matrix, both: Array, *, shifts: bool, scales: bool)
     """`(X - shift) * factors`. `both` has a shift and a factor for each column, and maybe two bounds."""
     X = _clipped(X, both[:, 2], both[:, 3]) if both.shape[1] > 2 else X
     X = _shifted(part, X, both[:, 0]) if shifts else X
-    return _scaled(X, both[:, 1]) if scales else X
+    return scaled_columns(X, both[:, 1]) if scales else X
 
 
 def _adjuster(shift: np.ndarray, factors: np.ndarray) -> Callable[[Part, Matrix, Array], Matrix]:
     return functools.partial(_adjusted, shifts=bool(shift.any()), scales=bool((factors != 1).any()))
 
 
-class _Adjusted(Home):
+class _Adjusted(View):
     """`(X - shift) * factors`, whose parts are blocks of the parts of X. With `transposed`, it is the transpose."""
 
     def __init__(
@@ -89,10 +91,7 @@ class _Adjusted(Home):
     ) -> None:
         self._bounds = bounds
         self._X, self._shift, self._factors, self._transposed = X, shift, factors, transposed
-        self._own = own = X.T if transposed else X
-        super().__init__(own.matrix, own.setting)
-        self.has_whole_rows, self.passes_are_costly = own.has_whole_rows, own.passes_are_costly
-        self.workspace_bytes = own.workspace_bytes
+        super().__init__(X.T if transposed else X)
 
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
         # The step may be pickled, and so must not refer to this home.
@@ -105,7 +104,7 @@ class _Adjusted(Home):
             n, d = part.matrix.shape
             filled_by_shifts = int(np.count_nonzero(both[:, 0])) * (d if transposed else n)
             entries_in_a_row = (part.matrix.values.size + filled_by_shifts) // n if sparse else d
-            for rows, run in row_runs(part, part.matrix, block_height(entries_in_a_row)):
+            for rows, run in runs_of_rows(part.matrix, block_height(entries_in_a_row)):
                 yield rows, adjust(part, run.T, both[rows]).T if transposed else adjust(part, run, both)
 
         def step(part: Part, *operands: Array) -> Any:
@@ -122,17 +121,8 @@ class _Adjusted(Home):
         both = np.column_stack([self._shift, self._factors, *self._bounds])
         work_on_blocks = replace(work, step=step, needs="cells" if work.needs == "sums" else work.needs)
         if transposed:
-            return self._own.traverse(work_on_blocks, [both, *by_rows], by_columns)
-        return self._own.traverse(work_on_blocks, by_rows, [*by_columns, both])
-
-    def hold(self, array: HomeArray) -> HomeArray:
-        return self._own.hold(array)
-
-    def pin(self, array: HomeArray) -> HomeArray:
-        return self._own.pin(array)
-
-    def collect(self, array: HomeArray) -> Array:
-        return self._own.collect(array)
+            return self.base.traverse(work_on_blocks, [both, *by_rows], by_columns)
+        return self.base.traverse(work_on_blocks, by_rows, [*by_columns, both])
 
     def divided_by(self, unit: float) -> Home:
         return _Adjusted(

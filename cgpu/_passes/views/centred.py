@@ -8,16 +8,16 @@ from __future__ import annotations
 
 import copy
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
-from cgpu._base.matrix import Sparse, to_host
+from cgpu._base.matrix import to_host
 from cgpu._base.types import Array, HomeArray
 from cgpu._passes.dense.blocks import like
 from cgpu._passes.dense.formulas import cast, column_sums, evaluated, joined, on_device, same
-from cgpu._passes.home import Home, Part, Pass, Place, Rows, derived, new_home
+from cgpu._passes.home import Home, Part, Pass, Place, Rows, derived, has_cpu_kernels
 from cgpu._passes.products import inner, times
 from cgpu._passes.quadratic import gram_matrix, normal_product
 
@@ -47,16 +47,14 @@ class Centred:
         self.cancelled = 0.0 if centre is None else float(scipy.linalg.norm(centre.remainder)) * X.shape[0] ** 0.5
         """The norm of the correction, whose rounding the products carry."""
 
-    def in_single_precision(self, scale: float) -> Centred | None:
-        """`scale` times this in float32, if that takes only a copy of a sparse matrix's values."""
-        X = self.home.matrix
-        if not isinstance(X, Sparse) or self.home.passes_are_costly:
+    def in_single_precision(self) -> Centred | None:
+        """This for products with float32 vectors, where those are quicker. Only a small X, or a GPU's, is copied."""
+        if not (self.home.sparse and self.home.has_whole_rows):
             return None
         single = copy.copy(self)
-        values = np.multiply(X.values, scale, out=np.empty_like(X.values, np.float32), casting="same_kind")
-        single.home = new_home(replace(X, values=values), self.home.setting).for_many_passes()
-        single._means = None if self._means is None else evaluated(np.multiply, self._means, scale)
-        return single
+        single.home = X = self.home.for_many_passes(single=True)
+        # Those kernels round X's values as they read them.
+        return single if X.dtype == np.float32 or has_cpu_kernels(X) else None
 
     def _of_features(self, X: Home, V: HomeArray, to: Place) -> HomeArray:
         """`X @ V` less what the means give, for an X whose columns are the features."""

@@ -12,11 +12,11 @@ import numpy as np
 
 from cgpu._passes.dense.whitening import exact_scales
 from cgpu._passes.home import Home
-from cgpu._passes.statistics import moments
+from cgpu._passes.statistics import Moments, moments
 
 from .adjusted import adjusted
 from .centred import Centre
-from .units import has_faint_column, in_column_units, is_safe, unchecked_moments
+from .units import has_tiny_column, in_column_units, is_safe, unchecked_moments
 
 _HARMLESS = 16  # the squared norm of the means, over the total variance
 _LARGE_MEAN = 4  # its square, over the column's variance; a fifth of such a column, at most, is zeros
@@ -35,8 +35,8 @@ class Standardised(NamedTuple):
     is_constant: np.ndarray
 
 
-def _unshifted_centre(X: Home, sums: np.ndarray) -> Centre:
-    mean_squares, means = sums[[1, 3]] / X.shape[0]
+def _unshifted_centre(X: Home, sums: Moments) -> Centre:
+    mean_squares, means = sums.squared_norms / X.shape[0], sums.sums / X.shape[0]
     return Centre(np.zeros(len(means), X.dtype), means, np.maximum(mean_squares - means**2, 0))
 
 
@@ -52,9 +52,9 @@ def _means_cancel(centre: Centre, units: np.ndarray, *, scale: bool) -> bool:
 def _in_safe_units(X: Home, *, scale: bool) -> tuple[Home, np.ndarray, Centre]:
     """X with each column over a power of two, those units, and its centre. For all but extreme data they are 1."""
     units, sums = np.ones(X.shape[1]), unchecked_moments(X)
-    if np.isfinite(sums).all() and is_safe(sums[1], X.dtype):
+    if np.isfinite(sums).all() and is_safe(sums.squared_norms, X.dtype):
         centre = _unshifted_centre(X, sums)
-        if not (has_faint_column(sums, X.dtype) and (scale or _means_cancel(centre, units, scale=False))):
+        if not (has_tiny_column(sums, X.dtype) and (scale or _means_cancel(centre, units, scale=False))):
             return X, units, centre
     X, units = in_column_units(X, sums)
     return X, units, _unshifted_centre(X, moments(X))
@@ -69,7 +69,7 @@ def _with_large_means_shifted(X: Home, centre: Centre) -> Centre:
     return Centre(exact, rest.remainder - (exact - shift), rest.variances)
 
 
-def column_variances(X: Home, sums: np.ndarray) -> np.ndarray:
+def column_variances(X: Home, sums: Moments) -> np.ndarray:
     """From X's moments, and from one more pass if the means dwarf the spread."""
     centre = _unshifted_centre(X, sums)
     return (

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
 
 import numpy as np
 
@@ -12,8 +11,8 @@ from cgpu._base.matrix import Sparse
 from cgpu._base.types import Array
 from cgpu._passes.dense.formulas import largest, same
 from cgpu._passes.dense.whitening import exact_scales
-from cgpu._passes.home import Home, Part, Pass
-from cgpu._passes.statistics import moments
+from cgpu._passes.home import Home, Part, Pass, Place
+from cgpu._passes.statistics import Moments, moments
 
 from .adjusted import adjusted
 
@@ -40,32 +39,33 @@ def unit_of(X: Home) -> float:
     return 1 / float(exact_scales(np.array(size, X.dtype)))
 
 
-def in_safe_unit(X: Home, measure: Callable[[Home], Array]) -> tuple[Home, float, Array]:
-    """X over a unit, that unit, and `measure` of the former, whose second row is each column's squares.
+def in_safe_unit(X: Home, to: Place = "host") -> tuple[Home, float, Moments]:
+    """X divided by a unit, that unit, and the moments of the quotient.
 
-    For all but extreme data the unit is 1, and `measure` is the only pass.
+    For all but extreme data the unit is 1, and this takes one pass.
     """
     with contextlib.suppress(Overflow), np.errstate(over="ignore"):
-        if is_safe((sums := measure(X))[1], X.dtype):
+        if is_safe((sums := moments(X, to)).squared_norms, X.dtype):
             return X, 1.0, sums
     X = X.divided_by(unit := unit_of(X))
-    return X, unit, measure(X)
+    return X, unit, moments(X, to)
 
 
-def unchecked_moments(X: Home) -> np.ndarray:
+def unchecked_moments(X: Home) -> Moments:
     """X's moments, of which any that overflow are infinite. A fault in X is left for the next pass to report."""
     with np.errstate(over="ignore", invalid="ignore"):
         return moments(X, check=False)
 
 
-def has_faint_column(sums: Array, dtype: np.dtype) -> bool:
+def has_tiny_column(sums: Moments, dtype: np.dtype) -> bool:
     """Whether, by its moments, some column is too small for its squares to be worked with."""
-    return largest(lambda sizes, squares: (sizes > 0) & (squares < 1 / safe_limit(dtype)), sums[0], sums[1]) > 0
+    operands = sums.absolute_sums, sums.squared_norms, 1 / safe_limit(dtype)
+    return largest(lambda sizes, squares, least: (sizes > 0) & (squares < least), *operands) > 0
 
 
-def in_column_units(X: Home, sums: np.ndarray) -> tuple[Home, np.ndarray]:
+def in_column_units(X: Home, sums: Moments) -> tuple[Home, np.ndarray]:
     """X with each column over a power of two near its own size, which its moments give, and those units."""
-    factors = exact_scales(np.fmin(sums[0], np.finfo(X.dtype).max).astype(X.dtype))
+    factors = exact_scales(np.fmin(sums.absolute_sums, np.finfo(X.dtype).max).astype(X.dtype))
     return adjusted(X, np.zeros(len(factors)), factors), 1 / factors.astype(np.float64)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cupy
@@ -14,16 +14,13 @@ from cgpu._base.cache import DEVICE_ENTRIES
 from cgpu._base.generator import Hashing, Projection
 from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import BackendName, DeviceArray
-from cgpu.backends import _composed, _lawson_hanson
 from cgpu.backends._costs import Rates
 from cgpu.backends._routes import SCATTER_FIRST, cheaper_order
 
 from . import tuning
-from .fused import nonnegative, normal, ratios
-from .fused.moments import moments
+from .fused import KERNELS
 from .multiply import layouts, row_sums
 from .multiply.blas import add_product
-from .runtime.formulas import evaluate
 from .runtime.launch import blocks_for, dense_struct, device_of, hashing_struct, launch, normals_struct
 from .runtime.memory import explained_memory_errors
 from .scatter import dense_sums, sparse_sums
@@ -43,6 +40,9 @@ class DeviceBackend:
             raise ValueError("the sparse matrix's data and indices are on different GPUs; move them to one")
         with device_of(X), explained_memory_errors():
             yield
+
+    def between_passes(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
 
     def scatter(self, S: Hashing, X: Matrix) -> DeviceArray:
         if isinstance(X, Dense):
@@ -113,58 +113,8 @@ class DeviceBackend:
         kept = DEVICE_ENTRIES.recall(key, size, size, draw)
         return draw() if kept is None else kept
 
-    def moments(self, X: Matrix) -> DeviceArray:
-        return moments(X, self.deterministic)
-
-    def normal_residual(self, X: Matrix, x: DeviceArray, b: DeviceArray | None) -> tuple[DeviceArray, DeviceArray]:
-        if self.deterministic or (both := normal.in_one_read(X, x, b, is_residual=True)) is None:
-            residual = evaluate(np.subtract, [0.0 if b is None else b, self.multiply(X.T, x)])
-            return self.multiply(X, residual), evaluate(np.square, [residual], reduction="sums")
-        return both[:-1], both[-1]
-
-    def normal_product(self, X: Matrix, table: DeviceArray, weights: DeviceArray | None) -> DeviceArray:
-        if self.deterministic or (product := normal.in_one_read(X, table, weights, is_residual=False)) is None:
-            return self._normal_product_in_two_reads(X, table, weights)
-        return product
-
-    def _normal_product_in_two_reads(self, X: Matrix, table: DeviceArray, weights: DeviceArray | None) -> DeviceArray:
-        fitted, out = self.multiply(X.T, table[:-1]), cupy.empty(table.shape, table.dtype)
-        operands = fitted, table[-1], 1.0 if weights is None else weights
-        evaluate(lambda fitted, last, weights: (fitted + last) * weights, operands, out=fitted)
-        evaluate(np.positive, [self.multiply(X, fitted)], out=out[:-1])
-        evaluate(np.positive, [evaluate(np.positive, [fitted], reduction="sums")], out=out[-1])
-        return out
-
-    def gram(self, X: Matrix, appended: DeviceArray) -> DeviceArray:
-        if isinstance(X, Sparse) and row_sums.has_few_pairs(X):
-            return row_sums.gram(X, appended, self.deterministic)
-        return _composed.gram_by_products(self, X, appended, self.workspace_cells // 4)
-
-    def quadratic_forms(self, X: Matrix, factor: DeviceArray, may_square: bool) -> DeviceArray:
-        if isinstance(X, Sparse):
-            return row_sums.quadratic_forms(X, factor, may_square)
-        return _composed.quadratic_forms_by_products(self, X, factor)
-
-    def ratio_product(self, X: Matrix, U: DeviceArray, V: DeviceArray, with_logs: bool) -> DeviceArray:
-        if isinstance(X, Dense):
-            return _composed.ratio_product_by_blocks(self, X, U, V, with_logs)
-        return ratios.ratio_product(X, U, V, with_logs=with_logs, exact=self.deterministic)
-
-    def to_cosines(self, Z: DeviceArray, frequency: float, phases: np.ndarray, amplitude: float) -> None:
-        assert Z.flags.forc
-        run, half_turns = 1 if Z.flags.c_contiguous else len(Z), cupy.asarray((phases / np.pi).astype(Z.dtype))
-        numbers = Z.dtype.type(frequency / np.pi), Z.dtype.type(amplitude)
-        launch("cosines", (Z.dtype,), blocks_for(Z.size), Z, Z.size, run, half_turns, len(phases), *numbers)
-
-    def descend(self, factor: DeviceArray, products: DeviceArray, gram: DeviceArray, sweeps: int) -> None:
-        nonnegative.descend(factor, products, gram, sweeps)
-
-    def nonnegative_fit(
-        self, A: np.ndarray, targets: DeviceArray, free: DeviceArray, constraint: np.ndarray | None
-    ) -> DeviceArray:
-        if _lawson_hanson.may_square(A):
-            return nonnegative.active_set(A, targets, free, constraint, self.workspace_cells)
-        return cupy.asarray(_lawson_hanson.solve(A, targets.get(), free.get(), constraint))
+    def kernel_for(self, operation: str) -> Callable[..., Any] | None:
+        return functools.partial(KERNELS[operation], self) if operation in KERNELS else None
 
     def all_finite(self, result: DeviceArray) -> bool:
         if not result.size:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -12,18 +14,13 @@ from cgpu._base.generator import Hashing, Projection
 from cgpu._base.matrix import Matrix, Sparse
 from cgpu._base.types import BackendName
 from cgpu.backends._blas import serial_blas
-from cgpu.backends._numpy import NumpyBackend
-from cgpu.backends._protocol import Report
+from cgpu.backends._numpy import NumpyBackend, as_csr
 from cgpu.backends._routes import SCATTER_FIRST
 
 from . import tuning
 from .entries.tables import draw_table
-from .fused import cosines, nonnegative
-from .fused.descent import pushed_descent
-from .fused.dual_descent import dual_descent
-from .fused.ratios import multiplicative_step, ratio_product
 from .multiply.index_kernels import ascending
-from .routes import RATES, choose
+from .routes import CHOICES, RATES, choose
 from .runtime.jit import kernel, readonly
 from .runtime.threads import run, split, task_count
 
@@ -36,7 +33,7 @@ def _finite(values: Any) -> bool:
     return not bad
 
 
-def _check_pointers(X: Matrix) -> None:
+def _check_pointers(X: Any) -> None:
     """The kernels check indices as they go, but rely on the pointers to divide the work."""
     if isinstance(X, Sparse) and X.layout != "coo":
         pointers = X.pointers
@@ -55,12 +52,15 @@ class NumbaBackend(NumpyBackend):
     name: BackendName = "numba"
     rates = RATES
 
-    def _run(self, operation: str, X: Matrix, *arguments: Any) -> Any:
-        """Run the operation's kernel, or give None if it is to be composed from others."""
-        if not (kernel := choose(operation, X, *arguments, self.deterministic).kernel):
-            return None
-        _check_pointers(X)
-        return kernel(X, *arguments, self.deterministic)
+    def _run(self, operation: str, *arguments: Any) -> Any:
+        """Run the operation's kernel. It returns NotImplemented where the operation is to be composed from others."""
+        if not (kernel := choose(operation, *arguments, self.deterministic).kernel):
+            return NotImplemented
+        _check_pointers(arguments[0])
+        return kernel(*arguments, self.deterministic)
+
+    def kernel_for(self, operation: str) -> Callable[..., Any] | None:
+        return functools.partial(self._run, operation) if operation in CHOICES else None
 
     def between_passes(self) -> AbstractContextManager[None]:
         return serial_blas()
@@ -75,64 +75,14 @@ class NumbaBackend(NumpyBackend):
         return self._run("project", X, T)
 
     def multiply(self, X: Matrix, table: np.ndarray) -> np.ndarray:
+        if isinstance(X, Sparse) and X.other_layout is not None:  # gathering is quicker than scattering
+            X = as_csr(X.T).T
         return self._run("multiply", X, table)
 
     def columns(self, T: Projection, count: int, dtype: np.dtype) -> np.ndarray:
         if count * T.rows <= tuning.RANDOM_START and not T.hashing:
             return super().columns(T, count, dtype)
         return draw_table(T, range(count), dtype)
-
-    def moments(self, X: Matrix) -> np.ndarray:
-        return super().moments(X) if (sums := self._run("moments", X)) is None else sums
-
-    def normal_residual(self, X: Matrix, x: np.ndarray, b: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        return self._run("normal residual", X, x, b) or super().normal_residual(X, x, b)
-
-    def normal_product(self, X: Matrix, table: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-        product = self._run("normal product", X, table, weights)
-        return super().normal_product(X, table, weights) if product is None else product
-
-    def gram(self, X: Matrix, appended: np.ndarray) -> np.ndarray:
-        return self._run("gram", X, appended)
-
-    def quadratic_forms(self, X: Matrix, factor: np.ndarray, may_square: bool) -> np.ndarray:
-        forms = self._run("quadratic forms", X, factor, may_square)
-        return super().quadratic_forms(X, factor, may_square) if forms is None else forms
-
-    def ratio_product(self, X: Matrix, U: np.ndarray, V: np.ndarray, with_logs: bool) -> np.ndarray:
-        if not isinstance(X, Sparse):
-            return super().ratio_product(X, U, V, with_logs)
-        _check_pointers(X)
-        return ratio_product(X, U, V, with_logs)
-
-    def multiplicative_step(
-        self, factor: np.ndarray, ratios: np.ndarray, gains: np.ndarray, last: np.ndarray, floor: float, weight: float
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        return multiplicative_step(factor, ratios, gains, last, floor, weight)
-
-    def to_cosines(self, Z: np.ndarray, frequency: float, phases: np.ndarray, amplitude: float) -> None:
-        assert Z.flags.forc
-        cosines.to_cosines(Z, frequency, phases, amplitude)
-
-    def pushed_descent(
-        self, current: np.ndarray, previous: np.ndarray, weight: float, products: np.ndarray, gram: np.ndarray,
-        sweeps: int, with_gram: bool,
-    ) -> tuple[np.ndarray, np.ndarray] | None:  # fmt: skip
-        return pushed_descent(current, previous, weight, products, gram, sweeps, with_gram, self.deterministic)
-
-    def nonnegative_fit(
-        self, A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None
-    ) -> np.ndarray:
-        H = nonnegative.active_set(A, targets, free, constraint)
-        return super().nonnegative_fit(A, targets, free, constraint) if H is None else H
-
-    def dual_descent(
-        self, X: Matrix, signed_costs: np.ndarray, tol: float, most_epochs: int, seed: int, report: Report
-    ) -> tuple[np.ndarray, np.ndarray, int] | None:
-        if not (isinstance(X, Sparse) and X.layout == "csr" and len(X.values)):
-            return None
-        _check_pointers(X)
-        return dual_descent(X, signed_costs, tol, most_epochs, seed, report)
 
     def all_finite(self, result: np.ndarray) -> bool:
         if result.size < tuning.LEAST_COMPILED_CHECK:

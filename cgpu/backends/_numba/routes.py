@@ -15,12 +15,24 @@ from cgpu.backends._costs import Rates
 from cgpu.backends._routes import DIRECT, SCATTER_FIRST, Route, cheaper_order
 
 from . import tuning
-from .fused import gram, moments, normal, residual
+from .fused import (
+    cosines,
+    descent,
+    dual_descent,
+    gram,
+    moments,
+    nonnegative,
+    normal,
+    ratios,
+    residual,
+    round_trip,
+    row_grams,
+)
 from .multiply import dense, gather, samples
 from .multiply.operator_table import OperatorTable, own_table_pays
 from .runtime.buffers import CACHE_LINE
 from .runtime.jit import readable_in_place, suits_blas
-from .runtime.threads import blas_is_within_limit
+from .runtime.threads import blas_is_within_limit, run
 from .scatter.drivers import Scatter
 from .scatter.samples import by_samples
 
@@ -28,7 +40,7 @@ RATES = Rates(tuning.NORMAL_COST, tuning.SPARSE_PENALTY)
 
 
 class Choice(NamedTuple):
-    """Both functions take X, the operation's own arguments, and whether the result must be deterministic."""
+    """Both functions take the operation's arguments, and then whether the result must be deterministic."""
 
     route: Route
     applies: Callable[..., Any]
@@ -42,6 +54,27 @@ def _always(*_: Any) -> bool:
 
 def _is_dense(X: Matrix, *_: Any) -> bool:
     return isinstance(X, Dense)
+
+
+def _is_csr(X: Matrix, *_: Any) -> bool:
+    return isinstance(X, Sparse) and X.layout == "csr"
+
+
+def _has_a_csr(X: Matrix, *_: Any) -> bool:
+    return isinstance(X, Sparse) and (X.layout == "csr" or X.other_layout is not None)
+
+
+def _is_a_lone_csr(X: Matrix, *_: Any) -> bool:
+    return isinstance(X, Sparse) and X.layout == "csr" and X.other_layout is None
+
+
+def _has_rows_for_blocks(X: Matrix, *_: Any) -> bool:
+    return isinstance(X, Dense) and X.shape[1] * tuning.LEAST_ROWS <= tuning.ENTRIES_OF_A_BLOCK
+
+
+def _is_large_and_compressed(X: Sparse, *_: Any) -> bool:
+    is_plain = X.layout != "coo" and X.values.dtype.char in "fdilq" and X.values.dtype.isnative
+    return is_plain and len(X.values) >= tuning.LEAST_COMPILED_MOMENTS
 
 
 def _is_plain_csr(X: Matrix, *_: Any) -> bool:
@@ -145,6 +178,10 @@ def _when(applies: Callable[..., Any], name: str, reason: str, kernel: Callable[
     return Choice(Route(name, reason), applies, kernel)
 
 
+def _only(kernel: Callable[..., Any]) -> list[Choice]:
+    return [_when(_always, "kernel", "it is the only route", kernel)]
+
+
 _COMPOSED = _when(_always, "composed", "no fused kernel would gain on this input")
 CHOICES: dict[str, list[Choice]] = {
     "sketch": [
@@ -175,7 +212,11 @@ CHOICES: dict[str, list[Choice]] = {
         _when(_is_dense, "BLAS blocks", "X is dense", dense.multiply_dense),
         _when(_always, "gather", "X is sparse", gather.multiply_sparse),
     ],
-    "moments": [_when(_is_dense, "one pass", "X is dense", moments.dense_moments), _COMPOSED],
+    "moments": [
+        _when(_is_dense, "one pass", "X is dense", moments.dense_moments),
+        _when(_is_large_and_compressed, "entries", "X is a large CSR or CSC", moments.sparse_moments),
+        _COMPOSED,
+    ],
     "normal residual": [
         _when(_streams_few_sides, "streamed rows", "a row is used twice while it is in cache", residual.by_rows),
         _when(_is_dense, "dense blocks", "a block is used twice while it is in cache", normal.residual_by_blocks),
@@ -195,13 +236,33 @@ CHOICES: dict[str, list[Choice]] = {
         _when(_pairs_beat_a_product, "pairs", "X's rows have few entries", gram.sparse_forms),
         _COMPOSED,
     ],
+    "ratio product": [
+        _when(_has_a_csr, "gather", "X is a CSR, or keeps one", ratios.by_gathering),
+        _when(lambda X, *_: X.sparse and X.layout == "csc", "scatter", "X is a CSC", ratios.by_scattering),
+        _COMPOSED,
+    ],
+    "round trip": [
+        _when(_has_rows_for_blocks, "dense blocks", "a block is used twice in cache", round_trip.by_dense_blocks),
+        _when(_is_a_lone_csr, "sparse blocks", "X keeps no transposed copy", round_trip.by_sparse_blocks),
+        _COMPOSED,
+    ],
+    "row grams": [_when(_is_csr, "batches", "X is a CSR", row_grams.row_grams), _COMPOSED],
+    "fitted entries": _only(row_grams.fitted_entries),
+    "newton steps": _only(row_grams.newton_steps),
+    "independent calls": _only(lambda function, tasks, _: run(function, tasks) if tasks else []),
+    "dual epoch": _only(dual_descent.dual_epoch),
+    "cosines": _only(cosines.to_cosines),
+    "extrapolated descent": _only(descent.extrapolated_descent),
+    "multiplicative step": _only(ratios.multiplicative_step),
+    "nonnegative fit": _only(nonnegative.active_set),
 }  # fmt: skip
 
 
-def choose(operation: str, X: Matrix, *arguments: Any) -> Choice:
+def choose(operation: str, X: Any, *arguments: Any) -> Choice:
     """The route for an operation, which the logger gives with its reason at the level DEBUG."""
     for choice in CHOICES[operation]:
         if choice.applies(X, *arguments):
             break
-    choice.route.log(operation, X)
+    if isinstance(X, Dense | Sparse):
+        choice.route.log(operation, X)
     return choice

@@ -68,11 +68,12 @@ LEAST_ROWS, LEAST_STRIDED_ROWS = 16, 512  # of a block for BLAS, in C and in For
 LEAST_STREAMED_COLUMNS = 128  # a shorter row does not hide the wait for the next one
 MOST_SIDES = 4  # right-hand sides; for more, two products with a block beat a loop over its rows
 SUBTOTAL_ENTRIES = 2**14  # of X, whose terms have a subtotal of their own
+ENTRIES_OF_A_BLOCK = 2**19  # of X in a round trip; it stays in L3, and hides the Python between two kernels
+ENTRIES_PER_SUM = 4  # X's values take so many times the memory of all threads' sums in a round trip, at least
+LEAST_COMPILED_MOMENTS = 2**21  # entries; NumPy sums fewer in a small part of the time of compiling
 WORTH_COMPILING = 2**13  # targets times variables², for the active-set kernel
 
 # Dual coordinate descent.
-DUAL_AIM = 0.8  # of the allowed duality gap; the estimate lags an epoch behind, so the true gap is smaller
 MOST_NEAR_VISITS = 2  # to the rows near a margin, between two visits to all
-TRIAL_EPOCHS = 16  # after which a slow rate of convergence hands over to Newton's method
-EASY_EPOCHS, RESTLESS_ROUNDS = 3, 6  # if the first few epochs do not do, each later one adds rounds for restless rows
+RESTLESS_ROUNDS = 6  # for the rows that still move most, in each epoch of a hard problem
 RESTLESS = 16  # a row's squared step, over the mean; at most one row in this many can be above it

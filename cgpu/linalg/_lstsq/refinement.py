@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from cgpu._passes import report
 from cgpu._passes.products import normal_residual
 from cgpu.linalg._accuracy import ConvergenceTest, Solution, norms
 from cgpu.linalg._embedding import Preconditioner
@@ -79,7 +80,7 @@ class Refinement:
             gradient = self.P.directions.T @ (product - problem.ridge * x)
             state = self._scaled_norms(x), problem.objectives(x, np.sqrt(squared_norms))
             error = self.test.backward_errors(gradient[:rank], *state).max()
-            problem.A.report(self.iterations, "residual", float(np.sqrt(squared_norms) @ np.ravel(problem.sizes)))
+            report(problem.A, self.iterations, "residual", float(np.sqrt(squared_norms) @ np.ravel(problem.sizes)))
             if error <= enough or not error < last_error / 2 or round_ == _MOST_ROUNDS:
                 break
             improved = self._conjugate_gradients(x, gradient[:rank] / self.P.values[:rank, None], state[1])

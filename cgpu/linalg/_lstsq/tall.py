@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from cgpu._base.chunked import PART_ENTRIES
-from cgpu._passes import Home
+from cgpu._passes import Home, between_passes
 from cgpu._passes.home import on_numpy
 from cgpu._passes.statistics import stored_entries
 from cgpu.linalg._accuracy import ConvergenceTest, Solution, norms
@@ -59,7 +59,7 @@ def solve_tall(
 ) -> tuple[Solution, int, Literal["normal", "sketch", "direct"]]:
     """The solution, the steps that it took, and the method."""
     A, d, iterations = problem.A, problem.A.shape[1], 0
-    with A.host.between_passes() if d <= _SMALL_FACTOR else contextlib.nullcontext():
+    with between_passes(A) if d <= _SMALL_FACTOR else contextlib.nullcontext():
         if not approximate and (normal := normal_equations(A, problem.b, problem.ridge)):
             P, products = normal
             refinement = Refinement(problem, P, is_exact=True)

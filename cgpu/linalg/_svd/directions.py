@@ -14,7 +14,7 @@ import numpy as np
 from cgpu._base.faults import Overflow
 from cgpu._base.generator import word
 from cgpu._base.types import Array
-from cgpu._passes import derived
+from cgpu._passes import between_passes, derived
 from cgpu._passes.dense.blocks import like, no_columns, overlaps, random_columns, times_small
 from cgpu._passes.dense.formulas import cast, column_maxima, evaluated, joined
 from cgpu._passes.products import inner
@@ -61,8 +61,11 @@ def _from_gram(A: Centred, goal: Goal, none: Array, seed: int) -> tuple[Eigenpai
     else:  # steps are cheap here, so the vectors too are made accurate
         tight = replace(goal, tol=goal.tol**3, rounding=float(np.finfo(float).eps) ** 1.5)
         host = derived(A.home, A.gram)
-        found = largest_eigenpairs(host, lambda V: A.gram @ V / largest, tight, _BLOCK, np.empty((m, 0)), seed)
-        found = replace(found, shortfall=found.shortfall * goal.tol**2)
+        found = largest_eigenpairs(
+            host, lambda V: A.gram @ V / largest, tight, _BLOCK, np.empty((m, 0)), seed, is_trial=True
+        )
+        if found.shortfall * goal.tol**2 > 1:
+            return None
     return replace(found, vectors=like(none, found.vectors)), largest**-0.5
 
 
@@ -85,43 +88,50 @@ def _scaled_gram(A: Centred, scale: float) -> Callable[[Array], Array]:
 
 def _in_single_precision(A: Centred, scale: float, goal: Goal, block: int, seed: int) -> Eigenpairs | None:
     """Twice as quick, and as good where the iteration's error is well above float32's rounding."""
-    if A.home.dtype == np.float32 or goal.tol < _SINGLE_PRECISION_TOL or not (single := A.in_single_precision(scale)):
+    is_possible = goal.tol >= _SINGLE_PRECISION_TOL and is_safe(np.array(scale * scale), np.dtype(np.float32))
+    if A.home.dtype == np.float32 or not is_possible or not (single := A.in_single_precision()):
         return None
     X, rounding = single.home, float(np.finfo(np.float32).eps)
     none = no_columns(X, A.shape[1], np.float32)
-    found = largest_eigenpairs(X, single.gram_times, replace(goal, rounding=rounding), block, none, seed)
+    found = largest_eigenpairs(
+        X, _scaled_gram(single, scale), replace(goal, rounding=rounding), block, none, seed, is_trial=True
+    )
     top = max(found.values[0], (A.cancelled * scale) ** 2)
-    if found.values[-1] * goal.tol <= rounding * top or found.shortfall < _CONVERGED_AT_ONCE:
+    if found.values[-1] * goal.tol <= rounding * top or not _CONVERGED_AT_ONCE <= found.shortfall <= 1:
         return None
     V = cast(found.vectors, np.float64)
     return replace(found, vectors=times_small(V, np.linalg.inv(np.linalg.cholesky(overlaps(V, V))).T))
 
 
+def working_precision(dtype: np.dtype, tol: float) -> np.dtype:
+    return dtype if tol >= _SINGLE_PRECISION_TOL else np.dtype(np.float64)
+
+
 def leading_directions(A: Centred, k: int, tol: float, block: int | None, seed: int) -> Eigenpairs:
     """k orthonormal columns, with the singular values that they stand for."""
     X, m = A.home, A.shape[1]
-    dtype = X.dtype if tol >= _SINGLE_PRECISION_TOL else np.dtype(np.float64)
+    dtype = working_precision(X.dtype, tol)
     goal = Goal(k, 2 * tol, float(np.finfo(dtype).eps))  # an eigenvalue errs twice as much as its root
     spare = 6 if X.sparse else 10  # a wider block saves passes, but costs a sparse product more than a dense one
-    block = block or (-(-(k + spare) // 8) * 8 if X.passes_are_costly else _BLOCK)
-    locked, locked_values, shortfall = no_columns(X, m, dtype), list[float](), 0.0
+    block = block or (_BLOCK if X.is_resident else -(-(k + spare) // 8) * 8)
+    locked, locked_values = no_columns(X, m, dtype), list[float]()
     from_gram = _from_gram(A, goal, locked, seed) if _gram_pays(A, k) else None
     found, scale = from_gram or (None, _scale(A, seed))
     rounding = float(np.finfo(X.dtype).eps) if found else goal.rounding
     apply, largest = _scaled_gram(A, scale), (A.cancelled * scale) ** 2
-    with X.host.between_passes():
+    with between_passes(X):
         found = found or _in_single_precision(A, scale, goal, block, seed)
         while True:
             stage_seed = word(seed, locked.shape[1] + 1)
             found = found or largest_eigenpairs(X, apply, goal, block, locked, stage_seed)
-            values, shortfall = found.values, max(shortfall, found.shortfall)
+            values = found.values
             top = values[0] if locked.shape[1] else max(values[0], largest)
             resolved = int((values >= min(rounding / tol * top, _WIDEST_STAGE * values[0])).sum())
             if not locked.shape[1]:
                 goal = replace(goal, floor=(8 * goal.rounding) ** 2 * top)
             if resolved == goal.count or values[0] <= 16 * goal.floor:
                 singular_values = np.sqrt(np.maximum([*locked_values, *values], 0)) / scale
-                return Eigenpairs(singular_values, joined([locked, found.vectors], axis=1), shortfall)
+                return Eigenpairs(singular_values, joined([locked, found.vectors], axis=1), found.shortfall)
             # One more product clears them of the weak directions, in which their errors would look like values.
             cleared = apply(found.vectors[:, :resolved]) / like(locked, values[:resolved])
             locked = np.concatenate([locked, orthogonal_to(X, [locked], cleared, stage_seed)], axis=1)

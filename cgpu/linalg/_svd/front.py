@@ -11,14 +11,14 @@ import numpy as np
 from cgpu._base.arguments import check_count, check_flag, check_fraction, resolve_seed
 from cgpu._base.faults import Overflow
 from cgpu._base.types import Array, BackendName, Floats, HostMatrix, MatrixLike, Seed
-from cgpu._passes import Effort, Home, as_result, home_of, run_algorithm
+from cgpu._passes import Effort, Home, as_result, between_passes, home_of, run_algorithm
 from cgpu._passes.views.centred import Centre, Centred
 from cgpu._passes.views.standardised import standardised
 from cgpu._passes.views.units import in_own_unit, unit_of
 
 from .directions import leading_directions
 from .power import by_subspace_iteration
-from .triplets import Triplets, triplets, warn_if_short
+from .triplets import Triplets, triplets
 
 USUAL_TOL = 1e-4
 
@@ -48,8 +48,7 @@ def to_tolerance(
     found = leading_directions(A, k, tol, block, seed)
     while energy and k < most and np.square(found.values).sum() <= energy:
         found = leading_directions(A, k := min(3 * k, most), tol, block, seed)
-    warn_if_short(found.shortfall * tol, tol, "raise tol, or raise k past the cluster of values in which it falls")
-    with X.host.between_passes():
+    with between_passes(X):
         return triplets(X, found.vectors, A.times(found.vectors), k, basis_is_left=is_wide)
 
 

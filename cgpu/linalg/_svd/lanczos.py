@@ -22,6 +22,9 @@ from cgpu._passes import Home
 from cgpu._passes.dense.blocks import downloaded, like, overlaps, random_columns, times_small
 from cgpu._passes.dense.formulas import assign, evaluated, same
 from cgpu._passes.dense.whitening import Whitening
+from cgpu._passes.iteration import Figure, Solver, Status, solve
+
+from .triplets import shortfall_message
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _EXACT_TOL, _EXACT_RESIDUAL = 4 * _EPSILON, 64  # the second is in roundoffs
@@ -29,6 +32,7 @@ _MOST_STEPS = 400
 _MOST_ROUNDS = 12
 _STEPS_BETWEEN_RESTARTS = 6
 _MOST_UNCHECKED_STEPS = 4
+_FIRST_RATE = 2.5  # the assumed fall of the error's logarithm in a step, until it has been measured
 _NEARLY_REPEATED = 16  # allowed errors, across a block's worth of values
 _APART = 16  # residuals; values that are closer are blurred together, and err by up to two of them
 _LOST = 0.3  # of a column's length, in a projection, after which it must be projected again
@@ -117,49 +121,104 @@ def _in_whole_space(apply: Callable[[Array], Array], goal: Goal, locked: Array) 
     return Eigenpairs(values[: goal.count], times_small(basis, vectors[:, : goal.count]), 0.0)
 
 
+class _Lanczos(Solver):
+    """A step adds one block to the basis. Each row of `_basis` is a vector, so the first few are one run of memory."""
+
+    def __init__(
+        self, X: Home, apply: Callable[[Array], Array], goal: Goal, block: int, locked: Array, seed: int,
+        sizes: tuple[int, int],
+    ) -> None:  # fmt: skip
+        """The `sizes` are those of the basis after a restart, and at its largest."""
+        self._X, self._apply, self._goal, self._block, self._locked, self._seed = X, apply, goal, block, locked, seed
+        m, (self._kept, most) = len(locked), sizes
+        if isinstance(locked, np.ndarray):
+            require_memory((m, most + self._kept), locked.dtype, "the Lanczos basis", "lower k")
+        self._basis = np.empty_like(locked, shape=(most, m), order="C")
+        self._projected = np.zeros_like(locked, shape=(most, most))
+        self._size = self._coupled = 0
+        """The vectors so far, and the first of them to which the next block is not orthogonal by construction."""
+        self._next = orthogonal_to(X, [locked], random_columns(X, (m, block), locked.dtype, seed), seed)
+        self._check_at, self._checks = goal.count + block, list[tuple[int, float]]()
+
+    @property
+    def _is_full(self) -> bool:
+        return self._size + self._block > len(self._basis)
+
+    def _restart(self) -> None:
+        """Keep only the best Ritz vectors."""
+        basis, kept = self._basis, self._kept
+        self._check_at += kept - self._size
+        basis[:kept] = like(basis, self._vectors[:, :kept].T) @ basis[: self._size]
+        self._projected = like(basis, np.diag(np.pad(self.values[:kept], (0, len(basis) - kept))))
+        self._size, self._coupled = kept, 0
+
+    def step(self) -> None:
+        if self._is_full:
+            self._restart()
+        newest = slice(self._size, self._size + self._block)
+        assign(self._basis[newest], same, self._next.T)
+        near, image = self._basis[self._coupled : newest.stop], self._apply(self._next)
+        overlap = near @ image
+        assign(self._projected[self._coupled : newest.stop, newest], same, overlap)
+        self._remainder = evaluated(np.subtract, image, near.T @ overlap)
+        known = [self._locked, self._basis[: newest.stop].T]
+        self._next = orthogonal_to(self._X, known, self._remainder, word(self._seed, self.iterations + 1))
+        self._coupled, self._size = newest.start, newest.stop
+
+    def _steps_until_next_check(self) -> int:
+        """A check costs an eigendecomposition, so the next comes when the rate so far promises success."""
+        rate = _FIRST_RATE
+        if len(self._checks) > 1:
+            (step, shortfall), (last_step, last_shortfall) = self._checks[-1], self._checks[-2]
+            rate = max(math.log(last_shortfall / shortfall) / (step - last_step), 1.0)
+        ahead = int(math.log(self.shortfall) / rate)
+        return 1 if self._X.passes_are_costly else min(max(1, ahead), _MOST_UNCHECKED_STEPS)
+
+    def stopping_test(self) -> Status:
+        size, block = self._size, self._block
+        if size < self._check_at and not self._is_full and self.iterations < _MOST_STEPS:
+            return Status.RUNNING
+        small, coupling = downloaded(self._projected[:size, :size], self._next.T @ self._remainder)
+        self.values, self._vectors = _eigh(small)
+        residuals = np.linalg.norm(coupling @ self._vectors[-block:], axis=0)
+        self.shortfall = self._goal.shortfall(self.values, residuals, block)
+        self._checks.append((self.iterations, self.shortfall))
+        done = fraction_of_the_way(self._checks[0][1], self.shortfall, 1)
+        self.figure = Figure("error", self.shortfall * self._goal.tol / 2, done)
+        if self.shortfall <= 1:
+            return Status.CONVERGED
+        self._check_at = size + self._steps_until_next_check() * block
+        return Status.RUNNING
+
+    def complaint(self) -> str:
+        tol = self._goal.tol / 2  # that of the singular values
+        return shortfall_message(
+            self.shortfall * tol, tol, "raise tol, or raise k past the cluster of values in which it falls"
+        )
+
+    def eigenpairs(self) -> Eigenpairs:
+        k, basis = self._goal.count, self._basis[: self._size]
+        return Eigenpairs(self.values[:k], (like(basis, self._vectors[:, :k].T) @ basis).T, self.shortfall)
+
+
 def largest_eigenpairs(
-    X: Home, apply: Callable[[Array], Array], goal: Goal, block: int, locked: Array, seed: int
+    X: Home,
+    apply: Callable[[Array], Array],
+    goal: Goal,
+    block: int,
+    locked: Array,
+    seed: int,
+    *,
+    is_trial: bool = False,
 ) -> Eigenpairs:
-    """The eigenpairs of `apply` that are orthogonal to the `locked` columns. None should be far above 1."""
-    (m, known), k, dtype = locked.shape, goal.count, locked.dtype
+    """Find the eigenpairs of `apply` that are orthogonal to the `locked` columns. None should be far above 1."""
+    (m, known), k = locked.shape, goal.count
     kept = k + max(2 * block, k // 2)
     most = min(kept + max(k, _STEPS_BETWEEN_RESTARTS * block), m - known - block)
     if most < kept + 2 * block:
         return _in_whole_space(apply, goal, locked)
-    if isinstance(locked, np.ndarray):
-        require_memory((m, most + kept), dtype, "the Lanczos basis", "lower k")
-    # Each row is a basis vector, so that the first few are one run of memory.
-    rows, projected = np.empty_like(locked, shape=(most, m), order="C"), np.zeros_like(locked, shape=(most, most))
-    size, coupled, check_at, last = 0, 0, k + block, None
-    first_shortfall = 0.0
-    V = orthogonal_to(X, [locked], random_columns(X, (m, block), dtype, seed), seed)
-    for step in range(1, _MOST_STEPS + 1):
-        assign(rows[size : size + block], same, V.T)
-        size += block
-        near, W = rows[coupled:size], apply(V)
-        overlap = near @ W
-        assign(projected[coupled:size, size - block : size], same, overlap)
-        W = evaluated(np.subtract, W, near.T @ overlap)
-        V = orthogonal_to(X, [locked, rows[:size].T], W, word(seed, step))
-        coupled, is_full = size - block, size + block > most
-        if size < check_at and not is_full and step < _MOST_STEPS:
-            continue
-        small, coupling = downloaded(projected[:size, :size], V.T @ W)
-        values, vectors = _eigh(small)
-        residuals = np.linalg.norm(coupling @ vectors[-block:], axis=0)
-        shortfall = goal.shortfall(values, residuals, block)
-        first_shortfall = first_shortfall or shortfall
-        X.report(step, "error", shortfall * goal.tol / 2, fraction_of_the_way(first_shortfall, shortfall, 1))
-        if shortfall <= 1 or step == _MOST_STEPS:
-            break
-        # A check costs an eigendecomposition, so the next comes when the rate so far promises success.
-        rate = max(math.log(last[1] / shortfall) / (step - last[0]), 1.0) if last else 2.5
-        ahead = 1 if X.passes_are_costly else min(max(1, int(math.log(shortfall) / rate)), _MOST_UNCHECKED_STEPS)
-        if is_full:
-            rows[:kept] = like(rows, vectors[:, :kept].T) @ rows[:size]
-            projected, size, coupled = like(rows, np.diag(np.pad(values[:kept], (0, most - kept)))), kept, 0
-        check_at, last = size + ahead * block, (step, shortfall)
-    if goal.may_lack_copies(values, block):
-        del rows, near
-        return largest_eigenpairs(X, apply, goal, k, locked, seed)
-    return Eigenpairs(values[:k], (like(rows, vectors[:, :k].T) @ rows[:size]).T, shortfall)
+    solver = solve(X, _Lanczos(X, apply, goal, block, locked, seed, (kept, most)), _MOST_STEPS, is_trial=is_trial)
+    if not goal.may_lack_copies(solver.values, block):
+        return solver.eigenpairs()
+    del solver
+    return largest_eigenpairs(X, apply, goal, k, locked, seed, is_trial=is_trial)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from cgpu._passes import Home, derived
+from cgpu._base.faults import warn
+from cgpu._passes import Home, derived, report
 from cgpu._passes.basis import orthonormal
 from cgpu._passes.dense.blocks import random_columns
 from cgpu._passes.products import inner
 from cgpu._passes.views.centred import Centre, Centred
 
-from .triplets import Triplets, triplets, warn_if_short
+from .triplets import Triplets, shortfall_message, triplets
 
 
 def by_subspace_iteration(
@@ -19,7 +20,7 @@ def by_subspace_iteration(
     A, size = Centred(X, centre), min(size, *X.shape)
     Q = orthonormal(X, Y := A.times(random_columns(X, (X.shape[1], size), X.dtype, seed)))
     for iteration in range(iterations):
-        X.report(iteration, "iterations", iterations, iteration / iterations)
+        report(X, iteration, "iterations", iterations, iteration / iterations)
         Z = orthonormal(X, A.inner(Q))
         del Q, Y  # or their memory would be held along with that of the next
         Q = orthonormal(X, Y := A.times(Z))
@@ -30,5 +31,6 @@ def by_subspace_iteration(
         # Each pass shrinks an error by about this ratio, so the last change tells what is left.
         ratios = np.minimum(np.square(values[-1] / values[:k][seen]), 0.99)
         changes = np.abs(values[:k] - earlier)[seen] / values[:k][seen]
-        warn_if_short((changes * ratios / (1 - ratios)).max(), tol, "raise iterations or tol, or leave iterations out")
+        if (error := (changes * ratios / (1 - ratios)).max()) > tol:
+            warn(shortfall_message(error, tol, "raise iterations or tol, or leave iterations out"))
     return result

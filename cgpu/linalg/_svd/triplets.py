@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgpu._base.faults import warn
 from cgpu._base.types import Array, HomeArray, HostArray
 from cgpu._passes import Home, derived
 from cgpu._passes.basis import signs_of_columns, thin_svd
@@ -35,7 +34,5 @@ def triplets(X: Home, basis: HomeArray, image: HomeArray, k: int, *, basis_is_le
     return Triplets(times(derived(X, U), (rotation_U * signs).astype(U.dtype), "lazy"), values, V)
 
 
-def warn_if_short(error: float, tol: float, mend: str) -> None:
-    if error > tol:
-        message = f"svd stopped short: a singular value may be off by {min(error, 1):.1g} of itself, not tol={tol:g}"
-        warn(f"{message}; {mend}")
+def shortfall_message(error: float, tol: float, mend: str) -> str:
+    return f"svd stopped short: a singular value may be off by {min(error, 1):.1g} of itself, not tol={tol:g}; {mend}"

@@ -6,6 +6,7 @@ import numpy as np
 
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
+from cgpu._passes import backend_of, report
 from cgpu._passes.dense.blocks import column_dots, downloaded, no_columns
 from cgpu._passes.dense.formulas import column_maxima, column_sums, evaluated, joined, largest, same
 from cgpu._passes.dense.nonnegative import nnls
@@ -63,7 +64,7 @@ def spa(cloud: Cloud, k: int, *, scaled: bool = True) -> np.ndarray:
         if not span.extend(cloud.take(np.array([column]))):
             break
         anchors.append(column)
-        cloud.points.report(len(anchors), "anchors wanted", k, len(anchors) / k)
+        report(cloud.points, len(anchors), "anchors wanted", k, len(anchors) / k)
     return np.array(anchors, np.intp)
 
 
@@ -97,5 +98,5 @@ def xray(cloud: Cloud, k: int) -> np.ndarray:
         eligible[anchors[-1]], corners = False, coordinates[:, np.array(anchors)]
         if len(anchors) < k:
             guess = np.vstack([H > 0, np.ones_like(eligible)])
-            H = nnls(cloud.points, to_host(corners), coordinates, guess)
+            H = nnls(backend_of(cloud.points, coordinates), to_host(corners), coordinates, guess)
     return np.array(anchors, np.intp)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cgpu._base.matrix import to_host
+from cgpu._passes import backend_of, report
 from cgpu._passes.dense.formulas import same, total
 from cgpu._passes.dense.nonnegative import nnls
 
@@ -30,19 +31,19 @@ class Search:
 
     def __init__(self, points: np.ndarray, weights: np.ndarray, eligible: np.ndarray, cloud: Cloud) -> None:
         self.points, self.weights, self.eligible = points, weights, eligible
-        self._swaps = 0
+        self._swaps, self._backend = 0, backend_of(cloud.points, points)
         self.tolerance, self.home = cloud.tolerance, cloud.points
         self.targets, self.squared_norms = points * weights, np.square(points).sum(axis=0)
 
     def fit(self, anchors: list[int], guess: np.ndarray | None = None) -> Fit:
-        H = nnls(self.home, self.points[:, anchors], self.targets, guess)
+        H = nnls(self._backend, self.points[:, anchors], self.targets, guess)
         residual = self.targets - self.points[:, anchors] @ H
         return Fit(anchors, H, residual, float(np.linalg.norm(residual)))
 
     def _refitted(self, anchors: list[int], H: np.ndarray, fit: Fit, changed: np.ndarray, guess: np.ndarray) -> Fit:
         """The fit with its `changed` columns solved again. The weights of the others are still the best."""
         residual, targets = fit.residual.copy(), self.targets[:, changed]
-        H[:, changed] = weights = nnls(self.home, self.points[:, anchors], targets, guess[:, changed])
+        H[:, changed] = weights = nnls(self._backend, self.points[:, anchors], targets, guess[:, changed])
         residual[:, changed] = targets - self.points[:, anchors] @ weights
         return Fit(anchors, H, residual, float(np.linalg.norm(residual)))
 
@@ -92,7 +93,7 @@ class Search:
                 fruitless += 1
             attempts -= 1
             self._swaps += 1
-            self.home.report(self._swaps, "error", fit.error)
+            report(self.home, self._swaps, "error", fit.error)
         return fit
 
     def pruned(self, fit: Fit) -> Fit:
@@ -103,7 +104,7 @@ class Search:
         for column in fit.anchors[::-1]:
             others = self.points[:, [anchor for anchor in fit.anchors if anchor != column]]
             point = self.points[:, [column]]
-            distance = np.linalg.norm(point - others @ nnls(self.home, others, point))
+            distance = np.linalg.norm(point - others @ nnls(self._backend, others, point))
             if distance <= self.tolerance * np.linalg.norm(point):
                 fit = self.without(fit, fit.anchors.index(column))
         return fit

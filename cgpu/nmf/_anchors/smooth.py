@@ -13,7 +13,7 @@ import numpy as np
 
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
-from cgpu._passes import Home, Part, Pass, Rows
+from cgpu._passes import Home, Part, Pass, Rows, backend_of
 from cgpu._passes.basis import principal_coordinates
 from cgpu._passes.dense.blocks import like
 from cgpu._passes.dense.nonnegative import nnls
@@ -66,7 +66,7 @@ class _Neighbourhoods:
 
     def purest(self, groups: list[Group], X: Home) -> list[Group]:
         """For each group, the columns that consist almost wholly of its median."""
-        H = nnls(X, np.column_stack([group.median for group in groups]), self.points.T)
+        H = nnls(backend_of(X, self.points), np.column_stack([group.median for group in groups]), self.points.T)
         fractions = H / np.maximum(H.sum(axis=0), np.finfo(float).tiny)
         return [self._group(np.flatnonzero(fraction >= min(_PURE, fraction.max()))) for fraction in fractions]
 

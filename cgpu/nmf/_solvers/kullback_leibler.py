@@ -1,169 +1,302 @@
-"""A local optimum of the Kullback-Leibler loss, which is the likelihood of Poisson counts, by extrapolated EM.
+"""The Kullback-Leibler loss, which is the likelihood of Poisson counts, minimised by extrapolated EM.
 
-A step is the multiplicative update of Lee and Seung, "Algorithms for non-negative matrix factorization" (2001), from
-one fused pass. It differs from theirs in these ways:
+An iteration is the multiplicative update of Lee and Seung, "Algorithms for non-negative matrix factorization" (2001),
+of the weights and then of the components. It differs from theirs in these ways:
 
-- After a sweep, both factors are pushed on by a power of their last ratio, which keeps them positive. One that is
-  pushed in the middle of a sweep makes the iteration unstable.
-- An entry whose step has turned against its push is not pushed again at once.
-- Entries stay above a floor until the end, as zero could never grow again.
+- After an iteration, both factors are extrapolated by a power of their last ratio, which keeps them positive.
+  Extrapolating one in the middle of an iteration is unstable.
+- An entry whose step has opposed its extrapolation is not extrapolated again at once.
+- Until the end, each entry explains at least a tiny share of its own row or column of X, as zero could never grow.
+- A tiny entry that violates the optimality conditions is lifted, as multiplying it would take many iterations.
 - It stops by `MovementRule`.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Generator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from cgpu._base.matrix import Matrix, Sparse
 from cgpu._base.types import Array
-from cgpu._passes import Home
-from cgpu._passes.dense.blocks import downloaded, times_small
-from cgpu._passes.dense.formulas import column_sums, evaluated, on_device, row_major, same, total
-from cgpu._passes.ratios import entropy_term, ratio_products
+from cgpu._passes import Backend, Part, Pass
+from cgpu._passes.dense.blocks import downloaded, sums_of_columns
+from cgpu._passes.dense.formulas import column_sums, evaluated, joined, row_major, same
+from cgpu._passes.dense.interior_point import Objectives
+from cgpu._passes.dense.multiplicative import multiplicative_step
+from cgpu._passes.entries import row_grams
+from cgpu._passes.iteration import solve
+from cgpu._passes.ratios import ratio_product
+from cgpu._passes.round_trip import round_trip
+from cgpu._passes.views.adjusted import scaled_columns
 from cgpu.nmf._data import Data
 
-from .momentum import Momentum
-from .passes import Sides
-from .problem import COLUMNS, ROWS, FactorPair, NMFProblem, PassRequest, Solver, rebalanced
-from .stopping import WINDOW, MovementRule
+from .each_sample import kept_data_terms, row_sums, share_beside_largest
+from .fit import Fit
+from .frobenius import Frobenius
+from .loss import Factor, Loss, Sums, Update
+from .problem import NMFProblem, Penalty
+from .samples import Block, Samples
+from .starts import of_usual_length
+from .stopping import WINDOW
 
-_TOL_OF_WEIGHTS = 0.25  # times `tol`, where U is held: two calls should agree on the weights, which are unique
-_FLOOR_PER_TOL, _LEAST_FLOOR, _MOST_FLOOR = 0.1, 1e-9, 1e-5  # of a factor's mean entry
-_CAUTION = 0.07
-_NEGLIGIBLE = 1e-3  # of its row's sum
-_ROUNDING = 1e-7  # of the sum of X
+_FLOOR_PER_TOL, _LEAST_FLOOR, _MOST_FLOOR = 0.1, 1e-9, 1e-5  # of an equal share of a row's sum
+_LIFTED_SHARE = 0.1  # of an equal share, times the excess of the entry's multiplier over 1; more would not converge
+_BACKGROUND = 0.2  # the share of the mean sample in a component at the start
+_HEDGE = 0.01
+_START_ITERATIONS, _SAMPLE_POWER, _FEATURE_POWER = 10, 0.5, 0.25
+_FIRST_STEPS, _CATCHING_UP_STEPS = 3, 10  # of EM on the weights alone
+_UNOBSERVED = 1e-12  # of a component's sum, which is all that rounding leaves of it
 
 
-def _sums(factor: Array, dtype: type | None = None) -> Array:
-    """Of each column. NumPy's own sum down short rows is several times slower than BLAS."""
-    if on_device(factor):
-        return column_sums(same, factor, dtype=dtype)
-    return np.ones(len(factor), dtype or factor.dtype) @ factor
+class _Options(NamedTuple):
+    floor: float
+    lift: float
+    first_steps: int
+    is_first: bool
 
 
-def _stepped(factor: Array, ratios: Array, gains: Array, l2: float, floor: float) -> Array:
-    """The least of the bound on the objective that touches it at the factor. With an L2 penalty, that is a root."""
-    if not l2:
+def _gains(sums: Array, l1: float) -> Array:
+    """One over the slope that the sums of the other factor and the penalty give each column, or 0 if there is none."""
+    return evaluated(
+        lambda sums, l1, least: (sums > least) / (sums + l1 + least), sums, l1, float(np.finfo(sums.dtype).tiny) ** 0.5
+    )
+
+
+def _advanced(
+    backend: Backend, factor: Factor, ratios: Array, gains: Array, masses: Array, penalty: Penalty, momentum: float,
+    options: _Options,
+) -> Factor:  # fmt: skip
+    """The factor after a step from its extrapolated value, which minimises a bound on the objective."""
+    floors = evaluated(np.multiply, masses, options.floor / ratios.shape[1], dtype=ratios.dtype)
+    if penalty.l2:  # the bound's minimum is then a root
+        counts = evaluated(
+            lambda factor, ratios, gains, l2: 4 * l2 * factor * ratios * gains * gains,
+            factor.other,
+            ratios,
+            gains,
+            penalty.l2,
+        )
+        ratios = evaluated(lambda ratios, counts: 2 * ratios / (1 + np.sqrt(1 + counts)), ratios, counts)
+    step = factor.other, ratios, gains, factor.current, floors, momentum, options.lift
+    return Factor(*multiplicative_step(backend, *step))
+
+
+class _ExtrapolatedEM(Fit):
+    """A factor's `other` is the extrapolated value from which the next iteration starts."""
+
+    calm_windows = 2  # an entry that grows from the floor is not seen at first, so one calm window may be a lull
+    rounding = 1e-7
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._floor = min(max(_FLOOR_PER_TOL * self.problem.tol, _LEAST_FLOOR), _MOST_FLOOR)
+        if not self.problem.keeps_zeros:
+            start = self.components.current
+            start = evaluated(np.maximum, start, self._floors(sums_of_columns(start)))
+            self.components = Factor(start, start)
+
+    def _floors(self, sums: Array) -> Array:
+        """Of components with those sums."""
+        share = self._floor / (self.samples.data.mass or 1)
         return evaluated(
-            lambda factor, ratios, gains: np.maximum(factor * ratios * gains, floor), factor, ratios, gains
+            lambda mass, sums, share: mass * share * sums, self.samples.feature_masses, sums, share, dtype=sums.dtype
         )
 
-    def root(counts: Array, half_slopes: Array) -> Array:
-        return np.maximum(counts / (half_slopes + np.sqrt(half_slopes * half_slopes + l2 * counts)), floor)
+    def next_update(self, *, is_watched: bool) -> Update:
+        is_early = self.iterations < WINDOW
+        if is_early:  # while the components first part from each other, extrapolation leads to worse optima
+            self.momentum.restart()
+        ahead, penalty = self.components.other, self.problem.on_weights
+        first_steps = _CATCHING_UP_STEPS if self.is_near or self.iterations else 0
+        lift = 0.0 if is_early else _LIFTED_SHARE / self._floor
+        options = _Options(self._floor, lift, first_steps, not self.iterations)
+        return Update(ahead, sums_of_columns(ahead), self.momentum.weight, penalty, is_watched, options)
 
-    return evaluated(root, evaluated(np.multiply, factor, ratios), evaluated(np.divide, 0.5, gains))
+    def update_components(self, update: Update, sums: Sums) -> None:
+        penalty = self.problem.on_components
+        step = sums.by_feature, _gains(sums.summary, penalty.l1), self.samples.feature_masses, penalty
+        self.components = _advanced(self.backend, self.components, *step, update.momentum, update.options)
+        self._weight_sums = sums.summary
+        self.momentum.count_iteration()
 
+    def watched_loss(self, update: Update, sums: Sums) -> tuple[float, float]:
+        return float(downloaded(sums.loss_terms)[0].sum()), self.samples.data.mass
 
-def _pushed_on(new: Array, given: Array, old: Array, weight: float) -> Array:
-    """About `new * (new / old) ** weight`, unless the step from `given` to `new` went the other way."""
-    both, change = new + old, weight * (new - old)
-    further = new * ((both + change) / (both - change))
-    return np.where((new > given) == (new > old), further, new)
-
-
-def _advance(
-    X: Home, factor: Array, ratios: Array, gains: Array, last: Array, l2: float, floor: float, weight: float
-) -> tuple[Array, Array]:
-    """The factor after a step, and after the push that follows. `last` is the result of the previous step."""
-    fused = None if l2 or on_device(factor) else X.host.multiplicative_step(factor, ratios, gains, last, floor, weight)
-    if fused:
-        return fused
-    new = _stepped(factor, ratios, gains, l2, floor)
-    return new, evaluated(_pushed_on, new, factor, last, weight)
-
-
-def _gains(other: Array, l1: float) -> Array:
-    """One over the slope that the sums of the other factor and the penalty give each column."""
-    least = l1 + float(np.finfo(other.dtype).tiny) ** 0.5
-    return evaluated(lambda sums: 1 / (sums + least), _sums(other))
-
-
-def _varying_part(factors: list[Array], logs: Array) -> float:
-    """The loss, less what depends on X alone."""
-    first, second, log_sum = downloaded(*(_sums(each, np.float64) for each in (*factors, logs)))
-    return float(first @ second - log_sum[0])
+    def result(self) -> Array:
+        """Entries that only the floor holds up become zero."""
+        gains, k = _gains(self._weight_sums, self.problem.on_components.l1), len(self._weight_sums)
+        operands = self.components.current, self.samples.feature_masses, gains, 4 * self._floor / k
+        return evaluated(
+            lambda entry, mass, gain, share: entry * (entry > mass * gain * share), *operands, dtype=operands[0].dtype
+        )
 
 
-def divergence(data: Data, factors: list[Array]) -> float:
-    """The loss itself, in float64."""
-    U, V = (row_major(factor, np.float64) for factor in factors)
-    X, pair = (data.X.T, (V, U)) if data.is_stored_by_columns else (data.X, (U, V))
-    loss = entropy_term(X) + _varying_part([U, V], ratio_products(X, [pair], with_logs=True)[:, -1:])
-    if not math.isfinite(loss):
-        raise ValueError("the factors have overflowed; give a start of about X's size, or set tol under 1e-6")
-    return max(0.0, loss)
+class KullbackLeibler(Loss):
+    name, beta, cost, widest_stack = "kullback-leibler", 1, 8, 1  # each fit has ratios of its own
+    is_for_counts = True
 
+    def solver(self) -> type[Fit]:
+        return _ExtrapolatedEM
 
-def _with_mass(factors: list[Array], mass: float) -> list[Array]:
-    """V is scaled so that the product has that sum. A step would do so too, but the floors are set before it."""
-    first, second = downloaded(*(_sums(each, np.float64) for each in factors))
-    own = float(first @ second)
-    return [factors[ROWS], evaluated(np.multiply, factors[COLUMNS], mass / own)] if own and mass else factors
+    def start(self, samples: Samples, k: int, seed: int) -> Array:
+        """A short Frobenius fit to X with its samples and features evened out, so that the largest do not decide it."""
+        X, masses = samples.for_a_start().X, samples.feature_masses
 
+        def factors(masses: Array, power: float) -> Array:
+            mean = samples.data.mass / len(masses)
+            return evaluated(
+                lambda mass, mean, power: (mass > 0) * (mean / np.where(mass > 0, mass, 1)) ** power,
+                masses,
+                mean,
+                power,
+                dtype=X.dtype,
+            )
 
-def _without_floors(
-    problem: NMFProblem, factors: list[Array], floors: list[float]
-) -> Generator[PassRequest, Array, list[Array]]:
-    """Entries that only the floor holds up become zero, and one plain sweep makes up for them."""
-    sides, factors = (COLUMNS,) if problem.holds_U else (ROWS, COLUMNS), list(factors)
+        def scale(part: Part, of_features: Array, of_samples: Array) -> Matrix:
+            return scaled_columns(scaled_columns(part.matrix.T, of_features[:, 0]).T, of_samples)
 
-    def dropped(factor: Array, floor: float, row_sums: Array) -> Array:
-        return np.where(factor <= np.minimum(4 * floor, _NEGLIGIBLE * row_sums), 0, factor)
+        operands = [factors(masses, _FEATURE_POWER)], [factors(samples.data.column_masses, _SAMPLE_POWER)]
+        even = Samples(Data(X.sibling(X.run(Pass(scale), *operands), X.setting)), samples.tol)
+        problem = NMFProblem(loss := Frobenius(), 0.0, _START_ITERATIONS)
+        fit = solve(X, loss.solver()(even, problem, loss.start(even, k, seed)), _START_ITERATIONS, is_trial=True)
+        shapes = evaluated(
+            lambda H, factor: H / (factor + (factor == 0)),
+            even.expanded(fit.result()),
+            operands[0][0],
+            dtype=np.float64,
+        )
+        return of_usual_length(samples.data, self.from_samples(shapes, masses))
 
-    for side in sides:
-        row_sums = times_small(factors[side], np.ones((factors[side].shape[1], 1)))
-        factors[side] = evaluated(dropped, factors[side], floors[side], row_sums)
-    for side in sides:
-        ratios, (l1, l2) = (yield PassRequest(side, factors))[:, : factors[side].shape[1]], problem.penalties[side]
-        factors[side] = _stepped(factors[side], ratios, _gains(factors[1 - side], l1), l2, floor=0.0)
-    return factors
+    def from_samples(self, samples: Array, feature_masses: Array) -> Array:
+        """A count that a sample lacks must not be impossible, so each is mixed with the mean."""
+        own, mean = (
+            evaluated(lambda x, sums: x / (sums + (sums == 0)), each, column_sums(same, each))
+            for each in (samples, feature_masses)
+        )
+        return evaluated(lambda own, mean: (1 - _BACKGROUND) * own + _BACKGROUND * mean, own, mean)
 
+    def _after_plain_steps(
+        self, part: Part, X: Matrix, weights: Array, components: Array, gains: Array, steps: int
+    ) -> Array:
+        for _ in range(steps if X.values.size else 0):
+            ratios = ratio_product(part.backend, X, weights, components, False)
+            weights = evaluated(lambda weights, ratios, gains: weights * ratios * gains, weights, ratios, gains)
+        return weights
 
-def solve(sides: Sides, problem: NMFProblem, start: list[Array]) -> Solver:
-    """Logarithms add a half to the cost of a pass, so the objective is looked at once in a window.
+    def first_weights(self, block: Block, update: Update) -> Array:
+        components, gains = update.components, _gains(update.summary, update.penalty.l1)
+        equal = evaluated(lambda mass, gains, k: mass * gains / k, block.masses(components.dtype), gains, len(gains))
+        weights = self._after_plain_steps(
+            block.part, block.matrix, equal, components, gains, update.options.first_steps
+        )
+        return evaluated(
+            lambda weights, equal, floor: np.maximum(weights, floor * equal), weights, equal, update.options.floor
+        )
 
-    A window in which it has risen is undone, and later ones push less. The result is the last point that was looked at.
-    """
-    X, k, rounding = sides.data.X, start[ROWS].shape[1], _ROUNDING * sides.data.mass
-    start = _with_mass(start, sides.data.mass)
-    floor = min(max(_FLOOR_PER_TOL * problem.tol, _LEAST_FLOOR), _MOST_FLOOR)
-    floors = [floor * (total(same, factor) / factor.size or 1) for factor in start]
-    best = [row_major(evaluated(np.maximum, *pair), sides.dtype) for pair in zip(start, floors, strict=True)]
-    if problem.holds_U:
-        best[ROWS] = row_major(start[ROWS], sides.dtype)
-    stepped, ahead, momentum, least, converged = list(best), list(best), Momentum(), math.inf, False
-    if problem.holds_U:
-        rule = MovementRule(problem.tol * _TOL_OF_WEIGHTS, best, momentum)
-    else:  # an entry that grows from the floor is not seen at first, so one calm window may be a lull
-        rule = MovementRule(problem.tol, best, momentum, windows=2)
-    for sweep in range(problem.max_iter + 1):
-        is_watched = sweep % WINDOW == 0 or sweep == problem.max_iter
-        ratios = yield PassRequest(COLUMNS, ahead, with_logs=is_watched)
-        if is_watched:
-            objective = _varying_part(ahead, ratios[:, k:]) + problem.penalty_of(ahead)
-            if not (momentum.is_spent or objective <= least + rounding):
-                stepped, ahead = list(best), list(best)
-                momentum.restart(_CAUTION)
-                rule.start_window(best)
-                continue
-            best, least = list(ahead), objective
-            X.report(sweep, "negative log-likelihood", objective, rule.fraction_done)
-            converged = sweep > 0 and sweep % WINDOW == 0 and rule.is_met(best)
-            if converged or sweep == problem.max_iter:
-                break
-        if sweep < WINDOW:  # while the factors first part from each other, pushing leads to worse optima
-            momentum.restart()
-        plain = list(ahead)
-        for side in (COLUMNS,) if problem.holds_U else (COLUMNS, ROWS):
-            if side == ROWS:
-                ratios = yield PassRequest(ROWS, plain)
-            l1, l2 = problem.penalties[side]
-            step = ahead[side], ratios[:, :k], _gains(plain[1 - side], l1), stepped[side]
-            stepped[side], ahead[side] = _advance(X, *step, l2, floors[side], momentum.weight)
-            plain[side] = stepped[side]
-        momentum.count_sweep()
-        if is_watched and (balance := problem.best_balance(stepped)) is not None:
-            stepped, ahead = rebalanced(stepped, balance), rebalanced(ahead, balance)
-    return FactorPair((yield from _without_floors(problem, best, floors)), sweep, converged)
+    def starting_point(self, weights: Factor, update: Update) -> Array:
+        return weights.other
+
+    def _update_one(self, block: Block, update: Update, weights: Factor) -> tuple[Factor, Sums]:
+        backend, (components, k) = block.part.backend, (update.components, len(update.summary))
+        gains, masses = _gains(update.summary, update.penalty.l1), block.masses(components.dtype)
+        if update.options.is_first and update.pattern is None:
+            operands = weights.other, masses, gains, update.options.floor / k
+            weights = Factor(
+                *[evaluated(lambda weights, mass, gains, share: np.maximum(weights, mass * gains * share), *operands)]
+                * 2
+            )
+
+        def advance(rows: slice, ratios: Array) -> tuple[Array, tuple[Factor, Array]]:
+            own = Factor(weights.current[rows], weights.other[rows])
+            new = _advanced(
+                backend, own, ratios[:, :k], gains, masses[rows], update.penalty, update.momentum, update.options
+            )
+            return new.current, (new, ratios[:, k:] if update.is_watched else None)
+
+        by_feature, by_block = round_trip(
+            backend, block.matrix, components, advance, weights.other, with_logs=update.is_watched
+        )
+        blocks, logs = zip(*by_block, strict=True)
+        new = Factor(*map(joined, zip(*blocks, strict=True)))
+        terms: Any = 0.0
+        if update.is_watched:
+            fitted = evaluated(
+                np.multiply, *(column_sums(same, each, dtype=np.float64) for each in (weights.other, components))
+            )
+            terms = joined(
+                [
+                    fitted,
+                    column_sums(np.negative, joined(logs), dtype=np.float64),
+                    sums_of_columns(kept_data_terms(block, self)[:, None]),
+                ]
+            )
+        return new, Sums(by_feature, sums_of_columns(new.current), terms)
+
+    def update_weights(
+        self, block: Block, updates: Sequence[Update], weights: Sequence[Factor]
+    ) -> list[tuple[Factor, Sums]]:
+        return [self._update_one(block, *each) for each in zip(updates, weights, strict=True)]
+
+    def summary(self, components: Array) -> Array:
+        return column_sums(same, components, dtype=np.float64)
+
+    def objectives(
+        self, part: Part, X: Matrix, missing: Sparse | None, components: Array, summary: Array, penalty: Penalty
+    ) -> tuple[Objectives, Callable[[], Array]]:
+        """The variables are the shares of a sample's counts that the components explain."""
+        backend, k = part.backend, len(summary)
+        masses = row_sums(part, X, X.values)
+        unseen = backend.xp.zeros((1, X.shape[0])) if missing is None else backend.multiply(missing.T, components).T
+
+        def gain(whole: Array, unseen: Array, l1: float) -> Array:
+            is_seen = whole - unseen > _UNOBSERVED * whole
+            return is_seen / np.where(is_seen, whole - unseen + l1, 1)
+
+        gains = evaluated(gain, summary[:, None], unseen, penalty.l1)
+        scales, sizes = evaluated(np.multiply, gains, masses), evaluated(lambda mass: mass + (mass == 0), masses)
+        significance = share_beside_largest(masses, row_sums(part, X, evaluated(np.square, X.values)))
+        ridges = evaluated(lambda l2, scales, sizes: l2 * scales * scales / sizes, penalty.l2, scales, sizes)
+
+        def grams(weights: Array, is_wanted: Array) -> Array:
+            if not X.values.size:
+                return backend.xp.zeros((X.shape[0], k * k))
+            return row_grams(backend, X, components, row_major(weights), is_wanted)
+
+        def guess() -> Array:
+            equal = row_major(evaluated(np.divide, scales.T, k))
+            return self._after_plain_steps(part, X, equal, components, gains.T, _FIRST_STEPS)
+
+        return Objectives(grams, -1, scales, sizes, 1.0, ridges, significance), guess
+
+    def data_terms(self, values: Array) -> Array:
+        return evaluated(
+            lambda x, tiny: x * np.log(np.maximum(x, tiny)) - x, values, float(np.finfo(values.dtype).tiny)
+        )
+
+    def fitted_terms(self, part: Part, X: Matrix, weights: Array, components: Array, summary: Array) -> Array:
+        fitted = (weights @ summary[:, None])[:, 0]
+        if not X.values.size:
+            return fitted
+        return evaluated(np.subtract, fitted, ratio_product(part.backend, X, weights, components, True)[:, -1])
+
+    def curvatures(self, masses: Array, total: float) -> Array:
+        """The variance of a count is its rate, which is about its row's sum times its column's, over the total."""
+        return evaluated(lambda mass, root: root * (mass > 0) / (mass + (mass == 0)), masses, total**0.5)
+
+    def centre_of(self, components: np.ndarray) -> np.ndarray:
+        """The mean. A median would give a rate of zero to a feature that different restarts put in different places."""
+        return components.mean(axis=0)
+
+    def covering(self, components: np.ndarray, feature_masses: np.ndarray) -> np.ndarray:
+        """A feature that only stray components had is shared among all, at its mean rate."""
+        sums, means = components.sum(axis=0), feature_masses / feature_masses.sum()
+        largest_shares = (components / np.where(sums, sums, 1)).max(axis=1, keepdims=True)
+        return components + np.maximum(means - largest_shares, 0) * sums
+
+    def hedged(self, weights: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A small share of each sample's predicted sum, and of the mean sum, is spread evenly over the features."""
+        sums, even = weights @ components.sum(axis=0), np.full(len(components), 1 / len(components))
+        spread = _HEDGE * (sums + (sums.mean() or 1)) / 2
+        return np.column_stack([(1 - _HEDGE) * weights, spread]), np.column_stack([components, even])

@@ -1,23 +1,25 @@
-"""What a solver is asked for, and what it gives: X ≈ U @ V.T, with nonnegative factors."""
+"""What a solver is asked for: X ≈ W @ H.T, with nonnegative weights W and components H. Both have k columns."""
 
 from __future__ import annotations
 
-from collections.abc import Generator
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from cgpu._base.arguments import check_count, check_positive
-from cgpu._base.types import Array
-from cgpu._passes.dense.blocks import column_dots, downloaded, like
-from cgpu._passes.dense.formulas import column_sums, evaluated, same
 
-Loss: TypeAlias = Literal["frobenius", "kullback-leibler"]
-ROWS, COLUMNS = 0, 1
-"""The sides of X. A list of factors has U for the first, and V for the second."""
+if TYPE_CHECKING:
+    from .loss import Loss
 
 _BISECTIONS = 60
+
+
+class ColumnSums(NamedTuple):
+    """Of a factor's entries and of their squares, on the host."""
+
+    entries: np.ndarray
+    squares: np.ndarray
 
 
 class Penalty(NamedTuple):
@@ -26,62 +28,46 @@ class Penalty(NamedTuple):
     l1: float = 0.0
     l2: float = 0.0
 
-    def terms(self, factor: Array) -> tuple[np.ndarray, np.ndarray]:
+    def terms(self, sums: ColumnSums) -> tuple[np.ndarray, np.ndarray]:
         """Both terms, for each column."""
-        sums, squares = downloaded(column_sums(same, factor, dtype=np.float64), column_dots(factor, factor))
-        return self.l1 * sums, self.l2 / 2 * squares
+        return self.l1 * sums.entries, self.l2 / 2 * sums.squares
 
 
 @dataclass(frozen=True)
 class NMFProblem:
-    loss: Loss = "frobenius"
+    loss: Loss
     tol: float = 1e-4
     max_iter: int = 500
-    penalties: tuple[Penalty, Penalty] = (Penalty(), Penalty())
+    on_weights: Penalty = field(default_factory=Penalty)
+    on_components: Penalty = field(default_factory=Penalty)
     sum_to_one: bool = False
-    """Of each row of V."""
-    holds_U: bool = False
+    """Whether each sample's weights must sum to one."""
+    keeps_zeros: bool = False
+    """Whether the zeros of a given start must stay zero."""
 
-    def penalty_of(self, factors: list[Array]) -> float:
-        pairs = zip(self.penalties, factors, strict=True)
-        return sum(float(np.sum(penalty.terms(factor))) for penalty, factor in pairs if any(penalty))
+    @property
+    def is_penalised(self) -> bool:
+        return any(self.on_weights) or any(self.on_components)
 
-    def best_balance(self, factors: list[Array]) -> np.ndarray | None:
-        """By what to multiply each column of U, and divide V's, for the least penalty; if there is a least."""
-        if self.holds_U or not all(map(any, self.penalties)):
+    def penalty_of(self, weights: ColumnSums, components: ColumnSums) -> float:
+        return float(np.sum(self.on_weights.terms(weights)) + np.sum(self.on_components.terms(components)))
+
+    def best_balance(self, weights: ColumnSums, components: ColumnSums) -> np.ndarray | None:
+        """The factors by which to multiply the weights, and divide the components, for the least penalty.
+
+        There is no least unless both are penalised.
+        """
+        if not (any(self.on_weights) and any(self.on_components)):
             return None
-        (u1, u2), (v1, v2) = (penalty.terms(factor) for penalty, factor in zip(self.penalties, factors, strict=True))
-        low, high = np.full(len(u1), -20.0), np.full(len(u1), 20.0)
+        (w1, w2), (h1, h2) = self.on_weights.terms(weights), self.on_components.terms(components)
+        low, high = np.full(len(w1), -20.0), np.full(len(w1), 20.0)
         for _ in range(_BISECTIONS):  # the penalty is convex in the logarithm
             ratio = np.exp(middle := (low + high) / 2)
-            rises = u1 * ratio + 2 * u2 * ratio**2 > v1 / ratio + 2 * v2 / ratio**2
+            rises = w1 * ratio + 2 * w2 * ratio**2 > h1 / ratio + 2 * h2 / ratio**2
             low, high = np.where(rises, low, middle), np.where(rises, middle, high)
-        return np.where((u1 + u2 > 0) & (v1 + v2 > 0), np.exp(low), 1)
+        return np.where((w1 + w2 > 0) & (h1 + h2 > 0), np.exp(low), 1)
 
 
 def checked_problem(loss: Loss, tol: float, max_iter: int) -> NMFProblem:
-    """A tolerance of zero makes every sweep."""
+    """A problem with valid limits. A tolerance of zero asks for all `max_iter` iterations."""
     return NMFProblem(loss, 0.0 if tol == 0 else check_positive("tol", tol), check_count("max_iter", max_iter))
-
-
-def rebalanced(factors: list[Array], ratios: np.ndarray) -> list[Array]:
-    U, V = factors
-    return [evaluated(np.multiply, U, like(U, ratios)), evaluated(np.divide, V, like(V, ratios))]
-
-
-class PassRequest(NamedTuple):
-    """A solver's wish for the pass from which it updates the factor of one side."""
-
-    side: int
-    factors: list[Array]
-    with_logs: bool = False
-
-
-class FactorPair(NamedTuple):
-    factors: list[Array]
-    sweeps: int
-    converged: bool
-
-
-Solver: TypeAlias = Generator[PassRequest, Array, FactorPair]
-"""It yields a request for each pass, the columns' and the rows' in turn, so that several can share their passes."""

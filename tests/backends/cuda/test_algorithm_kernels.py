@@ -5,6 +5,10 @@ import pytest
 import scipy.sparse as sp
 
 from cgpu._inputs import as_matrix
+from cgpu._passes.dense.descent import descend
+from cgpu._passes.products import normal_residual_of
+from cgpu._passes.quadratic import gram_matrix_of, normal_product_of, quadratic_forms_of
+from cgpu._passes.statistics import moments_of
 from cgpu.backends import _cuda, for_many_passes
 from tests.helpers import assert_close, launches
 from tests.places import PLACES
@@ -60,11 +64,11 @@ def test_without_room_for_the_other_layout_products_scatter(machine, cupy, rng, 
 
 def test_the_gram_matrix_and_the_forms_come_from_pairs(backend, cupy, rng):
     X, appended, factor = ragged(rng, 600, 40), rng.standard_normal((600, 2)), rng.standard_normal((40, 37))
-    gram, kernels = launched(lambda: backend.gram(put(X), cupy.asarray(appended)))
+    gram, kernels = launched(lambda: gram_matrix_of(backend, put(X), cupy.asarray(appended)))
     assert_close(gram.get(), X.toarray().T @ np.hstack([X.toarray(), appended]))
     assert "gram" in kernels and "expand" not in kernels
     for may_square in (False, True):
-        forms = backend.quadratic_forms(put(X), cupy.asarray(factor), may_square)
+        forms = quadratic_forms_of(backend, put(X), cupy.asarray(factor), may_square)
         assert_close(forms.get(), np.square(X.toarray() @ factor).sum(axis=1))
 
 
@@ -78,10 +82,10 @@ def test_the_normal_product_and_residual_read_x_once(backend, cupy, rng, n, d, o
     Y = np.column_stack([X.toarray() if order == "csr" else X, np.ones(n)])
     table, sides = rng.standard_normal((d + 1, width)), rng.random((n, width))
     for given, weights, b in ((cupy.asarray(sides), sides, sides), (None, 1, 0)):
-        product, kernels = launched(lambda w=given: backend.normal_product(put(X), cupy.asarray(table), w))
+        product, kernels = launched(lambda w=given: normal_product_of(backend, put(X), cupy.asarray(table), w))
         assert_close(product.get(), Y.T @ (weights * (Y @ table)))
         assert ("normal_" in kernels) != backend.deterministic
-        gradient, squared_norms = backend.normal_residual(put(X), cupy.asarray(table[:-1]), given)
+        gradient, squared_norms = normal_residual_of(backend, put(X), cupy.asarray(table[:-1]), given)
         assert_close(gradient.get(), Y[:, :-1].T @ (residual := b - Y[:, :-1] @ table[:-1]))
         assert_close(squared_norms.get(), np.square(residual).sum(axis=0))
 
@@ -92,7 +96,7 @@ def test_moments(backend, rng, form):
     dense = X.toarray()
     given = {"C": dense, "narrow": dense, "F": np.asfortranarray(dense), "csc": X.tocsc()}.get(form, X)
     expected = [term.sum(axis=0) for term in (np.abs(dense), dense**2, np.minimum(dense, 0) ** 2, dense)]
-    assert_close(backend.moments(put(given)).get(), np.array(expected))
+    assert_close(moments_of(backend, put(given)).get(), np.array(expected))
 
 
 @pytest.mark.parametrize(("k", "order"), [(1, "C"), (8, "F"), (13, "C"), (60, "C")])
@@ -100,7 +104,7 @@ def test_descent_is_one_launch_for_any_k(backend, cupy, rng, k, order):
     basis, factor, products = rng.random((2 * k, k)), rng.random((37, k)), k * rng.random((37, k))
     basis[:, 1:2] = 0  # a variable that the objective does not depend on stays as it is
     gram, ours = basis.T @ basis, cupy.asarray(factor, order=order)
-    _, kernels = launched(lambda: backend.descend(ours, cupy.asarray(products), cupy.asarray(gram), 2))
+    _, kernels = launched(lambda: descend(backend, ours, cupy.asarray(products), cupy.asarray(gram), 2))
     for j in 2 * np.flatnonzero(np.diagonal(gram)).tolist():
         factor[:, j] = np.maximum(factor[:, j] + (products[:, j] - factor @ gram[j]) / gram[j, j], 0)
     assert_close(ours.get(), factor)
@@ -113,8 +117,12 @@ def test_deterministic_sums_do_not_depend_on_the_order_or_the_grid(machine, cupy
 
     def bits():
         backend, ready = DeviceBackend(True), for_many_passes(put(X))
-        results = backend.gram(ready, table), backend.moments(ready), backend.moments(put(X.toarray()))
-        results += backend.multiply(ready, table), backend.normal_product(ready, table[:41], None)
+        results = (
+            gram_matrix_of(backend, ready, table),
+            moments_of(backend, ready),
+            moments_of(backend, put(X.toarray())),
+        )
+        results += backend.multiply(ready, table), normal_product_of(backend, ready, table[:41], None)
         return [result.get().tobytes() for result in results]
 
     X, table = ragged(rng, 900, 40), cupy.asarray(rng.standard_normal((900, 2)))
@@ -129,7 +137,11 @@ def test_bad_indices_give_nan_and_are_not_followed(backend, cupy, rng, fault):
     X = ragged(rng, 1500, 40)
     array, value = {"index": (X.indices, 40), "negative index": (X.indices, -(10**9))}.get(fault, (X.indptr, 0))
     array[9] = 10**9 if "past" in fault else value
-    gram, forms = backend.gram(put(X), cupy.ones((1500, 0))), backend.quadratic_forms(put(X), cupy.eye(40), True)
+    gram, forms = (
+        gram_matrix_of(backend, put(X), cupy.ones((1500, 0))),
+        quadratic_forms_of(backend, put(X), cupy.eye(40), True),
+    )
     assert all(
-        np.isnan(each.get()).any() for each in (gram, forms, backend.normal_product(put(X), cupy.ones((41, 1)), None))
+        np.isnan(each.get()).any()
+        for each in (gram, forms, normal_product_of(backend, put(X), cupy.ones((41, 1)), None))
     )

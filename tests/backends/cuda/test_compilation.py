@@ -13,7 +13,9 @@ FLOAT32 = [
     "reorder<unsigned, int>",
     "cosines<float>",
     "prefix_sums<int>",
-    "ratios<float, float, int, false>",
+    "ratios<float, float, int, 8, 1, false>",
+    "ratios<float, float, int, 32, 2, false>",
+    "fitted_entries<float, float, int>",
     "formula<float>",
     "descend_in_registers<float, 32>",
     "descend<float, true>",
@@ -40,6 +42,9 @@ FLOAT32 = [
 ]
 OTHERS = [
     "active_set<double>",
+    "newton_steps<double>",
+    "ratios<double, float, int, 16, 1, true>",
+    "row_grams<double, double, int>",
     "descend_in_registers<double, 16>",
     "finish<double, true>",
     "formula<double>",

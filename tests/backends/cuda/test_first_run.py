@@ -15,6 +15,8 @@ from bench.algorithms import ALGORITHMS, count, unsorted
 from bench.cases import random_csr, random_text
 from bench.homes import mixtures
 from bench.startup import ON_A_GPU, compilations
+from cgpu._passes import backend_of
+from cgpu._passes.dense.nonnegative import nonnegative_fit
 from cgpu.backends import _choice
 from cgpu.estimators import NMF, SeparableNMF
 from cgpu.linalg import svd
@@ -189,7 +191,7 @@ def test_a_thread_of_the_active_set_solves_one_problem(machine, cupy, k):
         machine.planning(),
         machine.recording() as calls,
     ):
-        DeviceBackend().nonnegative_fit(np.eye(k), cupy.empty((count, k)), cupy.empty((count, k), bool), None)
+        nonnegative_fit(DeviceBackend(), np.eye(k), cupy.empty((count, k)), cupy.empty((count, k), bool), None)
     shapes = [(call[4][0], call[5][0]) for call in calls if call[:2] == ("kernel", "active_set")]
     assert sum(blocks * threads for blocks, threads in shapes) >= count and min(shapes)[0] >= MULTIPROCESSORS
 
@@ -215,7 +217,9 @@ def test_in_pieces_indices_are_checked_once_and_the_host_uses_numba(machine, mon
     monkeypatch.setattr(resident, "check_structure", checks.append)
     traverse = resident.PartlyResidentHome.traverse
     monkeypatch.setattr(
-        resident.PartlyResidentHome, "traverse", lambda *given: hosts.append(given[0].host.name) or traverse(*given)
+        resident.PartlyResidentHome,
+        "traverse",
+        lambda *given: hosts.append(backend_of(given[0], np.ones(1)).name) or traverse(*given),
     )
     gc.collect()
     monkeypatch.setattr(machine, "capacity", machine.used + X.data.nbytes)

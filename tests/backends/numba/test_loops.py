@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import cgpu
 from cgpu._base.cache import ENTRIES
 from cgpu._inputs import as_matrix
+from cgpu._passes.quadratic import normal_product_of
 from cgpu.backends._numba import tuning
 from cgpu.backends._numba.runtime import buffers, threads
 from tests.helpers import assert_close, backend_named
@@ -197,7 +198,7 @@ def test_one_vector_through_dense_rows_of_which_some_count(share, dtype, rng):
     weights = None if share is None else (2 * (rng.random((2500, 1)) < share)).astype(dtype)
     matrix, Y = as_matrix(X).matrix, np.hstack([X, np.ones((2500, 1))])
     expected = Y.T @ ((1 if weights is None else weights) * (Y @ table))
-    assert np.array_equal(backend_named("numba", matrix).normal_product(matrix, table, weights), expected)
+    assert np.array_equal(normal_product_of(backend_named("numba", matrix), matrix, table, weights), expected)
 
 
 @pytest.mark.parametrize(("examples", "terms", "height", "width"), [(4, 1, 1, 9), (11, 5, 701, 303), (16, 64, 37, 22)])

@@ -44,7 +44,7 @@ def test_all_is_freed_while_an_error_is_still_held(machine):
         SketchedPCA(2, backend="cuda").fit(spoilt)
     assert machine.used <= before
     frames = traceback.extract_tb(held.value.__traceback__)
-    assert {"_decompose", "moments", "check_entries"} <= {frame.name for frame in frames}
+    assert {"principal_components", "moments", "check_entries"} <= {frame.name for frame in frames}
     assert frames[-1].line.startswith("raise NotFinite(")
 
 

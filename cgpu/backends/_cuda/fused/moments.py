@@ -11,6 +11,7 @@ from cgpu.backends._cuda.multiply.repeats import without_repeats
 from cgpu.backends._cuda.runtime.launch import BLOCK, Struct, blocks_for, dense_struct, full_grid, launch, power_of_two
 from cgpu.backends._cuda.runtime.sink import accumulate
 from cgpu.backends._cuda.scatter.sparse_sums import Walk, fitting_cells
+from cgpu.backends._protocol import Backend
 
 _FLOAT64 = np.dtype(np.float64)
 _MOMENTS = 4
@@ -44,5 +45,6 @@ def _of_sparse(X: Sparse, exact: bool) -> DeviceArray:
     return accumulate((X.shape[1], _MOMENTS), _FLOAT64, len(X.values), exact, run, contended=not tiled)
 
 
-def moments(X: Matrix, exact: bool) -> DeviceArray:
+def moments(backend: Backend, X: Matrix) -> DeviceArray:
+    exact = backend.deterministic
     return (_of_dense(X, exact) if isinstance(X, Dense) else _of_sparse(without_repeats(X), exact)).T

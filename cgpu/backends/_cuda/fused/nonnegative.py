@@ -19,9 +19,11 @@ from cgpu.backends._cuda.runtime.launch import (
     power_of_two,
     tile_bytes,
 )
+from cgpu.backends._lawson_hanson import may_square
+from cgpu.backends._protocol import Backend
 
 
-def descend(factor: DeviceArray, products: DeviceArray, gram: DeviceArray, sweeps: int) -> None:
+def descend(_: Backend, factor: DeviceArray, products: DeviceArray, gram: DeviceArray, sweeps: int) -> None:
     (n, k), gram = factor.shape, converted(gram, factor.dtype)
     products = products if products.dtype == factor.dtype else converted(products, factor.dtype)
     arguments = dense_struct(factor), dense_struct(products), gram, sweeps
@@ -34,12 +36,13 @@ def descend(factor: DeviceArray, products: DeviceArray, gram: DeviceArray, sweep
 
 
 def active_set(
-    A: np.ndarray, targets: DeviceArray, free: DeviceArray, constraint: np.ndarray | None, workspace_cells: int
+    backend: Backend, A: np.ndarray, targets: DeviceArray, free: DeviceArray, constraint: np.ndarray | None
 ) -> DeviceArray:
-    """A must be square and well conditioned."""
+    if not may_square(A):
+        return NotImplemented
     count, k = free.shape
     cells_each = 4 * k + k * (k + 1) // 2
-    most_rows = min(count, max(1, workspace_cells // (2 * cells_each)))
+    most_rows = min(count, max(1, backend.workspace_cells // (2 * cells_each)))
     # Where the workspace holds few rows, blocks are made small enough to reach every multiprocessor.
     threads = power_of_two(most_rows // (2 * multiprocessors()) + 1, BLOCK)
     blocks = min(blocks_for(most_rows, threads), full_grid())

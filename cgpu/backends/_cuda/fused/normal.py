@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import cupy
 
 from cgpu._base.matrix import Dense, Matrix, Sparse
@@ -21,6 +23,7 @@ from cgpu.backends._cuda.runtime.launch import (
     tile_bytes,
 )
 from cgpu.backends._cuda.runtime.sink import accumulate
+from cgpu.backends._protocol import Backend
 
 _CELLS_PER_THREAD = (1, 4, 16)
 _SECTOR_BYTES = 32
@@ -59,7 +62,7 @@ def _of_sparse(X: Sparse, table: DeviceArray, normal: Struct) -> DeviceArray | N
     return accumulate(shape, dtype, terms=0, exact=False, run=run, contended=False)
 
 
-def in_one_read(X: Matrix, table: DeviceArray, sides: DeviceArray | None, is_residual: bool) -> DeviceArray | None:
+def _in_one_read(X: Matrix, table: DeviceArray, sides: DeviceArray | None, is_residual: bool) -> DeviceArray | None:
     """The result with its last row; or None, where two products are the better way."""
     if table.shape[1] > tuning.MOST_FUSED_COLUMNS:
         return None
@@ -70,3 +73,13 @@ def in_one_read(X: Matrix, table: DeviceArray, sides: DeviceArray | None, is_res
         )
     normal = table, (None, 0, 0, 0, 0) if sides is None else dense_struct(sides), is_residual
     return _of_dense(X, table, normal) if isinstance(X, Dense) else _of_sparse(X, table, normal)
+
+
+def normal_product(backend: Backend, X: Matrix, table: DeviceArray, weights: DeviceArray | None) -> DeviceArray:
+    product = None if backend.deterministic else _in_one_read(X, table, weights, is_residual=False)
+    return NotImplemented if product is None else product
+
+
+def normal_residual(backend: Backend, X: Matrix, x: DeviceArray, b: DeviceArray | None) -> Any:
+    both = None if backend.deterministic else _in_one_read(X, x, b, is_residual=True)
+    return NotImplemented if both is None else (both[:-1], both[-1])

@@ -2,78 +2,49 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import cupy
 import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from cgpu._base.types import DeviceArray
 
-from .launch import BLOCK, Struct, blocks_for, launch
+from .launch import BLOCK, blocks_for, launcher, packed
+from .tracing import MOST_OPERANDS, Program, traced
 
 Reduction = Literal[None, "sums", "maxima"]
+Layout = tuple[tuple[int, ...], tuple[int, ...], np.dtype] | Literal["number", "row numbers"]
+"""Of an operand: an array's shape, strides and dtype."""
 
 # As in formula.cu.
-_CONSTANT, _ROW_NUMBER = 0, 1
+_CONSTANT, _ROW_NUMBER, _WORDS_PER_OPERAND = 0, 1, 4
 _KINDS = {np.dtype(bool): 2, np.dtype(np.float32): 3, np.dtype(np.float64): 4}
-_OPERATIONS = (
-    np.add, np.subtract, np.multiply, np.divide, np.maximum, np.minimum, np.less, np.less_equal, np.equal, np.where,
-    np.absolute, np.sqrt,
-)  # fmt: skip
 _REDUCTIONS = (None, "sums", "maxima")
-_MOST_OPERANDS, _MOST_STEPS, _MOST_SLOTS = 8, 12, 16
-
-_REWRITTEN: dict[Any, Callable[..., Any]] = {
-    np.positive: lambda a: a,
-    np.negative: lambda a: a * -1,
-    np.square: lambda a: a * a,
-    np.greater: lambda a, b: np.less(b, a),
-    np.greater_equal: lambda a, b: np.less_equal(b, a),
-    np.bitwise_and: np.multiply,
-    np.bitwise_or: np.maximum,
-    np.invert: lambda a: a == 0,
-}
 _MOST_JOBS = 1024  # of a reduction; it does not follow the device, so that the order of a sum is the same on all
 _ROWS_PER_THREAD = 8
 
 
-class _Term(NDArrayOperatorsMixin):
-    """Stands for an array in a formula, and records what is done to it."""
+class _Plan(NamedTuple):
+    """All of a launch that follows from the formula and its operands' layouts."""
 
-    def __init__(self, operation: Any, arguments: Sequence[Any]) -> None:
-        self.operation, self.arguments = operation, arguments
-
-    def __array_ufunc__(self, ufunc: Any, _method: str, *arguments: Any) -> Any:
-        return _REWRITTEN[ufunc](*arguments) if ufunc in _REWRITTEN else _Term(ufunc, arguments)
-
-    def __array_function__(self, function: Any, _types: Any, arguments: Sequence[Any], _options: Any) -> _Term:
-        return _Term(function, arguments)
-
-
-def _visit(term: Any, leaves: dict[Any, Any], steps: dict[Any, tuple[Any, list[Any]]]) -> Any:
-    """Note a term after its arguments, and give its key. A recursive closure would hold the arrays in a cycle."""
-    key = id(term) if isinstance(term, _Term) else (float(term),)
-    if not isinstance(term, _Term) or term.operation is None:
-        leaves[key] = term.arguments[0] if isinstance(term, _Term) else float(term)
-    elif key not in steps:
-        steps[key] = term.operation, [_visit(argument, leaves, steps) for argument in term.arguments]
-    return key
+    working: np.dtype
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    parts: int
+    program: list[int]
+    """The kernel's struct, without addresses and numbers."""
+    sizes: tuple[np.uint64, ...]
+    target: tuple[int, ...]
+    blocks: int
+    shared_bytes: int
 
 
-def _traced(formula: Callable[..., Any], operands: Sequence[Any]) -> tuple[list[Any], list[int]]:
-    """The arrays and numbers that the formula reads, and its steps as formula.cu takes them."""
-    leaves: dict[Any, Any] = {}
-    steps: dict[Any, tuple[Any, list[Any]]] = {}
-    _visit(formula(*(each if np.isscalar(each) else _Term(None, [each]) for each in operands)), leaves, steps)
-    slots = {key: slot for slot, key in enumerate([*leaves, *steps])}
-    assert len(leaves) <= _MOST_OPERANDS and len(steps) <= _MOST_STEPS and len(slots) <= _MOST_SLOTS, "split it in two"
-    codes = [
-        _OPERATIONS.index(operation) + 1 + sum(slots[key] << 4 * place for place, key in enumerate(arguments, 1))
-        for operation, arguments in steps.values()
-    ]
-    return list(leaves.values()), codes
+def _layout(operand: Any) -> Layout:
+    if isinstance(operand, cupy.ndarray | np.ndarray):
+        return operand.shape, operand.strides, operand.dtype
+    return "row numbers" if type(operand) is range else "number"
 
 
 def _as_matrix(sizes: tuple[int, ...], ndim: int, fill: int) -> tuple[int, ...]:
@@ -81,24 +52,49 @@ def _as_matrix(sizes: tuple[int, ...], ndim: int, fill: int) -> tuple[int, ...]:
     return (fill,) * (ndim - len(sizes)) + sizes + (fill,) * (2 - ndim)
 
 
-def _struct(operand: Any, ndim: int, dtype: np.dtype, *, transposed: bool) -> Struct:
-    if isinstance(operand, float):
-        return dtype.type(operand), 0, 0, _CONSTANT
-    strides: tuple[int, ...]
-    if isinstance(operand, range):
-        address, strides, kind = None, (1, 0), _ROW_NUMBER
-    else:
-        own = tuple(
-            step // operand.itemsize * (size > 1) for size, step in zip(operand.shape, operand.strides, strict=True)
-        )
-        address, strides, kind = operand, _as_matrix(own, ndim, 0), _KINDS[operand.dtype]
-    return address, *(strides[::-1] if transposed else strides), kind
+def _access(layout: Layout, ndim: int, *, transposed: bool) -> tuple[int, ...]:
+    """The strides and the kind of an operand, as the kernel takes them."""
+    if layout == "number":
+        return 0, 0, _CONSTANT
+    strides: tuple[int, ...] = 1, 0
+    if layout != "row numbers":
+        own = tuple(step // layout[2].itemsize * (size > 1) for size, step in zip(*layout[:2], strict=True))
+        strides = _as_matrix(own, ndim, 0)
+    return *(strides[::-1] if transposed else strides), _ROW_NUMBER if layout == "row numbers" else _KINDS[layout[2]]
 
 
-def _ready(operand: Any, dtype: np.dtype) -> Any:
+@functools.lru_cache(4096)
+def _planned(program: Program, layouts: tuple[Layout, ...], dtype: Any, out: Any, reduction: Reduction) -> _Plan:
+    arrays = [each for each in layouts if isinstance(each, tuple)]
+    shape = out[0] if out else np.broadcast_shapes(*(each[0] for each in arrays))
+    dtypes = [each[2] for each in arrays if each[2].kind == "f"]
+    dtype = np.dtype(out[2] if out else dtype or np.result_type(*dtypes or [np.dtype(float)]))
+    is_single = np.result_type(dtype, np.float32, *dtypes) == np.float32 and "row numbers" not in layouts
+    working = np.dtype(np.float32 if is_single else np.float64)
+
+    transposed = bool(out) and len(shape) == 2 and out[1][0] < out[1][1]
+    n, d = _as_matrix(shape, len(shape), 1)[:: -1 if transposed else 1]
+    across = max(1, min(d, BLOCK))
+    stripes, runs = blocks_for(d, across), blocks_for(n, BLOCK // across * (_ROWS_PER_THREAD if reduction else 1))
+    parts = max(1, min(runs, blocks_for(_MOST_JOBS, max(1, stripes))))
+    own_shape = (parts, *shape[1:]) if reduction else shape
+    out = out or (own_shape, (d * dtype.itemsize, dtype.itemsize)[2 - len(shape) :], dtype)
+
+    access = functools.partial(_access, ndim=len(shape), transposed=transposed)
+    read = (layouts[leaf] if isinstance(leaf, int) else "number" for leaf in program.leaves)
+    words = [word for layout in read for word in (0, *access(layout))]
+    words += [0] * (_WORDS_PER_OPERAND * MOST_OPERANDS - len(words)) + [len(program.leaves), *program.words]
+    sizes = tuple(map(np.uint64, (n, d, parts, _REDUCTIONS.index(reduction))))
+    shared_bytes = (len(program.leaves) + program.steps) * BLOCK * working.itemsize
+    unsigned, target = ([word % 2**64 for word in each] for each in (words, access(out)))
+    return _Plan(working, own_shape, dtype, parts, unsigned, sizes, tuple(target), stripes * parts, shared_bytes)
+
+
+def _on_device(operand: Any) -> Any:
+    """An operand in a dtype that the kernel reads."""
     if isinstance(operand, np.ndarray):
-        return cupy.asarray(np.asarray(operand, dtype, order="C"))
-    return operand if not isinstance(operand, cupy.ndarray) or operand.dtype in _KINDS else operand.astype(dtype)
+        return cupy.asarray(np.asarray(operand, operand.dtype if operand.dtype in _KINDS else float, order="C"))
+    return operand.astype(float) if isinstance(operand, cupy.ndarray) and operand.dtype not in _KINDS else operand
 
 
 def evaluate(
@@ -106,33 +102,21 @@ def evaluate(
     reduction: Reduction = None,
 ) -> DeviceArray:  # fmt: skip
     """`cgpu._passes.dense.formulas` says what the arguments mean."""
-    arrays = [each for each in operands if not np.isscalar(each) and not isinstance(each, range)]
-    shape = np.broadcast_shapes(*(each.shape for each in arrays)) if out is None else out.shape
-    dtypes = [each.dtype for each in arrays if each.dtype.kind == "f"]
-    dtype = np.dtype((dtype or np.result_type(*dtypes or [float])) if out is None else out.dtype)
-    is_single = np.result_type(dtype, np.float32, *dtypes) == np.float32
-    working = np.dtype(np.float32 if is_single and range not in map(type, operands) else np.float64)
-
-    leaves, codes = _traced(formula, operands)
-    leaves = [_ready(leaf, working) for leaf in leaves]
-    transposed = out is not None and out.ndim == 2 and out.strides[0] < out.strides[1]
-    n, d = _as_matrix(shape, len(shape), 1)[:: -1 if transposed else 1]
-    across = max(1, min(d, BLOCK))
-    stripes, runs = blocks_for(d, across), blocks_for(n, BLOCK // across * (_ROWS_PER_THREAD if reduction else 1))
-    parts = max(1, min(runs, blocks_for(_MOST_JOBS, max(1, stripes))))
-    if out is None:
-        out = cupy.empty((parts, *shape[1:]) if reduction else shape, dtype)
+    program, operands = traced(formula, len(operands)), [_on_device(each) for each in operands]
+    plan = _planned(program, tuple(map(_layout, operands)), dtype, None if out is None else _layout(out), reduction)
+    out = cupy.empty(plan.shape, plan.dtype) if out is None else out
     if out.size:
-        structs = [_struct(leaf, len(shape), working, transposed=transposed) for leaf in leaves]
-        words = np.array(codes + [0] * (_MOST_STEPS - len(codes)), "<u2").view("<u8").tolist()
-        program = *structs, *[(0, 0, 0, 0)] * (_MOST_OPERANDS - len(structs)), len(structs), *words
-        target = _struct(out, len(shape), working, transposed=transposed)
-        arguments = program, n, d, parts, _REDUCTIONS.index(reduction), target
-        slot_bytes = (len(leaves) + len(codes)) * BLOCK * working.itemsize
-        launch("formula", (working,), stripes * parts, *arguments, shared_bytes=slot_bytes)
+        words = plan.program.copy()
+        for slot, leaf in enumerate(program.leaves):
+            if isinstance(value := operands[leaf] if isinstance(leaf, int) else leaf[0], cupy.ndarray):
+                words[_WORDS_PER_OPERAND * slot] = value.data.ptr
+            elif type(value) is not range:
+                words[_WORDS_PER_OPERAND * slot] = int.from_bytes(plan.working.type(value).tobytes(), "little")
+        run = launcher("formula", (plan.working,), plan.blocks, shared_bytes=plan.shared_bytes)
+        run((packed(words), *plan.sizes, packed([out.data.ptr, *plan.target])))
     if not reduction:
         return out
-    return out[0] if parts == 1 else evaluate(np.positive, [out], dtype, reduction=reduction)
+    return out[0] if plan.parts == 1 else evaluate(np.positive, [out], plan.dtype, reduction=reduction)
 
 
 def converted(array: DeviceArray, dtype: Any) -> DeviceArray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import cupy
@@ -88,24 +89,32 @@ def _struct_dtype(words: int) -> np.dtype:
     return np.dtype([("words", np.uint64, (words,))])
 
 
+def packed(words: list[int]) -> np.ndarray:
+    """Unsigned words as a kernel's struct."""
+    return np.array(words, np.uint64).view(_struct_dtype(len(words)))
+
+
 def _pack(argument: Any) -> Any:
     """A tuple becomes a struct of 8-byte fields, and anything else one such field."""
     if type(argument) is not tuple:
         return np.uint64(_word(argument))
-    return np.array(words := _fields(argument), np.uint64).view(_struct_dtype(len(words)))
+    return packed(_fields(argument))
+
+
+def launcher(
+    kernel: str, parameters: tuple[sources.Parameter, ...], blocks: int, shared_bytes: int = 0, threads: int = BLOCK
+) -> Callable[[tuple[Any, ...]], None]:
+    """A function that takes packed arguments. Each instance of the template is compiled on first use."""
+    function = load_kernel(cupy.cuda.runtime.getDevice(), kernel, sources.instance_name(kernel, parameters))
+    return functools.partial(function, (min(blocks, full_grid()),), (threads,), shared_mem=shared_bytes)
 
 
 def launch(
-    kernel: str,
-    parameters: tuple[sources.Parameter, ...],
-    blocks: int,
-    *arguments: Any,
-    shared_bytes: int = 0,
+    kernel: str, parameters: tuple[sources.Parameter, ...], blocks: int, *arguments: Any, shared_bytes: int = 0,
     threads: int = BLOCK,
-) -> None:
-    """Run on the current device and stream. Each instance of the template is compiled on first use."""
-    function = load_kernel(cupy.cuda.runtime.getDevice(), kernel, sources.instance_name(kernel, parameters))
-    function((min(blocks, full_grid()),), (threads,), tuple(map(_pack, arguments)), shared_mem=shared_bytes)
+) -> None:  # fmt: skip
+    """Run a kernel on the current device and stream."""
+    launcher(kernel, parameters, blocks, shared_bytes, threads)(tuple(map(_pack, arguments)))
 
 
 def blocks_for(items: int, each: int = BLOCK) -> int:

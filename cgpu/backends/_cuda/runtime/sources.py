@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from importlib import resources
 from typing import Any
@@ -56,8 +57,13 @@ def _spelt(parameters: tuple[Parameter, ...]) -> list[str]:
     ]
 
 
-def instance_name(kernel: str, parameters: tuple[Parameter, ...]) -> str:
+@functools.lru_cache(None, typed=True)
+def _name(kernel: str, *parameters: Parameter) -> str:
     return f"{kernel}<{', '.join(_spelt(parameters))}>"
+
+
+def instance_name(kernel: str, parameters: tuple[Parameter, ...]) -> str:
+    return _name(kernel, *parameters)
 
 
 def source_of_instance(instance: str) -> str:

@@ -33,7 +33,7 @@ def _to_cosines(values: Any, width: int, frequency: float, across: Any, down: An
             values[cell] = amplitude * _cosine_of_turns(frequency * values[cell] + (across[j] + down[i]))
 
 
-def to_cosines(Z: np.ndarray, frequency: float, phases: np.ndarray, amplitude: float) -> None:
+def to_cosines(Z: np.ndarray, frequency: float, phases: np.ndarray, amplitude: float, _: bool) -> None:
     """Z is contiguous, in either order."""
     turns, zeros = phases / math.tau, np.zeros(len(Z))
     lines, across, down = (Z, turns, zeros) if Z.flags.c_contiguous else (Z.T, zeros, turns)

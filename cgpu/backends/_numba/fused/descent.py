@@ -1,4 +1,4 @@
-"""A step of HALS: push a factor on, descend on each of its rows, and measure the result, while it is in the cache."""
+"""A step of HALS: extrapolate a factor, descend on each of its rows, and measure the result while it is in cache."""
 
 from __future__ import annotations
 
@@ -101,7 +101,7 @@ def _step(
                 new_gram[u64(j * k + other)] += total
 
 
-def pushed_descent(
+def extrapolated_descent(
     current: np.ndarray, previous: np.ndarray, weight: float, products: np.ndarray, gram: np.ndarray, sweeps: int,
     with_gram: bool, deterministic: bool,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip

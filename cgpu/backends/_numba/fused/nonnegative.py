@@ -133,12 +133,10 @@ def _active_set(
     return True
 
 
-def active_set(
-    A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None
-) -> np.ndarray | None:
+def active_set(A: np.ndarray, targets: np.ndarray, free: np.ndarray, constraint: np.ndarray | None, _: bool) -> Any:
     d, k = free.shape
     if d * k * k < tuning.WORTH_COMPILING or not may_square(A):
-        return None
+        return NotImplemented
     H, shared = np.zeros((d, k)), (A.flatten(), (A.T @ A).ravel(), k)
     by_rows = [np.require(each, requirements=("C", "W")) for each in (targets, targets @ A, free)]
     constraint = np.empty(0) if constraint is None else constraint.copy()
@@ -150,4 +148,4 @@ def active_set(
     def work(part: Span) -> bool:
         return all(map(solve, brief_runs(part, k * k * (3 + k / 4))))
 
-    return H if all(run(work, split(d, task_count(3 * d * k * k, deterministic=False)))) else None
+    return H if all(run(work, split(d, task_count(3 * d * k * k, deterministic=False)))) else NotImplemented

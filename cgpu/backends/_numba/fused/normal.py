@@ -79,8 +79,8 @@ def _strip_kernel(width: int) -> Any:
             if has_weights:
                 store(spill, 0, low)
                 store(spill, NARROW_LANES, high)
-                for lane in range(lanes):
-                    spill[u64(lane)] *= weights[u64(row), u64(lane)]
+                for lane in range(width):
+                    spill[u64(lane)] *= weights[u64(row), u64(min(lane, lanes - 1))]
                 low, high = load(spill, 0, like), load(spill, NARROW_LANES, like)
             for k in range(start, stop):
                 _add_to(out, columns[u64(k)] * width, values[u64(k)], low, high, both)
@@ -208,8 +208,11 @@ def residual_by_blocks(
 
 
 def by_sparse_rows(X: Sparse, table: np.ndarray, weights: np.ndarray | None, deterministic: bool) -> np.ndarray:
+    def weights_of(low: int, high: int) -> np.ndarray | None:
+        return weights if weights is None or weights.shape[1] == 1 else weights[:, low:high]
+
     strips = [
-        _sparse_strip(X, table[:, low:high], None if weights is None else weights[:, low:high], deterministic)
-        for low, high in spans(table.shape[1], _STRIP)
+        _sparse_strip(X, table[:, slice(*span)], weights_of(*span), deterministic)
+        for span in spans(table.shape[1], _STRIP)
     ]
     return strips[0] if len(strips) == 1 else np.hstack(strips)

@@ -17,11 +17,19 @@ def address(context: Any, builder: Any, array_type: Any, array: Any, index: Any,
     return builder.bitcast(pointer, pointee.as_pointer()) if pointee else pointer
 
 
+def converted(builder: Any, value: Any, kind: Any) -> Any:
+    """A floating number or vector in that type."""
+    if value.type == kind:
+        return value
+    is_wider = isinstance(getattr(kind, "element", kind), ir.DoubleType)
+    return builder.fpext(value, kind) if is_wider else builder.fptrunc(value, kind)
+
+
 def load_widened(builder: Any, pointer: Any, vector: Any) -> Any:
-    """A vector of that type, from numbers that may be stored in a narrower one."""
+    """A vector of that type, from numbers that may be stored in another floating type."""
     stored = ir.VectorType(pointer.type.pointee, vector.count)
     loaded = builder.load(builder.bitcast(pointer, stored.as_pointer()), align=1)
-    return loaded if stored.element == vector.element else builder.fpext(loaded, vector)
+    return converted(builder, loaded, vector)
 
 
 def call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:

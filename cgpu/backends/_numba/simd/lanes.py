@@ -60,6 +60,19 @@ def lane_count(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def lane_sum(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes, whose number is a power of two."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        (lanes,) = arguments
+        while half := lanes.type.count // 2:
+            lanes = builder.fadd(*(shuffle(builder, lanes, lanes, range(first, first + half)) for first in (0, half)))
+        return builder.extract_element(lanes, INT32(0))
+
+    return vector.dtype(vector), generate
+
+
+@intrinsic
 def load(typing: Any, array: Any, index: Any, like: Any) -> Any:
     """`array[index:]`, as many lanes as `like` has, and of its type."""
 

@@ -1,11 +1,12 @@
-"""One row of the Kullback-Leibler pass. Its factor and its sums stay in registers.
+"""One sparse row against a table, for the passes of NMF. The row's factor and its sums stay in registers.
 
-Taken one by one, each entry would wait for a sum across the lanes, and then for a division. So entries go in batches,
-whose sums share their shuffles, and which one division and one logarithm serve.
+The Kullback-Leibler loss divides each entry by its fitted value. Taken one by one, each entry would wait for a sum
+across the lanes, and then for a division. So entries go in batches, which share their shuffles and one division.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
@@ -17,7 +18,7 @@ from numba.extending import intrinsic
 
 from cgpu.backends._numba.runtime.buffers import CACHE_LINE
 
-from .codegen import INT32, address, broadcast, fused_multiply_add, load_widened, shuffle, start_loading
+from .codegen import INT32, address, broadcast, converted, fused_multiply_add, load_widened, shuffle, start_loading
 from .lanes import STRIPE_BYTES
 
 _BATCH = 4
@@ -90,39 +91,59 @@ class _RowWriter:
             total = fused_multiply_add(self.builder, own, other, total)
         return total
 
-    def add_batch(self, starts: list[Any], values: Any, with_logs: Any) -> None:
-        builder, lanes, lines = self.builder, range(self.vector.count), list(map(self.read, starts))
+    def quotients(self, lines: list[list[Any]], values: Any, with_logs: Any) -> Any:
+        """A batch's values over their fitted values, repeated to fill a vector."""
+        builder = self.builder
         fitted = _sums_across_lanes(builder, list(map(self._dot, lines)))
         fitted = builder.select(builder.fcmp_ordered("<", fitted, self.least), self.least, fitted)
-        quotients = builder.fdiv(shuffle(builder, values, values, [lane % _BATCH for lane in lanes]), fitted)
-        own_lanes = ([lane - lane % _BATCH + entry for lane in lanes] for entry in range(_BATCH))
-        ratios = [shuffle(builder, quotients, quotients, chosen) for chosen in own_lanes]
-        for number, sums in enumerate(self.sums):
-            total = builder.load(sums)
-            for ratio, line in zip(ratios, lines, strict=True):
-                total = fused_multiply_add(builder, ratio, line[number], total)
-            builder.store(total, sums)
         with builder.if_then(with_logs):
             logs = _logarithms(builder, shuffle(builder, fitted, fitted, range(_BATCH)), self.info)
-            terms = builder.fmul(values, logs)
-            terms = terms if terms.type == _LOG_SUMS else builder.fpext(terms, _LOG_SUMS)
+            terms = converted(builder, builder.fmul(values, logs), _LOG_SUMS)
             builder.store(builder.fadd(builder.load(self.log_sums), terms), self.log_sums)
+        return builder.fdiv(self.repeated(values), fitted)
 
-    def finish(self, out: Any) -> Any:
-        """Store the sums, and give that of the logarithms."""
+    def repeated(self, values: Any) -> Any:
+        return shuffle(self.builder, values, values, [lane % _BATCH for lane in range(self.vector.count)])
+
+    def each_of(self, weights: Any) -> list[Any]:
+        """Each of a batch's repeated weights in all lanes."""
+        lanes = range(self.vector.count)
+        own_lanes = ([lane - lane % _BATCH + entry for lane in lanes] for entry in range(_BATCH))
+        return [shuffle(self.builder, weights, weights, chosen) for chosen in own_lanes]
+
+    def gather(self, lines: list[list[Any]], weights: list[Any]) -> None:
+        for number, sums in enumerate(self.sums):
+            total = self.builder.load(sums)
+            for weight, line in zip(weights, lines, strict=True):
+                total = fused_multiply_add(self.builder, weight, line[number], total)
+            self.builder.store(total, sums)
+
+    def scatter(self, targets: list[Any], weights: list[Any]) -> None:
+        """One entry after another, as two of them may be in the same column."""
         builder = self.builder
+        for target, weight in zip(targets, weights, strict=True):
+            for place, factor in zip(self.places, self.factor, strict=True):
+                cells = builder.bitcast(builder.gep(target, [place]), self.vector.as_pointer())
+                builder.store(fused_multiply_add(builder, weight, factor, builder.load(cells, align=1)), cells, align=1)
+
+    def store_sums(self, out: Any) -> None:
         for place, sums in zip(self.places, self.sums, strict=True):
-            cells = builder.bitcast(builder.gep(out, [place]), self.vector.as_pointer())
-            builder.store(builder.load(sums), cells, align=1)
+            cells = self.builder.bitcast(self.builder.gep(out, [place]), self.vector.as_pointer())
+            self.builder.store(self.builder.load(sums), cells, align=1)
+
+    def log_sum(self) -> Any:
+        builder = self.builder
         a, b, c, d = (builder.extract_element(builder.load(self.log_sums), INT32(lane)) for lane in range(_BATCH))
         return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
 
 
-def ratio_row(vectors: int) -> Any:
+def sparse_row(vectors: int, divides: bool, scatters: bool) -> Any:
     """The intrinsic for a k that fills one vector at least, and needs so many.
 
-    It sets `out[:k]` to the sum of `value / (factor @ line) * line` over the entries from `start` to `stop`, where an
-    entry's line is `table[column * pitch:][:k]`. `with_logs`, it gives the sum of `value * log(factor @ line)`.
+    It takes the entries from `start` to `stop`. An entry's line is `table[column * pitch:][:k]`. Its weight is its
+    value or, if it `divides`, `value / (factor @ line)`. It sets `out[:k]` to the sum of `weight * line` or, if it
+    `scatters`, adds `weight * factor` to each entry's line of `out`. `with_logs`, it returns the sum of `value *
+    log(factor @ line)`.
     """
 
     @intrinsic
@@ -134,12 +155,21 @@ def ratio_row(vectors: int) -> Any:
             indices, numbers, first, end, own, lines, step, length, floor, wants_logs, target = arguments
             integer, batch = first.type, ir.VectorType(floor.type, _BATCH)
             own, target = (address(context, builder, *pair, integer(0)) for pair in ((factor, own), (out, target)))
-            row = _RowWriter(builder, np.finfo(str(values.dtype)), vectors, length, own, floor)
+            row = _RowWriter(builder, np.finfo(str(table.dtype)), vectors, length, own, floor)
+            source = address(context, builder, table, lines, integer(0))
+            touched = [source] * (divides or not scatters) + [target] * scatters
 
-            def line_of(entry: Any) -> Any:
+            def line_of(array: Any, entry: Any) -> Any:
                 column = builder.load(address(context, builder, columns, indices, entry))
-                offset = builder.mul(context.cast(builder, column, columns.dtype, types.intp), step)
-                return address(context, builder, table, lines, offset)
+                return builder.gep(array, [builder.mul(context.cast(builder, column, columns.dtype, types.intp), step)])
+
+            def add_batch(entries: list[Any], weights: Any) -> None:
+                read = [row.read(line_of(source, entry)) for entry in entries] if divides or not scatters else []
+                weights = row.each_of(row.quotients(read, weights, wants_logs) if divides else row.repeated(weights))
+                if scatters:
+                    row.scatter([line_of(target, entry) for entry in entries], weights)
+                else:
+                    row.gather(read, weights)
 
             def entries_from(entry: Any, skip: int = 0) -> list[Any]:
                 return [builder.add(entry, integer(skip + number)) for number in range(_BATCH)]
@@ -147,32 +177,34 @@ def ratio_row(vectors: int) -> Any:
             def fetch_ahead_of(entry: Any) -> None:
                 later, stored = entries_from(entry, _AHEAD), context.make_array(columns)(context, builder, indices)
                 with builder.if_then(builder.icmp_signed("<", later[-1], stored.nitems), likely=True):
-                    for each in later:
-                        row.fetch(line_of(each))
+                    for array, each in itertools.product(touched, later):
+                        row.fetch(line_of(array, each))
 
             rest = builder.sub(end, builder.and_(builder.sub(end, first), integer(_BATCH - 1)))
             with cgutils.for_range_slice(builder, first, rest, integer(_BATCH)) as (entry, _):
                 fetch_ahead_of(entry)
                 weights = load_widened(builder, address(context, builder, values, numbers, entry), batch)
-                row.add_batch(list(map(line_of, entries_from(entry))), weights, wants_logs)
+                add_batch(entries_from(entry), weights)
 
             # The last batch is filled up with its first entry again, at a value of zero.
             with builder.if_then(builder.icmp_signed("<", rest, end)):
                 fetch_ahead_of(rest)
-                starts, weights = [], batch(None)
+                entries, weights = [], batch(None)
                 for lane, entry in enumerate(entries_from(rest)):
                     is_present = builder.icmp_signed("<", entry, end)
                     entry = builder.select(is_present, entry, rest)
-                    starts.append(line_of(entry))
+                    entries.append(entry)
                     value = builder.load(address(context, builder, values, numbers, entry))
-                    weights = builder.insert_element(weights, value, INT32(lane))
+                    weights = builder.insert_element(weights, converted(builder, value, floor.type), INT32(lane))
                 count = broadcast(builder, builder.trunc(builder.sub(end, rest), INT32), _BATCH)
                 are_present = builder.icmp_signed("<", count.type(list(range(_BATCH))), count)
-                row.add_batch(starts, builder.select(are_present, weights, batch(None)), wants_logs)
-            return row.finish(target)
+                add_batch(entries, builder.select(are_present, weights, batch(None)))
+            if not scatters:
+                row.store_sums(target)
+            return row.log_sum()
 
         integer = types.intp
-        kinds = columns, values, integer, integer, factor, table, integer, integer, values.dtype, types.boolean, out
+        kinds = columns, values, integer, integer, factor, table, integer, integer, table.dtype, types.boolean, out
         return types.float64(*kinds), generate
 
     return add_row
