@@ -9,11 +9,12 @@ from cgpu._base.memory import require_memory
 from cgpu._passes import Effort, Home, between_passes
 from cgpu._passes.iteration import solve_all
 
+from .factorised import is_in_host_memory
 from .hyperplanes import Hyperplanes
 from .margins import Labels, Margins
 from .newton import Newton
 from .problem import SVMProblem
-from .starts import is_in_host_memory, starts_for
+from .starts import starts_for
 
 MOST_NEWTON_STEPS = 200
 

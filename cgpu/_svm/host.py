@@ -25,7 +25,7 @@ _MOST_LIBSVM_SAMPLES = 1000  # its time grows with the square of their number, o
 _MOST_LIBSVM_STEPS = 10**7  # this turns hours on badly scaled, inseparable data into its warning to scale them
 _HARDEST = 2.0**64  # C times the squares of X; beyond it the penalty on the normal is lost in rounding
 _SOFTEST = 2.0**-16  # C times the sum of the weights and the squares of X
-_SMALLEST = 2.0**-16
+_SMALLEST, _TINY = 2.0**-16, float(np.finfo(float).tiny)
 # A sample's distance from the median, over the distance within which 95% lie.
 _FAR, _FARTHEST = 30, 1000
 
@@ -63,8 +63,8 @@ def _fit(X: Any, is_positive: np.ndarray, weights: np.ndarray, C: float, solver:
     is_out_of_range = strength > hardest or (size < _SMALLEST <= strength)
     unit, C = (2 * size, 4 * strength) if solver == "libsvm" or is_out_of_range else (1.0, C)
     # With a very small C the solution is proportional to C, and LIBLINEAR's steps are lost in its rounding.
-    softest = _SOFTEST / (weights.sum() * max(size / unit, 1) ** 2) if solver == "liblinear" else np.finfo(float).tiny
-    shrinkage, C = min(C / softest, 1) if solver == "liblinear" else 1, min(max(C, softest), hardest)
+    softest = _SOFTEST / (float(weights.sum()) * max(size / unit, 1) ** 2) if solver == "liblinear" else _TINY
+    shrinkage, C = min(C, softest) / softest if solver == "liblinear" else 1, min(max(C, softest), hardest)
     model = (
         SVC(kernel="linear", C=C, tol=tol, max_iter=_MOST_LIBSVM_STEPS)
         if solver == "libsvm"

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cgpu._base.matrix import Sparse
 from cgpu._base.types import Array, HomeArray
 from cgpu._passes import Home, Part, Pass
 from cgpu._passes.dense.blocks import column_dots, sums_of_columns
@@ -58,7 +57,7 @@ class _Point:
 
 
 @dataclass
-class _Margins:
+class _PartMargins:
     """Each has a row for each of a part's samples, and a column for each class."""
 
     version: tuple[int, int]
@@ -91,7 +90,7 @@ def _signed_scores(part: Part, signs: Array, coefficients: Array, bias: float, *
     )
 
 
-def _moved_on(kept: _Margins | None, point: _Point) -> _Margins | None:
+def _moved_on(kept: _PartMargins | None, point: _Point) -> _PartMargins | None:
     """The margins at the point, if they follow from the kept ones without reading X."""
     if kept and kept.version != point.version:
         if kept.version != (point.version[0], point.version[1] - 1) or kept.change is None or point.lengths is None:
@@ -99,10 +98,10 @@ def _moved_on(kept: _Margins | None, point: _Point) -> _Margins | None:
         slack = evaluated(
             lambda slack, lengths, change: slack - lengths * change, kept.slack, point.lengths, kept.change
         )
-        kept = _Margins(point.version, kept.classes, kept.signs, kept.costs, slack)
+        kept = _PartMargins(point.version, kept.classes, kept.signs, kept.costs, slack)
     if kept and len(kept.classes) != len(point.classes):
         places = np.searchsorted(kept.classes, point.classes)
-        kept = _Margins(
+        kept = _PartMargins(
             point.version, point.classes, *(each.take(places, 1) for each in (kept.signs, kept.costs, kept.slack))
         )
     return kept
@@ -116,18 +115,18 @@ class _Keeper:
     bias: float
     labels: Labels
 
-    def margins(self, part: Part, point: _Point, labels: Array) -> _Margins:
+    def margins(self, part: Part, point: _Point, labels: Array) -> _PartMargins:
         entries = self.store.of(part)
         if (margins := _moved_on(entries.get("margins"), point)) is None:
             entries.clear()
             signs, costs = self.labels.signs_and_costs(labels, point.classes)
             slack = _signed_scores(part, signs, point.coefficients, self.bias, check=True)
-            margins = _Margins(point.version, point.classes, signs, costs, assign(slack, np.subtract, 1, slack))
+            margins = _PartMargins(point.version, point.classes, signs, costs, assign(slack, np.subtract, 1, slack))
         entries["margins"] = margins
         return margins
 
 
-def _along_line(margins: _Margins, lengths: np.ndarray) -> Array:
+def _along_line(margins: _PartMargins, lengths: np.ndarray) -> Array:
     """The loss's pull along the step at those lengths, and its curvature there, as two rows."""
     remaining = evaluated(
         lambda slack, lengths, change: slack - lengths * change, margins.slack, lengths, margins.change
@@ -155,7 +154,7 @@ class Margins:
         group, step = self._point.version
         self._point = _Point((group, step + 1), self._point.classes, coefficients, lengths)
 
-    def _run(self, function: Callable[[Part, _Margins], Array]) -> Array:
+    def _run(self, function: Callable[[Part, _PartMargins], Array]) -> Array:
         keeper, point = self._keeper, self._point
         work = Pass(
             lambda part, labels: function(part, keeper.margins(part, point, labels)), needs="rows", is_pinned=True
@@ -166,7 +165,7 @@ class Margins:
         """Each class's negative gradient of the loss, and two more rows: the loss, and the sum of the weights."""
         bias = self.bias
 
-        def step(part: Part, margins: _Margins) -> Array:
+        def step(part: Part, margins: _PartMargins) -> Array:
             pull = evaluated(lambda costs, slack: costs * np.maximum(slack, 0), margins.costs, margins.slack)
             loss = column_dots(pull, margins.slack)
             assign(pull, lambda pull, signs: 2 * signs * pull, pull, margins.signs)
@@ -189,7 +188,7 @@ class Margins:
         if bias != 1:
             assign((table := row_major(table))[-1], np.multiply, table[-1], bias)
 
-        def step(part: Part, margins: _Margins) -> Array:
+        def step(part: Part, margins: _PartMargins) -> Array:
             if scale is None:
                 return normal_product_of_part(part, table, margins.hessian_weights(table.dtype))
             weights = margins.hessian_weights(np.float64) @ part.put(np.full((len(margins.classes), 1), scale))
@@ -200,27 +199,19 @@ class Margins:
             assign(product[-1], np.multiply, product[-1], bias)
         return product
 
-    def hessians(self) -> np.ndarray:
-        """Each class's `Y.T @ (weights * Y)`, in float64. X is small, narrow and in the host's memory."""
-        bias = self.bias
-
-        def step(part: Part, margins: _Margins) -> np.ndarray:
-            X, kept = part.matrix, self._keeper.store.of(part)
-            if "dense" not in kept:
-                values = part.backend.expand(X) if isinstance(X, Sparse) else X.values
-                kept["dense"] = np.column_stack([values, np.full(len(values), bias)])
-            roots = np.sqrt(margins.hessian_weights(np.float64))
-            active = (kept["dense"][own > 0] * own[own > 0, None] for own in roots.T)
-            return np.array([each.T @ each for each in active])
-
-        return self._run(step)
+    def weights_and_signs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The samples' weights in each class's Hessian, and their signs. X is in the host's memory."""
+        kept = (_moved_on(entries["margins"], self._point) for entries in self._keeper.store.all_here(self.X))
+        parts = list(filter(None, kept))
+        weights = np.vstack([margins.hessian_weights(np.float64) for margins in parts])
+        return weights, np.vstack([margins.signs for margins in parts])
 
     def line(self, step: Array) -> Callable[[np.ndarray], Array]:
         """A function that gives `_along_line` for any lengths of that step. Only its first call reads X."""
         bias, store, is_known = self.bias, self._keeper.store, False
 
         def at(lengths: np.ndarray) -> Array:
-            def on_part(part: Part, margins: _Margins) -> Array:
+            def on_part(part: Part, margins: _PartMargins) -> Array:
                 if margins.change is None:
                     margins.weights, margins.change = None, _signed_scores(part, margins.signs, step, bias)
                 return _along_line(margins, lengths)

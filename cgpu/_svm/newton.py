@@ -2,7 +2,7 @@
 
 The method is Keerthi and DeCoste's, "A modified finite Newton method for fast solution of large scale linear SVMs"
 (2005). It differs in three ways: one pass serves all classes, a sketch preconditions the conjugate gradients, and those
-run in X's dtype for as long as that makes progress. A small, narrow problem is factorised instead.
+run in X's dtype for as long as that makes progress. A problem with few features or samples is factorised instead.
 """
 
 from __future__ import annotations
@@ -19,15 +19,16 @@ from cgpu._passes.dense.blocks import column_dots, downloaded
 from cgpu._passes.dense.formulas import evaluated
 from cgpu._passes.iteration import Figure, Solver, Status
 
+from .factorised import Factorised, can_be_factorised
 from .margins import Margins
 from .preconditioner import Nystrom, evening_scales
-from .problem import SVMProblem
-from .starts import Start, is_small_and_narrow
-from .steps import by_factorisation, conjugate_gradients, line_search
+from .problem import FirstGuess, SVMProblem
+from .steps import conjugate_gradients, line_search
 
 _FLOAT64 = np.dtype(np.float64)
 _STALLED = 64 * float(np.finfo(np.float64).eps)  # of the objective, in one step
 _GAIN_WEIGHT = 10  # the tolerance applies to the objective, or to so many times what the features gain if that is less
+_GROWTH, _SHORTEST_GUESS = 2, 1e-3  # a line search starts from so many times the last step's length
 _SLIGHT_GAIN = 0.01  # of the objective
 
 
@@ -43,7 +44,7 @@ class _Measures(NamedTuple):
 class Newton(Solver):
     """A class is done when its objective is provably near its least, or when a step in float64 gains nothing."""
 
-    def __init__(self, margins: Margins, problem: SVMProblem, classes: np.ndarray, start: Start) -> None:
+    def __init__(self, margins: Margins, problem: SVMProblem, classes: np.ndarray, start: FirstGuess) -> None:
         self._margins, self._problem, self.classes, self.epochs = margins, problem, classes, start.epochs
         self.coefficients = start.coefficients
         """On the host. The columns of the classes that are not done may be out of date."""
@@ -51,9 +52,11 @@ class Newton(Solver):
         self._lower_bounds, self._baselines = start.lower_bounds, problem.without_features(classes)[1]
         self._dtype, self._is_evened = margins.X.dtype, False
         self._preconditioner: Nystrom | None = None
+        self._lengths = np.ones(len(classes))
         self._last: _Measures | None = None
         self._was_solved, self._has_stalled, self._first_excess = np.ones(len(classes), bool), False, 0.0
-        self._is_factorised = is_small_and_narrow(margins.X)
+        self._is_factorised = can_be_factorised(margins.X)
+        self._factorised: Factorised | None = None
         margins.start_at(classes, self._current)
 
     def _measure(self) -> tuple[_Measures, np.ndarray]:
@@ -140,12 +143,15 @@ class Newton(Solver):
         now, margins = self._last, self._margins
         assert now
         if self._is_factorised:
-            step, self._was_solved = by_factorisation(margins, self._gradient), np.ones(len(self._unfinished), bool)
+            self._factorised = self._factorised or Factorised(margins.X, margins.bias)
+            step = self._factorised.steps(*margins.weights_and_signs(), self._current, self._gradient)
+            self._was_solved = np.ones(len(self._unfinished), bool)
         else:
             P = self._preconditioner = self._preconditioner or self._new_preconditioner(now.weight_sums)
             goals = np.sqrt(now.squared_gradients), np.minimum(now.allowed_gaps / 2, now.squared_gradients / 16)
             step, self._was_solved = conjugate_gradients(margins, P, now.weight_sums, self._gradient, *goals)
-        lengths = line_search(margins, self._current, step)
+        guesses = np.clip(_GROWTH * self._lengths[self._unfinished], _SHORTEST_GUESS, 1)
+        self._lengths[self._unfinished] = lengths = line_search(margins, self._current, step, guesses)
         self._current = evaluated(lambda w, lengths, step: w + lengths * step, self._current, lengths, step)
         margins.move_to(self._current, lengths)
 

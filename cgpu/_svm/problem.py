@@ -7,7 +7,7 @@ Its coefficients w are a column, whose last entry times the bias is the intercep
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,3 +45,12 @@ def one_against_rest(
     """The problem for so many classes. With two, every sample has its own cost. `tol` is an estimator's."""
     (own, rest), classes = costs, np.arange(count)[int(count == 2) :]
     return SVMProblem(labels, own, own if count == 2 else rest, classes, tol / 10, max_iter, seed, **options)
+
+
+class FirstGuess(NamedTuple):
+    """Where Newton's method starts, for some classes."""
+
+    coefficients: np.ndarray
+    lower_bounds: np.ndarray
+    """On each class's objective."""
+    epochs: int

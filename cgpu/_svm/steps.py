@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from cgpu._base.faults import Overflow
 from cgpu._base.matrix import to_host
 from cgpu._base.types import Array
 from cgpu._passes.dense.blocks import column_dots, downloaded, like
@@ -15,8 +14,7 @@ from .preconditioner import Nystrom
 
 _MOST_STEPS = 250  # of conjugate gradients, for one Newton step
 _FORCING = 0.01  # the fraction of the gradient that they leave; rougher steps zigzag where margins are nearly hard
-_MOST_LINE_STEPS = 30
-_RIDGE = 1e-14
+_MOST_LINE_STEPS, _LENGTH_TOL = 30, 1e-2
 
 
 def _step_length(energy: Array, curvature: Array, active: Array) -> Array:
@@ -56,30 +54,19 @@ def conjugate_gradients(
     return evaluated(np.multiply, step, sizes, dtype=np.float64), ~active
 
 
-def by_factorisation(margins: Margins, gradient: np.ndarray) -> np.ndarray:
-    """Solve the same system exactly, with each class's own Hessian."""
-    hessians = margins.hessians() + np.eye(len(gradient))
-    if not np.isfinite(hessians).all():
-        raise Overflow("C times the squares of X is too large for float64; scale the features, or lower C")
-    scales = np.diagonal(hessians, axis1=1, axis2=2) ** -0.5
-    # The ridge stands in for the penalty where rounding has swallowed that.
-    unit = hessians * scales[:, :, None] * scales[:, None] + _RIDGE * np.eye(len(gradient))
-    return -(scales * np.linalg.solve(unit, (scales * gradient.T)[:, :, None])[:, :, 0]).T
-
-
-def line_search(margins: Margins, w: Array, step: Array) -> np.ndarray:
-    """How far to go along each step from the coefficients w.
+def line_search(margins: Margins, w: Array, step: Array, guesses: np.ndarray) -> np.ndarray:
+    """Find how far to go along each step from the coefficients w.
 
     The slope is piecewise linear and rises, so Newton's method finds its root, with bisection as a safeguard.
     """
     (along, squared_norms), loss_at = downloaded(column_dots(w, step), column_dots(step, step)), margins.line(step)
-    lengths, low, high = np.ones_like(along), np.zeros_like(along), np.full_like(along, np.inf)
+    lengths, low, high = guesses, np.zeros_like(along), np.full_like(along, np.inf)
     for _ in range(_MOST_LINE_STEPS):
         pull, curvature = to_host(loss_at(lengths))
         slope = along + lengths * squared_norms - pull
         low, high = np.where(slope < 0, lengths, low), np.where(slope > 0, lengths, high)
         proposed = lengths - slope / np.maximum(squared_norms + curvature, np.finfo(float).tiny)
-        if (is_settled := np.abs(proposed - lengths) <= 1e-3 * lengths).all():
+        if (is_settled := np.abs(proposed - lengths) <= _LENGTH_TOL * lengths).all():
             return proposed
         lengths = np.where(is_settled | ((low < proposed) & (proposed < high)), proposed, (low + high) / 2)
     return low

@@ -53,7 +53,8 @@ class _BasePCA(Estimator, _Original):
         """Earlier releases kept the bounds and the means in private attributes."""
         if "_shift" in state:
             bounds = np.array(state["_bounds"]) if state.get("_bounds") else None
-            state = {"scale_": None, "bounds_": bounds} | {
+            exact = state["_shift"] + state["_remainder"] + (0 if bounds is None else np.clip(0, *bounds))
+            state = {"scale_": None, "bounds_": bounds, "_unrounded_mean": exact} | {
                 name: value for name, value in state.items() if name not in ("_shift", "_remainder", "_bounds")
             }
         super().__setstate__(state)
@@ -94,20 +95,21 @@ class _BasePCA(Estimator, _Original):
         result = run_algorithm(
             partial(principal_components, options=self._options(home, with_scores=with_scores)), home, "PCA"
         )
-        found, (self.mean_, self.scale_, self.bounds_) = result.found, result.standardisation
+        found, (means, self.scale_, self.bounds_) = result.found, result.standardisation
+        self.mean_, self._unrounded_mean = means.astype(found.components.dtype, copy=False), means
         self.components_, self.singular_values_ = found.components, found.singular_values
         self.explained_variance_, self.explained_variance_ratio_ = found.variances, found.ratios
-        self.n_components_, self.n_samples_, self.noise_variance_ = (
-            len(found.components),
-            home.shape[0],
-            result.noise_variance,
-        )
+        self.n_components_, self.n_samples_ = len(found.components), home.shape[0]
+        self.noise_variance_ = result.noise_variance
         return found.scores
 
     def _standardisation(self) -> Standardisation:
         d = np.shape(self.components_)[-1]
         if np.shape(means := np.zeros(d) if self.mean_ is None else np.asarray(self.mean_)) != (d,):
             raise ValueError(f"mean_ has shape {means.shape}, but components_ has {d} features; they must agree")
+        # Where `mean_` is still as fitted, the digits that float32 drops from a huge mean are put back.
+        if means.dtype == np.float32 and np.shape(unrounded := getattr(self, "_unrounded_mean", ())) == (d,):
+            means = np.where(np.asarray(unrounded, np.float32) == means, np.asarray(unrounded), means)
         return Standardisation(means, getattr(self, "scale_", None), getattr(self, "bounds_", None))
 
     def _deviations(self) -> np.ndarray | None:

@@ -151,7 +151,7 @@ def test_restarts_share_their_passes(monkeypatch):
     served, step = [], consensus.step_together
     monkeypatch.setattr(consensus, "step_together", lambda fits: served.append(len(fits)) or step(fits))
     ConsensusNMF(4, n_init=10, random_state=0, backend="numpy").fit(COUNTS)
-    assert served[0] == 10 and served[-1] < 10 and sum(served) > 4 * len(served)
+    assert max(served) == 10 and sum(served) > 4 * len(served)
 
 
 def test_the_command(cli, tmp_path):

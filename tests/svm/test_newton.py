@@ -61,11 +61,16 @@ def test_hard_scalings(dtype, scales, offset, C, features):
     assert objective(model, X, y, C) < (1 + 1e-4) * objective(optimum(X, y, C=C), X, y, C)
 
 
-@pytest.mark.parametrize(("dtype", "scale"), [("f4", 1e20), ("f8", 1e170)])
-def test_squares_that_overflow_are_refused(dtype, scale):
+def test_squares_that_overflow_float64_are_refused():
     X, y = problem(2)
     with pytest.raises(ValueError, match="scale the features"):
-        SketchedSVC(refine=True).fit((scale * X).astype(dtype), y)
+        SketchedSVC(refine=True).fit(1e170 * X, y)
+
+
+def test_squares_that_overflow_float32_are_trained_in_float64():
+    X, y = problem(2)
+    huge, large = (SketchedSVC(refine=True).fit((scale * X).astype("f4"), y) for scale in (1e20, 1e6))
+    np.testing.assert_allclose(huge.decision_function(1e20 * X), large.decision_function(1e6 * X), atol=0.05)
 
 
 def test_stopping_at_max_iter_warns():

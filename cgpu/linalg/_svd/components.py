@@ -185,21 +185,15 @@ def principal_components(given: Home, options: PCAOptions) -> PCAResult:
         rows, in_own_unit(values.astype(X.dtype), unit, "X"), _variances(np.square(values) / (n - 1), unit, X.dtype),
         (np.where(is_rounding, 0, np.square(values)) / (total or 1)).astype(X.dtype),
     )  # fmt: skip
-    standardisation = Standardisation(means.astype(X.dtype), scales, bounds)
+    standardisation = Standardisation(means, scales, bounds)
     if options.with_scores:
         deviations = np.where(is_rounding, 0, found.singular_values / math.sqrt(n - 1))
         if n < X.shape[1] or not k:  # there `U * values` would agree with a later product only to `tol`
             scores = principal_scores(given, rows, standardisation, deviations, whiten=options.whiten)
         else:
             gains = _whitening_gains(deviations) if options.whiten else np.ones(k)
-            rounding = rows @ ((means - standardisation.means) / (1 if scales is None else scales))
             U = as_result(given, U[:, :k])
-            scores = evaluated(
-                lambda U, gain, shift: U * gain + shift,
-                U,
-                like(U, found.singular_values * gains),
-                like(U, rounding * gains),
-            )
+            scores = evaluated(np.multiply, U, like(U, found.singular_values * gains))
         found = replace(found, scores=scores)
     return PCAResult(found, standardisation, float(_variances(np.array(noise), unit, np.dtype(float))))
 

@@ -8,7 +8,7 @@ from cgpu._base.matrix import to_host
 
 from .cloud import Cloud
 from .greedy import first_best, spa, xray
-from .search import Fit, Search, sample_pool
+from .search import AnchorFit, Search, sample_pool
 from .votes import ranking
 
 # An attempt at a swap costs about the pool's size times k². Up to k = 20 every anchor gets one, or more.
@@ -23,7 +23,7 @@ def best_of_several(cloud: Cloud, k: int, votes: np.ndarray, seed: int) -> np.nd
     points = cloud.compact(pool)
     search = Search(points, weights, to_host(cloud.scales[pool]) > 0, cloud)
 
-    def complete(anchors: np.ndarray) -> Fit:
+    def complete(anchors: np.ndarray) -> AnchorFit:
         return search.filled(search.pruned(search.fit(anchors.tolist())), k)
 
     fits = []

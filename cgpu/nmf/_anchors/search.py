@@ -19,7 +19,7 @@ _LEAST_GAIN = 1e-3
 
 
 @dataclass(frozen=True)
-class Fit:
+class AnchorFit:
     anchors: list[int]
     H: np.ndarray
     residual: np.ndarray
@@ -35,33 +35,35 @@ class Search:
         self.tolerance, self.home = cloud.tolerance, cloud.points
         self.targets, self.squared_norms = points * weights, np.square(points).sum(axis=0)
 
-    def fit(self, anchors: list[int], guess: np.ndarray | None = None) -> Fit:
+    def fit(self, anchors: list[int], guess: np.ndarray | None = None) -> AnchorFit:
         H = nnls(self._backend, self.points[:, anchors], self.targets, guess)
         residual = self.targets - self.points[:, anchors] @ H
-        return Fit(anchors, H, residual, float(np.linalg.norm(residual)))
+        return AnchorFit(anchors, H, residual, float(np.linalg.norm(residual)))
 
-    def _refitted(self, anchors: list[int], H: np.ndarray, fit: Fit, changed: np.ndarray, guess: np.ndarray) -> Fit:
+    def _refitted(
+        self, anchors: list[int], H: np.ndarray, fit: AnchorFit, changed: np.ndarray, guess: np.ndarray
+    ) -> AnchorFit:
         """The fit with its `changed` columns solved again. The weights of the others are still the best."""
         residual, targets = fit.residual.copy(), self.targets[:, changed]
         H[:, changed] = weights = nnls(self._backend, self.points[:, anchors], targets, guess[:, changed])
         residual[:, changed] = targets - self.points[:, anchors] @ weights
-        return Fit(anchors, H, residual, float(np.linalg.norm(residual)))
+        return AnchorFit(anchors, H, residual, float(np.linalg.norm(residual)))
 
-    def outside(self, fit: Fit) -> np.ndarray:
+    def outside(self, fit: AnchorFit) -> np.ndarray:
         """Which points are eligible and not yet in the cone."""
         misfit = np.square(fit.residual).sum(axis=0) / np.square(self.weights)
         return self.eligible & (misfit > self.tolerance**2 * self.squared_norms)
 
-    def without(self, fit: Fit, place: int) -> Fit:
+    def without(self, fit: AnchorFit, place: int) -> AnchorFit:
         H = np.delete(fit.H, place, axis=0)
         return self._refitted(fit.anchors[:place] + fit.anchors[place + 1 :], H, fit, fit.H[place] > 0, H > 0)
 
-    def extended(self, fit: Fit, column: int) -> Fit:
+    def extended(self, fit: AnchorFit, column: int) -> AnchorFit:
         gains = self.points[:, column] @ fit.residual > 0
         H = np.vstack([fit.H, np.zeros(len(gains))])
         return self._refitted([*fit.anchors, column], H, fit, gains, np.vstack([fit.H > 0, gains]))
 
-    def promising(self, fit: Fit, count: int) -> list[int]:
+    def promising(self, fit: AnchorFit, count: int) -> list[int]:
         """The points that should lower the error most, to first order, if they joined."""
         candidates = np.flatnonzero(self.outside(fit))
         directions = fit.residual[:, candidates] / np.linalg.norm(fit.residual[:, candidates], axis=0)
@@ -74,12 +76,12 @@ class Search:
             gains[chosen[-1]] = -1
         return candidates[chosen].tolist()
 
-    def filled(self, fit: Fit, k: int) -> Fit:
+    def filled(self, fit: AnchorFit, k: int) -> AnchorFit:
         while len(fit.anchors) < k and (best := self.promising(fit, 1)):
             fit = self.extended(fit, best[0])
         return fit
 
-    def improved(self, fit: Fit, attempts: int, breadth: int = 2) -> Fit:
+    def improved(self, fit: AnchorFit, attempts: int, breadth: int = 2) -> AnchorFit:
         """Replace one anchor at a time, in rotation, until a whole round gains nothing."""
         fruitless = 0
         while fruitless < len(fit.anchors) and attempts and self.outside(fit).any():
@@ -89,14 +91,14 @@ class Search:
             if best.error < (1 - _LEAST_GAIN) * fit.error:
                 fit, fruitless = best, 0
             else:
-                fit = Fit([*fit.anchors[1:], leaving], np.roll(fit.H, -1, axis=0), fit.residual, fit.error)
+                fit = AnchorFit([*fit.anchors[1:], leaving], np.roll(fit.H, -1, axis=0), fit.residual, fit.error)
                 fruitless += 1
             attempts -= 1
             self._swaps += 1
             report(self.home, self._swaps, "error", fit.error)
         return fit
 
-    def pruned(self, fit: Fit) -> Fit:
+    def pruned(self, fit: AnchorFit) -> AnchorFit:
         """The fit without the anchors that lie in the cone of the others."""
         unit = self.points[:, fit.anchors] / np.sqrt(self.squared_norms[fit.anchors])
         if len(fit.anchors) < 2 or np.linalg.matrix_rank(unit, tol=2 * self.tolerance) == len(fit.anchors):

@@ -21,7 +21,7 @@ from cgpu._passes.dense.formulas import cast, evaluated, joined, row_major
 from cgpu._passes.iteration import Figure, Solver, Status
 
 from .each_sample import losses_of
-from .loss import Factor, Loss, Sums, Update
+from .loss import Factor, Loss, PassSums, Update
 from .momentum import Momentum
 from .problem import ColumnSums, NMFProblem
 from .samples import Block, Samples, emphasis_for
@@ -40,7 +40,7 @@ class _Version(NamedTuple):
     iteration: int
 
 
-class _Request(NamedTuple):
+class _Instruction(NamedTuple):
     key: int
     iteration: int
     source: _Version
@@ -60,7 +60,7 @@ class _Kept(NamedTuple):
 
 
 class _Reply(NamedTuple):
-    sums: Sums
+    sums: PassSums
     measures: Array | float
     """If the iteration is watched: the rows of `movement`, and then the weights' `ColumnSums`."""
     filled_terms: Array | float
@@ -75,14 +75,14 @@ def _added(*replies: Any) -> Any:
     return sums if isinstance(replies[0], list) else type(replies[0])(*sums)
 
 
-def _on_part(part: Part, request: _Request) -> _Request:
+def _on_part(part: Part, request: _Instruction) -> _Instruction:
     update = request.update
     return request._replace(
         update=update._replace(components=part.put(update.components), summary=part.put(update.summary))
     )
 
 
-def _state(loss: Loss, block: Block, request: _Request, start: Array | None) -> _Kept:
+def _state(loss: Loss, block: Block, request: _Instruction, start: Array | None) -> _Kept:
     """The weights that the request builds on. A part that lacks them finds new ones."""
     kept, dtype = block.kept.get(request.source.key), request.update.components.dtype
     if kept is None or kept.iteration != request.source.iteration:
@@ -100,7 +100,7 @@ def _state(loss: Loss, block: Block, request: _Request, start: Array | None) -> 
 
 
 def _iterate(
-    loss: Loss, block: Block, requests: Sequence[_Request], starts: Sequence[Array | None], cap: float | None
+    loss: Loss, block: Block, requests: Sequence[_Instruction], starts: Sequence[Array | None], cap: float | None
 ) -> list[tuple[_Kept, _Reply]]:
     """One iteration of some fits on a part's samples. With missing values, it is one fit."""
     states = [_state(loss, block, *each) for each in zip(requests, starts, strict=True)]
@@ -191,11 +191,11 @@ class Fit(Solver):
         """What the samples need for this iteration."""
 
     @abc.abstractmethod
-    def update_components(self, update: Update, sums: Sums) -> None:
+    def update_components(self, update: Update, sums: PassSums) -> None:
         """Finish the iteration."""
 
     @abc.abstractmethod
-    def watched_loss(self, update: Update, sums: Sums) -> tuple[float, float]:
+    def watched_loss(self, update: Update, sums: PassSums) -> tuple[float, float]:
         """The loss in a watched iteration, and the size of the terms that it is the difference of."""
 
     def result(self) -> Array:
@@ -213,22 +213,22 @@ class Fit(Solver):
         self.components = Factor(*(evaluated(np.divide, own, like(own, factor)) for own, factor in pairs))
         self._mixing = Factor(*map(np.diag, factors))
 
-    def request(self) -> _Request:
+    def request(self) -> _Instruction:
         iteration = self.iterations + 1
         ends_window = iteration % WINDOW == 0
         update = self.next_update(is_watched=ends_window or iteration == self.problem.max_iter)
         start = self._source, self._mixing, self.given_weights is not None, self.problem.keeps_zeros
-        return _Request(self.key, iteration, *start, ends_window, update)
+        return _Instruction(self.key, iteration, *start, ends_window, update)
 
-    def receive(self, request: _Request, reply: _Reply) -> None:
-        sums = Sums(*(each if np.isscalar(each) else self.samples.X.collect(each) for each in reply.sums))
+    def receive(self, request: _Instruction, reply: _Reply) -> None:
+        sums = PassSums(*(each if np.isscalar(each) else self.samples.X.collect(each) for each in reply.sums))
         self._source, self._mixing, self._measured = _Version(self.key, request.iteration), None, None
         self.given_weights = self.given_weights if self.problem.keeps_zeros else None
         self.update_components(request.update, sums)
         if request.update.is_watched:
             self._watch(request, sums, reply)
 
-    def _watch(self, request: _Request, sums: Sums, reply: _Reply) -> None:
+    def _watch(self, request: _Instruction, sums: PassSums, reply: _Reply) -> None:
         now, problem, measures = self.components.current, self.problem, to_host(reply.measures)
         loss, size = self.watched_loss(request.update, sums)
         loss += 0.0 if np.isscalar(reply.filled_terms) else float(to_host(reply.filled_terms)[0])
@@ -248,8 +248,7 @@ class Fit(Solver):
                 self.rescale(Factor(balance, balance))
         self.judge(loss + (penalty if problem.is_penalised else 0), size)
         if loss < _SINGLE_PRECISION_LOSS * size and now.dtype == np.float32:
-            self.components = Factor(*[cast(self.components.current, np.float64)] * 2)
-            self.momentum.restart()
+            self.components = Factor(*(cast(each, np.float64) for each in self.components))
 
     def judge(self, objective: float, size: float) -> None:
         """Take note of a newly watched objective. If it has risen by more than rounding, extrapolate less."""

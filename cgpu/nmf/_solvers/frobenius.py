@@ -33,7 +33,7 @@ from cgpu.nmf._data import Data
 
 from .each_sample import row_sums, share_beside_largest
 from .fit import Fit
-from .loss import Factor, Loss, Sums, Update
+from .loss import Factor, Loss, PassSums, Update
 from .problem import NMFProblem, Penalty
 from .samples import Block, Samples
 from .starts import from_anchors
@@ -46,7 +46,7 @@ _UNOBSERVED = 1e-12  # of a component's squared length, which is all that roundi
 _BARRED = -1e30  # a product that holds its entry at zero
 
 
-class _Options(NamedTuple):
+class _DescentOptions(NamedTuple):
     cycles: int
     sum_to_one: bool
 
@@ -110,10 +110,10 @@ class _HALS(Fit):
             weight,
             self.problem.on_weights,
             is_watched,
-            _Options(self._weight_cycles, self.problem.sum_to_one),
+            _DescentOptions(self._weight_cycles, self.problem.sum_to_one),
         )
 
-    def update_components(self, update: Update, sums: Sums) -> None:
+    def update_components(self, update: Update, sums: PassSums) -> None:
         products, gram = _penalised(sums.by_feature, sums.summary, self.problem.on_components)
         (current, previous), products = self.components, _barred(products, self._start)
         descent = update.momentum, products, gram, self._component_cycles
@@ -125,7 +125,7 @@ class _HALS(Fit):
         if alignments @ np.diagonal(gram) < 0:
             self.momentum.restart()
 
-    def watched_loss(self, update: Update, sums: Sums) -> tuple[float, float]:
+    def watched_loss(self, update: Update, sums: PassSums) -> tuple[float, float]:
         small = downloaded(sums.loss_terms, update.summary, sums.summary)
         overlaps, *grams = (each.astype(np.float64) for each in small)
         self._weight_cycles, self._component_cycles = map(_cycles_for, grams)
@@ -186,7 +186,7 @@ class Frobenius(Loss):
 
     def _update_stack(
         self, block: Block, updates: Sequence[Update], weights: Sequence[Factor]
-    ) -> list[tuple[Factor, Sums]]:
+    ) -> list[tuple[Factor, PassSums]]:
         tables = [update.components for update in updates]
         columns = [
             slice(*each) for each in itertools.pairwise(np.cumsum([0, *(each.shape[1] for each in tables)]).tolist())
@@ -201,13 +201,13 @@ class Frobenius(Loss):
         results = []
         for own, place, found in zip(weights, columns, zip(*by_block, strict=True), strict=True):
             new, grams, overlaps = zip(*found, strict=True)
-            sums = Sums(by_feature[:, place], sum(grams[1:], grams[0]), sum(overlaps[1:], overlaps[0]))
+            sums = PassSums(by_feature[:, place], sum(grams[1:], grams[0]), sum(overlaps[1:], overlaps[0]))
             results.append((Factor(joined(new), own.current), sums))
         return results
 
     def update_weights(
         self, block: Block, updates: Sequence[Update], weights: Sequence[Factor]
-    ) -> list[tuple[Factor, Sums]]:
+    ) -> list[tuple[Factor, PassSums]]:
         stacks = (
             (updates[each.start : each.stop], weights[each.start : each.stop])
             for each in _stacks(updates, self.widest_stack)

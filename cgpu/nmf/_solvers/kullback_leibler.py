@@ -35,7 +35,7 @@ from cgpu.nmf._data import Data
 from .each_sample import kept_data_terms, row_sums, share_beside_largest
 from .fit import Fit
 from .frobenius import Frobenius
-from .loss import Factor, Loss, Sums, Update
+from .loss import Factor, Loss, PassSums, Update
 from .problem import NMFProblem, Penalty
 from .samples import Block, Samples
 from .starts import of_usual_length
@@ -50,7 +50,7 @@ _FIRST_STEPS, _CATCHING_UP_STEPS = 3, 10  # of EM on the weights alone
 _UNOBSERVED = 1e-12  # of a component's sum, which is all that rounding leaves of it
 
 
-class _Options(NamedTuple):
+class _StepOptions(NamedTuple):
     floor: float
     lift: float
     first_steps: int
@@ -66,7 +66,7 @@ def _gains(sums: Array, l1: float) -> Array:
 
 def _advanced(
     backend: Backend, factor: Factor, ratios: Array, gains: Array, masses: Array, penalty: Penalty, momentum: float,
-    options: _Options,
+    options: _StepOptions,
 ) -> Factor:  # fmt: skip
     """The factor after a step from its extrapolated value, which minimises a bound on the objective."""
     floors = evaluated(np.multiply, masses, options.floor / ratios.shape[1], dtype=ratios.dtype)
@@ -111,17 +111,17 @@ class _ExtrapolatedEM(Fit):
         ahead, penalty = self.components.other, self.problem.on_weights
         first_steps = _CATCHING_UP_STEPS if self.is_near or self.iterations else 0
         lift = 0.0 if is_early else _LIFTED_SHARE / self._floor
-        options = _Options(self._floor, lift, first_steps, not self.iterations)
+        options = _StepOptions(self._floor, lift, first_steps, not self.iterations)
         return Update(ahead, sums_of_columns(ahead), self.momentum.weight, penalty, is_watched, options)
 
-    def update_components(self, update: Update, sums: Sums) -> None:
+    def update_components(self, update: Update, sums: PassSums) -> None:
         penalty = self.problem.on_components
         step = sums.by_feature, _gains(sums.summary, penalty.l1), self.samples.feature_masses, penalty
         self.components = _advanced(self.backend, self.components, *step, update.momentum, update.options)
         self._weight_sums = sums.summary
         self.momentum.count_iteration()
 
-    def watched_loss(self, update: Update, sums: Sums) -> tuple[float, float]:
+    def watched_loss(self, update: Update, sums: PassSums) -> tuple[float, float]:
         return float(downloaded(sums.loss_terms)[0].sum()), self.samples.data.mass
 
     def result(self) -> Array:
@@ -198,7 +198,7 @@ class KullbackLeibler(Loss):
     def starting_point(self, weights: Factor, update: Update) -> Array:
         return weights.other
 
-    def _update_one(self, block: Block, update: Update, weights: Factor) -> tuple[Factor, Sums]:
+    def _update_one(self, block: Block, update: Update, weights: Factor) -> tuple[Factor, PassSums]:
         backend, (components, k) = block.part.backend, (update.components, len(update.summary))
         gains, masses = _gains(update.summary, update.penalty.l1), block.masses(components.dtype)
         if update.options.is_first and update.pattern is None:
@@ -232,11 +232,11 @@ class KullbackLeibler(Loss):
                     sums_of_columns(kept_data_terms(block, self)[:, None]),
                 ]
             )
-        return new, Sums(by_feature, sums_of_columns(new.current), terms)
+        return new, PassSums(by_feature, sums_of_columns(new.current), terms)
 
     def update_weights(
         self, block: Block, updates: Sequence[Update], weights: Sequence[Factor]
-    ) -> list[tuple[Factor, Sums]]:
+    ) -> list[tuple[Factor, PassSums]]:
         return [self._update_one(block, *each) for each in zip(updates, weights, strict=True)]
 
     def summary(self, components: Array) -> Array:

@@ -46,7 +46,7 @@ class Update(NamedTuple):
     """The samples' weights must stay zero where this is. The part adds it."""
 
 
-class Sums(NamedTuple):
+class PassSums(NamedTuple):
     """What the samples contribute to the update of the components. It adds up over the parts."""
 
     by_feature: Array
@@ -92,7 +92,7 @@ class Loss(abc.ABC):
     @abc.abstractmethod
     def update_weights(
         self, block: Block, updates: Sequence[Update], weights: Sequence[Factor]
-    ) -> list[tuple[Factor, Sums]]:
+    ) -> list[tuple[Factor, PassSums]]:
         """Its pass: the new weights of several fits, and their sums."""
 
     @abc.abstractmethod

@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from .internals import Node, Unsupported, outputs_of, saved, setting
-from .uses import Formed, OneByOne, OuterProducts, Ownership, PerExample, TableRows, Use, View, widened
+from .uses import Formed, OneByOne, OuterProducts, Ownership, PerExample, Reshaping, TableRows, Use, widened
 
 Contraction = Callable[[Use, Tensor, Ownership], PerExample]
-Viewer = Callable[[Node, int], View]
+Viewer = Callable[[Node, int], Reshaping]
 
 BATCH_NORMS = ("NativeBatchNormBackward0", "CudnnBatchNormBackward0")
 
@@ -60,37 +60,37 @@ def use_of(node: Node, place: int) -> Use | None:
 # How the rules see an output.
 
 
-def _rows_first(node: Node, place: int) -> View:
-    return View(shape_of(node))
+def _rows_first(node: Node, place: int) -> Reshaping:
+    return Reshaping(shape_of(node))
 
 
-def _broadcast(node: Node, place: int) -> View:
+def _broadcast(node: Node, place: int) -> Reshaping:
     shape, own = shape_of(node), shape_of(*node.next_functions[place])
-    return View(shape, (1,) * (len(shape) - len(own)) + own)
+    return Reshaping(shape, (1,) * (len(shape) - len(own)) + own)
 
 
-def _channels_second(node: Node, place: int) -> View:
+def _channels_second(node: Node, place: int) -> Reshaping:
     shape = shape_of(node)
-    return View(shape, (1, shape[1]) + (1,) * (len(shape) - 2))
+    return Reshaping(shape, (1, shape[1]) + (1,) * (len(shape) - 2))
 
 
-def _normalised_lines(node: Node, place: int) -> View:
+def _normalised_lines(node: Node, place: int) -> Reshaping:
     width = math.prod(setting(node, "normalized_shape"))
-    return View((math.prod(shape_of(node)) // max(1, width), width), (1, width))
+    return Reshaping((math.prod(shape_of(node)) // max(1, width), width), (1, width))
 
 
-def _tokens(node: Node, place: int) -> View:
+def _tokens(node: Node, place: int) -> Reshaping:
     if setting(node, "scale_grad_by_freq"):
         raise Unsupported("scale_grad_by_freq counts the tokens of the whole batch")
     *counts, width = shape_of(node)
-    return View((math.prod(counts), width))
+    return Reshaping((math.prod(counts), width))
 
 
-def _repetitions(node: Node, place: int) -> View:
+def _repetitions(node: Node, place: int) -> Reshaping:
     """Each dimension is split in two: the repetition, and the place in the input."""
     own = _broadcast(node, place).input_shape or ()
     shape = [size for pair in zip(setting(node, "repeats"), own, strict=True) for size in pair]
-    return View(tuple(shape), tuple(each for size in own for each in (1, size)))
+    return Reshaping(tuple(shape), tuple(each for size in own for each in (1, size)))
 
 
 # Products.

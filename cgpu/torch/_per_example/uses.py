@@ -30,7 +30,7 @@ class Ownership(NamedTuple):
         return by_example.transpose(0, 1).flatten(1, 2)
 
 
-class View(NamedTuple):
+class Reshaping(NamedTuple):
     """How a rule sees its operation's output."""
 
     shape: tuple[int, ...]
@@ -101,7 +101,7 @@ class Use:
     node: Node
     place: int
     """Among the node's inputs."""
-    view: View
+    view: Reshaping
     contraction: Callable[[Use, Tensor, Ownership], PerExample]
 
     @property

@@ -286,7 +286,7 @@ def test_fourier_features_of_host_data_take_their_cosines_on_the_device(cupy, mo
     X, model = matrix(layout), FourierFeatures(n_components=5, gamma=0.1, random_state=0)
     expected = model.fit_transform(X)
     monkeypatch.setattr("cgpu.backends._cuda.runtime.residency.free_bytes", lambda: free_bytes)
-    monkeypatch.delattr(NumpyBackend, "to_cosines")
+    monkeypatch.delattr(NumpyBackend, "kernel_for")
     np.testing.assert_allclose(model.set_params(backend="cuda").transform(X), expected, atol=1e-12)
 
 

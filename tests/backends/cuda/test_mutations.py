@@ -32,13 +32,15 @@ REPLACEMENTS = {
 def algorithms_workload():
     import cupy
 
+    from cgpu._passes.dense.descent import descend
+    from cgpu._passes.quadratic import normal_product_of
     from cgpu.backends._cuda.device import DeviceBackend
 
     for k in (9, 20):
-        DeviceBackend().descend(cupy.ones((70, k)), cupy.ones((70, k)), cupy.eye(k), 1)
+        descend(DeviceBackend(), cupy.ones((70, k)), cupy.ones((70, k)), cupy.eye(k), 1)
     column_sums(same, cupy.ones((40_000, 3)))
     as_csr(as_matrix(PLACES["cuda"].put(random_sparse(3, 300, 400, "csc"))).matrix)
-    DeviceBackend().normal_product(Dense(cupy.ones((1000, 60))), cupy.ones((61, 1)), None)
+    normal_product_of(DeviceBackend(), Dense(cupy.ones((1000, 60))), cupy.ones((61, 1)), None)
 
 
 def workload():

@@ -116,7 +116,7 @@ def test_convergence_is_not_claimed_unless_reached(without_normal_equations, mon
 
 def test_the_approximate_mode_takes_one_pass(monkeypatch):
     A, b, _ = planted(20_000, 20, 1e4, 1, coherent=True)
-    monkeypatch.setattr(cgpu.backends._numba.NumbaBackend, "normal_residual", None)
+    monkeypatch.setattr("cgpu._passes.products.normal_residual_of", None)
     result = lstsq(A, b, seed=0, approximate=True)
     true_residual = np.linalg.norm(b - A @ result.x)
     assert not result.converged and 1 < true_residual < 1.05

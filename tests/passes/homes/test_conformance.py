@@ -217,7 +217,7 @@ HOMES = {
 @pytest.fixture(autouse=True)
 def treat_small_problems_as_large(monkeypatch, small_parts):
     monkeypatch.setattr(_embedding, "_WORTH_SKETCHING", 0)
-    monkeypatch.setattr("cgpu._svm.starts._MOST_FACTORISED", 0)
+    monkeypatch.setattr("cgpu._svm.factorised._MOST_CELLS", 0)
     monkeypatch.setattr(_cloud, "_SMALL_WORK", 0)
     monkeypatch.setattr(_leverage, "_LEAST_ROWS", 0)
     monkeypatch.setattr(_leverage, "_OVERSAMPLING", 9)

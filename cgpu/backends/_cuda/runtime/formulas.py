@@ -26,7 +26,7 @@ _MOST_JOBS = 1024  # of a reduction; it does not follow the device, so that the 
 _ROWS_PER_THREAD = 8
 
 
-class _Plan(NamedTuple):
+class _LaunchPlan(NamedTuple):
     """All of a launch that follows from the formula and its operands' layouts."""
 
     working: np.dtype
@@ -64,7 +64,7 @@ def _access(layout: Layout, ndim: int, *, transposed: bool) -> tuple[int, ...]:
 
 
 @functools.lru_cache(4096)
-def _planned(program: Program, layouts: tuple[Layout, ...], dtype: Any, out: Any, reduction: Reduction) -> _Plan:
+def _planned(program: Program, layouts: tuple[Layout, ...], dtype: Any, out: Any, reduction: Reduction) -> _LaunchPlan:
     arrays = [each for each in layouts if isinstance(each, tuple)]
     shape = out[0] if out else np.broadcast_shapes(*(each[0] for each in arrays))
     dtypes = [each[2] for each in arrays if each[2].kind == "f"]
@@ -87,7 +87,7 @@ def _planned(program: Program, layouts: tuple[Layout, ...], dtype: Any, out: Any
     sizes = tuple(map(np.uint64, (n, d, parts, _REDUCTIONS.index(reduction))))
     shared_bytes = (len(program.leaves) + program.steps) * BLOCK * working.itemsize
     unsigned, target = ([word % 2**64 for word in each] for each in (words, access(out)))
-    return _Plan(working, own_shape, dtype, parts, unsigned, sizes, tuple(target), stripes * parts, shared_bytes)
+    return _LaunchPlan(working, own_shape, dtype, parts, unsigned, sizes, tuple(target), stripes * parts, shared_bytes)
 
 
 def _on_device(operand: Any) -> Any:
