@@ -6,8 +6,6 @@ import typing as _typing
 from . import _old_names, linalg, nmf
 from ._base.configuration import configure
 from ._base.exports import publish as _publish
-from ._files import Dataset, load, read
-from ._files.scan import Scan, scan
 from ._guarantees import Certificate, buckets_for, certify, margin_bounds, tv_bound
 from ._operators import CountGauss, CountSketch, Gaussian, sketch
 from ._passes.homes.kronecker import Kronecker
@@ -41,6 +39,9 @@ __all__ = [
     "tv_bound",
 ]
 
+# The readers of files are a third of the time that importing takes, so they wait until they are used.
+_READERS = {"Dataset": "._files", "load": "._files", "read": "._files", "Scan": "._files.scan", "scan": "._files.scan"}
+
 _publish(__name__)
 _old_names.provide_old_modules()
 
@@ -49,10 +50,17 @@ if _typing.TYPE_CHECKING:
     from . import jax as jax
     from . import plots as plots
     from . import torch as torch
+    from ._files import Dataset, load, read
+    from ._files.scan import Scan, scan
 else:
 
     def __getattr__(name: str) -> object:
-        """These packages import heavy libraries, and so wait until they are used."""
+        """Import the readers, and the packages that need heavy libraries, when they are first used."""
+        if name in _READERS:
+            for each, module in _READERS.items():
+                globals()[each] = getattr(_importlib.import_module(module, __name__), each)
+            _publish(__name__)
+            return globals()[name]
         if name in ("estimators", "plots", "torch", "jax"):
             try:
                 return _importlib.import_module(f".{name}", __name__)
@@ -61,4 +69,4 @@ else:
         raise AttributeError(f"module 'cgpu' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return sorted({*globals(), "estimators"})
+        return sorted({*globals(), *_READERS, "estimators"})

@@ -12,20 +12,15 @@ import pytest
 import cgpu
 from tests.helpers import ROOT
 from tests.optional import needs
+from tests.pages import BLOCK, PAGES, text_of
 
 needs("matplotlib", "dask", "spectral")
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^```(python.*|console)\n((?:.*\n)*?)```", re.MULTILINE)
 MODULES = [
     module.name
     for module in pkgutil.walk_packages(cgpu.__path__, "cgpu.")
     if not re.search(r"__main__|backends\.|^cgpu\.(torch|jax)", module.name)
 ]
-
-
-def text_of(page):
-    return page.read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(text_of(page))], ids=lambda page: page.name)
@@ -42,7 +37,9 @@ def test_the_examples_run(page, request, cli, tmp_path, monkeypatch):
         if kind == "python gpu":
             request.getfixturevalue("cupy")
         has_scanpy = kind == "python scanpy" and importlib.util.find_spec("scanpy")  # as it has in one run of CI
-        if kind in ("python", "python gpu") or has_scanpy:  # tests/frameworks runs those that need torch or JAX
+        if (
+            kind in ("python", "python gpu") or has_scanpy
+        ):  # test_framework_examples.py runs those that need torch or JAX
             exec(compiled, names)
 
 

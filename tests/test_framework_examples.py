@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.test_docs import BLOCK, PAGES, text_of
+from tests.pages import BLOCK, PAGES, text_of
 
 EXAMPLES = [
     pytest.param(kind.split()[1], code, id=f"{page.name}-{number}")

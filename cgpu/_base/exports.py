@@ -27,10 +27,10 @@ copyreg.pickle(_PickledByPublicPath, _reduce)
 
 
 def publish(package: str) -> None:
-    """Make pickles name a package's exports as its own, wherever they are defined."""
+    """Make pickles name a package's exports as its own, wherever they are defined. It skips those not yet imported."""
     module = sys.modules[package]
     for name in module.__all__:
-        if isinstance(member := getattr(module, name), type):
+        if isinstance(member := vars(module).get(name), type):
             _PUBLIC_PATHS[member] = f"{package}:{name}"
         elif callable(member):
             member.__module__ = package

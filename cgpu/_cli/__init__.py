@@ -1,4 +1,7 @@
-"""The `cgpu` command. Each subcommand is a module with `EXAMPLE`, `configure(parser)` and `run(arguments)`."""
+"""The `cgpu` command. Each subcommand is a module with `EXAMPLE`, `configure(parser)` and `run(arguments)`.
+
+`run` returns an exit status, None for success, or a user's program that is to run outside cgpu's handling of errors.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from typing import Any, NoReturn
 from cgpu._base.text import printable
 from cgpu._version import __version__
 
-from . import demo, info, nmf, pca, selftest, sketch, svm
+from . import demo, info, nmf, pca, run, selftest, sketch, svm
 
 _COMMANDS: dict[str, Any] = {
     "demo": demo,
@@ -22,6 +25,7 @@ _COMMANDS: dict[str, Any] = {
     "nmf": nmf,
     "pca": pca,
     "svm": svm,
+    "run": run,
     "info": info,
     "selftest": selftest,
 }
@@ -57,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(
                 f"cgpu: warning: {_describe(message)}", file=sys.stderr
             )
-            return _COMMANDS[arguments.command].run(arguments) or 0
+            outcome = _COMMANDS[arguments.command].run(arguments)
     except BrokenPipeError:
         with contextlib.suppress(OSError):  # or Python complains again as it flushes at exit
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -68,3 +72,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("cgpu: interrupted", file=sys.stderr)
         return 130
+    if callable(outcome):
+        outcome()
+        return 0
+    return outcome or 0

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from cgpu._files.output.atomic import atomic_write
 
 VERSION = 1
 

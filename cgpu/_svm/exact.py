@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from cgpu._base.matrix import spans
@@ -17,6 +19,7 @@ from .problem import SVMProblem
 from .starts import starts_for
 
 MOST_NEWTON_STEPS = 200
+_HARD_MARGIN_COST = 1e5  # a sample's cost over ‖w‖², at which no margin is violated by more than 10⁻⁵
 
 # The classes are solved in groups. Each of a group's several arrays has a row for each sample or feature.
 _GROUP_MULTIPLE = 8
@@ -33,6 +36,13 @@ def _group_size(X: Home) -> int:
     return _GROUP_MULTIPLE * max(1, cells // (_GROUP_MULTIPLE * sum(X.shape)))
 
 
+def _at_a_lower_cost(X: Home, problem: SVMProblem, label: int, separating: np.ndarray) -> Hyperplanes:
+    """Train a class that those coefficients separate. Any high enough cost gives the same hard margin."""
+    factor = _HARD_MARGIN_COST * float(separating @ separating) / problem.least_cost
+    softer = replace(problem, classes=np.array([label]), own=factor * problem.own, rest=factor * problem.rest)
+    return train_exactly(X, softer)
+
+
 def train_exactly(X: Home, problem: SVMProblem) -> Hyperplanes:
     """Train each class to its optimum, and warn if one falls short."""
     X, count, size = X.for_many_passes(), len(problem.classes), _group_size(X)
@@ -44,8 +54,15 @@ def train_exactly(X: Home, problem: SVMProblem) -> Hyperplanes:
     solvers = (Newton(margins, problem, problem.classes[group], start_for(problem.classes[group])) for group in groups)
     # A row for each feature is the order in which a sparse sample reads only its own.
     normals, last, iterations = np.empty((X.shape[1], count)), np.empty(count), 1
+    too_hard: list[int] = []
     with between_passes(X), np.errstate(over="ignore", invalid="ignore"):
         for number, solver in solve_all(X, solvers, problem.max_iter):
             normals[:, groups[number]], last[groups[number]] = solver.coefficients[:-1], solver.coefficients[-1]
             iterations = max(iterations, solver.iterations or solver.epochs)
-    return Hyperplanes(normals.T, problem.bias * last, "newton", iterations)
+            too_hard.extend(groups[number].start + np.flatnonzero(solver.is_too_hard))
+    intercepts = problem.bias * last
+    for place in too_hard:
+        again = _at_a_lower_cost(X, problem, problem.classes[place], np.append(normals[:, place], last[place]))
+        normals[:, place], intercepts[place] = again.normals[0], again.intercepts[0]
+        iterations = max(iterations, again.iterations)
+    return Hyperplanes(normals.T, intercepts, "newton", iterations)

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from sklearn.svm import SVC, LinearSVC
+from sklearn.svm._classes import SVC, LinearSVC  # patch_sklearn replaces the public name
 
 from cgpu._base.arguments import check_choice, check_positive
 from cgpu._base.configuration import CONFIGURED

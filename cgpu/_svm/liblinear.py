@@ -58,7 +58,9 @@ def by_liblinear(X: Matrix, problem: SVMProblem) -> FirstGuess | None:
     from sklearn.svm._classes import LinearSVC
 
     (n, d), labels, own, rest = X.shape, problem.labels, problem.own, problem.rest
-    count, size = int(problem.classes.max()) + 1, max(float(X.values.max()), -float(X.values.min()))
+    count, size = int(labels.max()) + 1, max(float(X.values.max()), -float(X.values.min()))
+    if len(problem.classes) != (1 if count == 2 else count):
+        return None
     totals, strength = [np.bincount(labels, each, count) for each in (own, rest)], size * size * np.maximum(own, rest)
     if not (all(each.all() for each in totals) and _SAFE_RANGE[0] < strength.max() < _SAFE_RANGE[1]):
         return None

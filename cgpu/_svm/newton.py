@@ -30,6 +30,8 @@ _STALLED = 64 * float(np.finfo(np.float64).eps)  # of the objective, in one step
 _GAIN_WEIGHT = 10  # the tolerance applies to the objective, or to so many times what the features gain if that is less
 _GROWTH, _SHORTEST_GUESS = 2, 1e-3  # a line search starts from so many times the last step's length
 _SLIGHT_GAIN = 0.01  # of the objective
+# The objective over a sample's cost bounds the violations at the optimum. The second limit holds after a failed step.
+_TOO_HARD, _NEARLY_TOO_HARD = 1e-8, 1e-6
 
 
 class _Measures(NamedTuple):
@@ -52,7 +54,9 @@ class Newton(Solver):
         self._lower_bounds, self._baselines = start.lower_bounds, problem.without_features(classes)[1]
         self._dtype, self._is_evened = margins.X.dtype, False
         self._preconditioner: Nystrom | None = None
-        self._lengths = np.ones(len(classes))
+        self._lengths, self._expected_gains = np.ones(len(classes)), np.zeros(len(classes))
+        self.is_too_hard = np.zeros(len(classes), bool)
+        """Which classes are separated, at a cost so high that rounding hides the margins' violations."""
         self._last: _Measures | None = None
         self._was_solved, self._has_stalled, self._first_excess = np.ones(len(classes), bool), False, 0.0
         self._is_factorised = can_be_factorised(margins.X)
@@ -79,7 +83,8 @@ class Newton(Solver):
         is_short |= (gains < _SLIGHT_GAIN * objectives) & (
             np.abs(last_slopes) > 2 * tol**0.5 * self._problem.bias * gains
         )
-        return _Measures(objectives, squared_gradients, allowed, weight_sums), is_short
+        self.is_too_hard[own] = is_too_hard = is_short & (objectives < _TOO_HARD * self._problem.least_cost)
+        return _Measures(objectives, squared_gradients, allowed, weight_sums), is_short & ~is_too_hard
 
     def _start_again(self) -> None:
         """Drop a start that is worse than none."""
@@ -101,7 +106,10 @@ class Newton(Solver):
         if not self._is_factorised and not self._is_evened and (is_short & (is_flat | ~self._was_solved)).any():
             self._dtype, self._is_evened, self._preconditioner = _FLOAT64, True, None
             return is_short
-        self._has_stalled |= bool((is_short & is_flat & ~self._was_solved).any())
+        has_failed = is_short & is_flat & (~self._was_solved | (self._expected_gains > _SLIGHT_GAIN * now.objectives))
+        is_too_hard = has_failed & (now.objectives < _NEARLY_TOO_HARD * self._problem.least_cost)
+        self.is_too_hard[self._unfinished] |= is_too_hard
+        self._has_stalled |= bool((has_failed & ~is_too_hard).any())
         return is_short & ~is_flat
 
     def stopping_test(self) -> Status:
@@ -151,7 +159,8 @@ class Newton(Solver):
             goals = np.sqrt(now.squared_gradients), np.minimum(now.allowed_gaps / 2, now.squared_gradients / 16)
             step, self._was_solved = conjugate_gradients(margins, P, now.weight_sums, self._gradient, *goals)
         guesses = np.clip(_GROWTH * self._lengths[self._unfinished], _SHORTEST_GUESS, 1)
-        self._lengths[self._unfinished] = lengths = line_search(margins, self._current, step, guesses)
+        lengths, slopes = line_search(margins, self._current, self._gradient, step, guesses)
+        self._lengths[self._unfinished], self._expected_gains = lengths, -slopes / 2
         self._current = evaluated(lambda w, lengths, step: w + lengths * step, self._current, lengths, step)
         margins.move_to(self._current, lengths)
 

@@ -7,6 +7,7 @@ Its coefficients w are a column, whose last entry times the bias is the intercep
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,10 @@ class SVMProblem:
     bias: float = 1.0
     rank: int = 256
     """The most that the preconditioner may have."""
+
+    @cached_property
+    def least_cost(self) -> float:
+        return float(min(each.min(initial=np.inf, where=each > 0) for each in (self.own, self.rest)))
 
     def without_features(self, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each class, the last coefficient and the objective of the best model that has only an intercept."""

@@ -54,19 +54,22 @@ def conjugate_gradients(
     return evaluated(np.multiply, step, sizes, dtype=np.float64), ~active
 
 
-def line_search(margins: Margins, w: Array, step: Array, guesses: np.ndarray) -> np.ndarray:
-    """Find how far to go along each step from the coefficients w.
+def line_search(margins: Margins, w: Array, gradient: Array, step: Array, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find how far to go along each step from the coefficients w. It also returns the slopes at w.
 
     The slope is piecewise linear and rises, so Newton's method finds its root, with bisection as a safeguard.
     """
-    (along, squared_norms), loss_at = downloaded(column_dots(w, step), column_dots(step, step)), margins.line(step)
+    along, squared_norms, first_slope = downloaded(*(column_dots(each, step) for each in (w, step, gradient)))
+    loss_at = margins.line(step)
     lengths, low, high = guesses, np.zeros_like(along), np.full_like(along, np.inf)
     for _ in range(_MOST_LINE_STEPS):
         pull, curvature = to_host(loss_at(lengths))
         slope = along + lengths * squared_norms - pull
         low, high = np.where(slope < 0, lengths, low), np.where(slope > 0, lengths, high)
         proposed = lengths - slope / np.maximum(squared_norms + curvature, np.finfo(float).tiny)
-        if (is_settled := np.abs(proposed - lengths) <= _LENGTH_TOL * lengths).all():
-            return proposed
-        lengths = np.where(is_settled | ((low < proposed) & (proposed < high)), proposed, (low + high) / 2)
-    return low
+        # Beyond a sharp bend, a small correction does not mean that the root is near. The slope must be small too.
+        is_done = (np.abs(proposed - lengths) <= _LENGTH_TOL * lengths) & (slope <= np.abs(first_slope))
+        if is_done.all():
+            return proposed, first_slope
+        lengths = np.where(is_done | ((low < proposed) & (proposed < high)), proposed, (low + high) / 2)
+    return low, first_slope

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import NamedTuple, get_args
 
 from cgpu._base.chunked import Chunked, Graph
+from cgpu._base.collection import paused_collection
 from cgpu._base.configuration import CONFIGURED, named_backend
 from cgpu._base.matrix import Matrix, on_host
 from cgpu._base.notes import note_once
@@ -53,7 +54,8 @@ def why_unavailable(name: str) -> str | None:
     if name == "cuda":
         return _cuda.find_problem()
     try:
-        importlib.import_module(f"._{name}", __package__)
+        with paused_collection():
+            importlib.import_module(f"._{name}", __package__)
     except (ImportError, OSError) as error:
         return f"{' '.join(str(error).split())}; install it with 'pip install {name}'"
     return None

@@ -7,6 +7,7 @@ from ._fourier import FourierFeatures
 from ._general_nmf import NMF, non_negative_factorization
 from ._linear_svc import LinearSVC
 from ._nmf import SeparableNMF
+from ._patch import patch_sklearn
 from ._pca import PCA, SketchedPCA
 from ._projection import CountGaussProjection
 from ._svc import SketchedSVC
@@ -24,6 +25,7 @@ __all__ = [
     "SketchedSVC",
     "TruncatedSVD",
     "non_negative_factorization",
+    "patch_sklearn",
 ]
 
 _publish(__name__)

@@ -31,6 +31,9 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Estimator(BaseEstimator, Exported):
+    # A subclass that was written for scikit-learn's class may set only scikit-learn's parameters.
+    backend: BackendName | None = None
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """One that an earlier release pickled gains the defaults of the parameters added since."""
         parameters = inspect.signature(type(self)).parameters.values()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,14 @@ from cgpu._base.notes import LOGGER
 from ._common import seed_from
 
 
-def fall_back(estimator: Any, X: Matrix | Chunked, option: str) -> tuple[Any, dict[str, Any]]:
-    """X and the estimator's parameters for scikit-learn's own solver, which has the option that cgpu's lacks."""
+def fall_back(estimator: Any, original: type, X: Matrix | Chunked, option: str) -> tuple[Any, dict[str, Any]]:
+    """Prepare X and the parameters for scikit-learn's `original` class, which has the option that cgpu lacks."""
     if isinstance(X, Chunked) or not on_host(X):
         raise ValueError(
             f"{option} needs scikit-learn's solver, and so X in the host's memory; load it, or change that option"
         )
     LOGGER.warning("cgpu has no solver for %s, so scikit-learn's runs", option)
-    options = {name: value for name, value in estimator.get_params().items() if name not in ("backend", "nan_policy")}
+    options = {name: getattr(estimator, name) for name in inspect.signature(original).parameters}
     if not isinstance(options["random_state"], np.random.RandomState | None):  # it takes no Generator, nor a wide seed
         options["random_state"] = seed_from(options["random_state"]) % 2**32
     check_entries(X, Location())

@@ -104,6 +104,7 @@ class NMF(Estimator, _Original):
     """
 
     components_: Floats
+    nan_policy: Literal["raise", "omit"] = "raise"
 
     def __init__(
         self, n_components: int | str | None = "auto", *, init: str | None = None, solver: str = "cd",
@@ -174,7 +175,7 @@ class NMF(Estimator, _Original):
         return result
 
     def _by_scikit_learn(self, X: Any, given: list[np.ndarray], *, update_H: bool) -> NMFResult:
-        X, options = fall_back(self, X, f"beta_loss={self.beta_loss!r}")
+        X, options = fall_back(self, _Original, X, f"beta_loss={self.beta_loss!r}")
         options["solver"] = "mu"
         factors = [np.array(factor, X.dtype, order="C") for factor in given]  # it would overwrite them
         if not update_H:

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from cgpu._base.chunked import Chunked
 from cgpu._base.matrix import Matrix
-from cgpu._base.types import BackendName, Floats, HostArray, MatrixLike
+from cgpu._base.types import Floats, HostArray, MatrixLike
 from cgpu._passes import home_of, run_algorithm
 from cgpu._svm.exact import effort_for, train_exactly
 from cgpu._svm.hyperplanes import Hyperplanes, winners
@@ -27,7 +27,6 @@ class BaseLinearSVC(Estimator):
 
     classes_: np.ndarray
     intercept_: Any
-    backend: BackendName | None
 
     def _trained_exactly(
         self,

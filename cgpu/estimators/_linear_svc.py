@@ -72,7 +72,7 @@ class LinearSVC(BaseLinearSVC, _Original):
 
     def _by_liblinear(self, X: Any, y: HostArray, sample_weight: ArrayLike | None) -> Self:
         others = (f"{name}={getattr(self, name)!r}" for name, own in _OWN_OPTIONS.items() if getattr(self, name) != own)
-        X, options = fall_back(self, X, " with ".join(others))
+        X, options = fall_back(self, _Original, X, " with ".join(others))
         original = _Original(**options).fit(X, y, sample_weight)
         self.classes_, self.n_iter_ = original.classes_, original.n_iter_
         self.coef_, self.intercept_ = original.coef_, original.intercept_
@@ -102,9 +102,9 @@ class LinearSVC(BaseLinearSVC, _Original):
             return self._by_liblinear(matrix, y, sample_weight)
         weighted = weighted_classes(matrix.shape[0], y, sample_weight, self.class_weight)
         bias, seed = float(self.intercept_scaling) if self.fit_intercept else 0.0, seed_from(self.random_state)
-        planes = self._trained_exactly(matrix, weighted, self.C, self.tol, self.max_iter, seed, bias=bias)
-        self.classes_, self.coef_, self.n_iter_ = weighted.classes, planes.normals, planes.iterations
-        self.intercept_ = planes.intercepts if self.fit_intercept else 0.0
+        fitted = self._trained_exactly(matrix, weighted, self.C, self.tol, self.max_iter, seed, bias=bias)
+        self.classes_, self.coef_, self.n_iter_ = weighted.classes, fitted.normals, fitted.iterations
+        self.intercept_ = fitted.intercepts if self.fit_intercept else 0.0
         if self.verbose:
             print(f"[cgpu] LinearSVC took {self.n_iter_} iterations")
         return self

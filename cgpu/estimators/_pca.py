@@ -45,9 +45,8 @@ class _BasePCA(Estimator, _Original):
     mean_: Floats
     scale_: Floats | None
     bounds_: Floats | None
-    scale: bool
-    max_value: float | None
-    backend: BackendName | None
+    scale: bool = False
+    max_value: float | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases kept the bounds and the means in private attributes."""

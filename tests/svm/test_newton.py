@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse as sp
 from sklearn.datasets import dump_svmlight_file, make_classification
 from sklearn.exceptions import ConvergenceWarning
@@ -67,10 +68,17 @@ def test_squares_that_overflow_float64_are_refused():
         SketchedSVC(refine=True).fit(1e170 * X, y)
 
 
-def test_squares_that_overflow_float32_are_trained_in_float64():
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("scale", [1e3, 1e6, 1e9, 1e20])
+def test_huge_separable_features_get_the_hard_margin(scale, dtype):
+    """The squares of the largest overflow float32. At these scales the intercept costs too much to be used."""
     X, y = problem(2)
-    huge, large = (SketchedSVC(refine=True).fit((scale * X).astype("f4"), y) for scale in (1e20, 1e6))
-    np.testing.assert_allclose(huge.decision_function(1e20 * X), large.decision_function(1e6 * X), atol=0.05)
+    signed = X * (2 * y - 1)[:, None]
+    # The shortest w with margins of at least 1, by Lawson and Hanson's reduction to nonnegative least squares.
+    system, target = np.vstack([signed.T, np.ones(len(X))]), np.eye(X.shape[1] + 1)[-1]
+    residual = system @ scipy.optimize.nnls(system, target)[0] - target
+    model = SketchedSVC(refine=True, max_iter=1000).fit((scale * X).astype(dtype), y)
+    np.testing.assert_allclose(model.decision_function(scale * X), X @ -residual[:-1] / residual[-1], atol=0.05)
 
 
 def test_stopping_at_max_iter_warns():

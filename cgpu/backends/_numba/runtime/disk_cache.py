@@ -59,13 +59,31 @@ class _CheckedFiles:
 
 
 class _KernelCache(FunctionCache):
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, *, loads_directly: bool) -> None:
         super().__init__(function)
+        self._loads_directly = loads_directly
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         """A kernel's name tells its variant and source. numba would add its closure, which differs in each process."""
         return signature, codegen.magic_tuple()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Load a kernel without filling the compiler's registries, which takes numba 0.3 s in a new process.
+
+        Machine code needs only one thing from that step: the symbols of numba's runtime, if it calls any.
+        """
+        if not self._loads_directly:
+            return super().load_overload(signature, context)
+        if (
+            not self._enabled
+            or (stored := self._cache_file.load(self._index_key(signature, context.codegen()))) is None
+        ):
+            return None
+        _, _, (machine_code, _) = stored[0]
+        if b"NRT_" in machine_code or b"nrt_" in machine_code:
+            context.refresh()
+        return self._impl.rebuild(context, stored)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
@@ -78,7 +96,9 @@ class _KernelCache(FunctionCache):
             )
 
 
-def keep_on_disk(dispatcher: Any) -> None:
+def keep_on_disk(dispatcher: Any, *, loads_directly: bool) -> None:
     """Cache a kernel on disk, unless numba finds no folder to write to, or no source file to name one by."""
     with contextlib.suppress(RuntimeError, OSError, ValueError, KeyError):
-        dispatcher._cache = _KernelCache(dispatcher.py_func)
+        dispatcher._cache = _KernelCache(dispatcher.py_func, loads_directly=loads_directly)
+    if loads_directly:  # other packages' extensions of numba are imported when it next compiles
+        dispatcher._compilation_chain_init_hook = lambda: None

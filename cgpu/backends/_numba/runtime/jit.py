@@ -51,7 +51,7 @@ def kernel(function: Callable[..., Any], fastmath: Any = False, variant: tuple[i
     options = _OPTIONS | ({"pipeline_class": pipeline.Pipeline} if _IS_SHORT else {})
     dispatcher = numba.njit(nogil=True, fastmath=fastmath, **options)(function)
     if not numba.config.DISABLE_JIT:
-        keep_on_disk(dispatcher)
+        keep_on_disk(dispatcher, loads_directly=_IS_SHORT)
     return dispatcher
 
 

@@ -8,7 +8,6 @@ This leans on numba's internals, so versions that it has not been tested with ta
 from __future__ import annotations
 
 import functools
-import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +16,8 @@ from numba.core import codegen, compiler, compiler_machinery, cpu, typed_passes,
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
+
+from cgpu._base.collection import paused_collection
 
 _PASSES = (
     untyped_passes.TranslateByteCode,
@@ -65,14 +66,8 @@ class Pipeline(compiler.CompilerBase):
         self.state.library, self.state.type_annotation = kind(self.state.targetctx.codegen(), function.__name__), ""
         if kind is _KernelLibrary:
             self.state.library.enable_object_caching()
-        # The compiler makes a great many objects, and each full collection walks all those of the process.
-        was_collecting = gc.isenabled()
-        gc.disable()
-        try:
+        with paused_collection():
             return super().compile_extra(function)
-        finally:
-            if was_collecting:
-                gc.enable()
 
 
 def for_kernels(function: Callable[..., Any], inline: bool) -> Callable[..., Any]:
