@@ -23,6 +23,25 @@ def planted_counts(seed, k, shape=(600, 400)):
     return sp.csr_array(rng.poisson(rates).astype(float))
 
 
+def with_missing(X, share):
+    return np.where(np.random.default_rng(0).random(X.shape) < share, np.nan, X)
+
+
+def with_rare_programmes(seed, shape, common, rare, share):
+    """Counts, and their true W and H. A rare programme has that share of the samples, and a fiftieth of the genes."""
+    rng, (n, d) = np.random.default_rng(seed), shape
+    levels = rng.lognormal(0, 1.8, d)
+    H = normalize(levels * rng.lognormal(0, 0.6, (common + rare, d)), "l1")
+    W = np.pad(rng.dirichlet(np.full(common, 0.3), n), ((0, 0), (0, rare)))
+    quiet_genes, samples = rng.permutation(np.argsort(levels)[: d // 2]), rng.permutation(n)
+    for number in range(rare):
+        H[common + number] = 0.85 * H[:common].mean(axis=0)
+        H[common + number, quiet_genes[number::25]] += 0.15 / len(quiet_genes[number::25])
+        W[samples[number :: round(1 / share)]] = np.eye(common + rare)[common + number]
+    W *= rng.lognormal(6, 0.4, (n, 1))
+    return sp.csr_array(rng.poisson(W @ H).astype(float)), W, H
+
+
 def solver_for(loss):
     return "cd" if loss == "frobenius" else "mu"
 

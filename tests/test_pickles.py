@@ -11,6 +11,7 @@ import pytest
 from sklearn.base import clone
 
 import cgpu
+from tests.fixtures.make_estimator_pickles import answer_of
 from tests.fixtures.make_pickles import answers, public_objects
 from tests.helpers import ROOT
 from tests.optional import needs
@@ -61,11 +62,30 @@ def test_every_object_of_release_77c62a3_and_the_same_seeds_today():
     assert_same_answers(X, objects, expected)
     today = public_objects()[1]
     today["least squares"] = replace(today["least squares"], iterations=1)  # it may refine once more than it did
-    assert today["refined"][1].relative_error_ <= objects["refined"][1].relative_error_  # it now runs until settled
-    today["refined"][1] = objects["refined"][1]
+    refined = today["refined"][1]  # it now runs to convergence, and so fits X at least as well
+    errors = [
+        np.linalg.norm(X - W @ each.components_)
+        for W, each in ((refined.transform(X), refined), (expected[-2], objects["refined"][1]))
+    ]
+    assert 0.99 * errors[1] < errors[0] <= errors[1]
+    today["refined"], expected = today["refined"][::2], [*expected[:-2], expected[-1]]
     assert_same_answers(X, today, expected)
     pca = objects["refined"][0]
     assert pca.scale_ is None and not clone(pca).scale and pca.inverse_transform(pca.transform(X)).shape == X.shape
+
+
+@pytest.mark.parametrize("release", ["1fa1835", "bbbad1c"])
+def test_every_estimator_of_a_later_release(release):
+    """Weights for fixed components are now solved more accurately, so those may differ a little."""
+    X, models = pickle.loads((ROOT / f"tests/fixtures/estimators-{release}.pickle").read_bytes())
+    for model, expected in models:
+        tolerance = 0.02 if getattr(model, "beta_loss", "") == "kullback-leibler" else 1e-6
+        np.testing.assert_allclose(answer_of(model, X), expected, atol=tolerance * np.abs(expected).max())
+        assert clone(model).get_params().keys() == model.get_params().keys()
+        if isinstance(model, cgpu.estimators.ConsensusNMF):
+            np.testing.assert_array_equal(model.select(model.n_components_).components_, model.components_)
+            with pytest.raises(ValueError, match="fit it again"):
+                model.select(5 - model.n_components_)
 
 
 def test_new_pickles_name_public_paths_only(tmp_path):

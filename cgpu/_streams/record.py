@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-
 VERSION = 1
 
 _MAGIC = b"cgpu accumulator\n"
@@ -19,6 +18,8 @@ _DIGEST_BYTES = 32
 
 
 def save_record(path: Path, header: dict[str, Any], sums: np.ndarray) -> None:
+    from cgpu._files.output.atomic import atomic_write  # `import cgpu` leaves the readers of files for later
+
     sums = np.ascontiguousarray(sums, sums.dtype.newbyteorder("<"))
     line = json.dumps({"version": VERSION, "shape": sums.shape, "stored": sums.dtype.str, **header})
     digest = hashlib.sha256()

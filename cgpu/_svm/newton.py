@@ -107,7 +107,7 @@ class Newton(Solver):
             self._dtype, self._is_evened, self._preconditioner = _FLOAT64, True, None
             return is_short
         has_failed = is_short & is_flat & (~self._was_solved | (self._expected_gains > _SLIGHT_GAIN * now.objectives))
-        is_too_hard = has_failed & (now.objectives < _NEARLY_TOO_HARD * self._problem.least_cost)
+        is_too_hard = is_short & is_flat & (now.objectives < _NEARLY_TOO_HARD * self._problem.least_cost)
         self.is_too_hard[self._unfinished] |= is_too_hard
         self._has_stalled |= bool((has_failed & ~is_too_hard).any())
         return is_short & ~is_flat

@@ -54,7 +54,9 @@ def conjugate_gradients(
     return evaluated(np.multiply, step, sizes, dtype=np.float64), ~active
 
 
-def line_search(margins: Margins, w: Array, gradient: Array, step: Array, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def line_search(
+    margins: Margins, w: Array, gradient: Array, step: Array, guesses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Find how far to go along each step from the coefficients w. It also returns the slopes at w.
 
     The slope is piecewise linear and rises, so Newton's method finds its root, with bisection as a safeguard.

@@ -26,8 +26,9 @@ with pytest.MonkeyPatch.context() as patch:
     from sklearn.utils.estimator_checks import parametrize_with_checks
 
 
+# One check has class weights of 10⁷ to 1, at which LIBLINEAR itself does not converge.
 @pytest.mark.filterwarnings("ignore:n_components=.* is above", "ignore:found only", "ignore:Negative values")
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning", "ignore:Liblinear failed")
 @parametrize_with_checks(
     [
         CountGaussProjection(2),

@@ -10,7 +10,7 @@ from sklearn.calibration import CalibratedClassifierCV
 from sklearn.kernel_approximation import RBFSampler
 from sklearn.metrics.pairwise import rbf_kernel
 
-from bench.cases import random_text
+from bench.cases import random_text, tf_idf, topical_text
 from cgpu import CountGauss, Gaussian
 from cgpu.estimators import PCA, FourierFeatures, LinearSVC, TruncatedSVD
 from tests.optional import optional
@@ -72,8 +72,12 @@ def test_what_liblinear_alone_can_do_goes_to_it(caplog):
 
 
 def test_probabilities_by_calibration():
-    probabilities = CalibratedClassifierCV(LinearSVC(), cv=3).fit(TEXT, Y).predict_proba(TEXT)
-    assert np.allclose(probabilities.sum(axis=1), 1) and probabilities.shape == (300, 3)
+    X, y = tf_idf(topical_text(300, 700, 30)[0]), np.arange(300) % 3
+    ours, theirs, other = (
+        CalibratedClassifierCV(model, cv=3).fit(X, y).predict_proba(X)
+        for model in (LinearSVC(), svm.LinearSVC(tol=1e-10), svm.LinearSVC(C=0.1))
+    )
+    assert np.abs(ours - theirs).max() < 2e-3 < np.abs(other - theirs).max() / 5
 
 
 @pytest.mark.parametrize(("form", "dtype"), [(np.asarray, "f4"), (np.asfortranarray, "f8"), (sp.csr_array, "f4")])

@@ -6,7 +6,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import cgpu
-from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedPCA, SketchedSVC
+from cgpu.estimators import CountGaussProjection, SeparableNMF, SketchedPCA, SketchedSVC, non_negative_factorization
 from tests.optional import optional
 
 anndata = optional("anndata")
@@ -53,6 +53,17 @@ def test_a_frame_of_results_has_the_rows_names(kind, name):
     model, X = make_pipeline(MODELS[name][0](), StandardScaler()).set_output(transform="pandas"), KINDS[kind](FRAME)
     for scores in (model.fit_transform(X), model.transform(X)):
         assert scores.index.tolist() == FRAME.index.tolist()
+
+
+def test_a_scanned_file_and_a_given_h_are_checked_by_name(tmp_path):
+    model = SketchedPCA(2).fit(FRAME)
+    FRAME.to_csv(same := tmp_path / "same.csv", index=False)
+    FRAME.iloc[:, ::-1].to_csv(reversed_ := tmp_path / "reversed.csv", index=False)
+    np.testing.assert_allclose(model.transform(cgpu.scan(same)), model.transform(FRAME), atol=1e-12)
+    with pytest.raises(ValueError, match="same order"):
+        model.transform(cgpu.scan(reversed_))
+    with pytest.raises(ValueError, match="same order"):
+        non_negative_factorization(FRAME, H=FRAME.iloc[:2, ::-1], update_H=False)
 
 
 def test_coordinates_are_names_too():

@@ -6,8 +6,9 @@ import scipy.sparse as sp
 from scipy.special import kl_div
 from sklearn import decomposition
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.preprocessing import normalize
 
-from bench.general_nmf import how_settled, penalised_objective, planted_counts
+from bench.general_nmf import how_settled, penalised_objective, planted_counts, solver_for
 from cgpu.estimators import NMF, ConsensusNMF, SeparableNMF, non_negative_factorization
 from cgpu.nmf._solvers import consensus
 from tests.optional import optional
@@ -74,6 +75,21 @@ def test_it_settles_no_higher_than_scikit_learn(loss, init, backend):
     cosine, kept = how_settled(COUNTS, W, model.components_, loss)
     assert cosine > 0.99 and kept >= 0.97
     np.testing.assert_allclose(model.transform(COUNTS), W, atol=1e-4 * W.max())
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_it_stops_by_the_angle_that_tol_allows(loss):
+    """One more of scikit-learn's iterations shows how fast the components were still changing."""
+    iterations, angles = [], []
+    for tol in (1e-2, 1e-6):
+        W, H, count = non_negative_factorization(
+            MORE_COUNTS, n_components=4, init="random", beta_loss=loss, tol=tol, max_iter=999, random_state=0
+        )
+        options = {"init": "custom", "beta_loss": loss, "solver": solver_for(loss), "tol": 0, "max_iter": 1}
+        later = decomposition.non_negative_factorization(MORE_COUNTS, W, H.copy(order="C"), **options)[1]
+        iterations.append(count)
+        angles.append(np.linalg.norm(normalize(later) - normalize(H), axis=1).max())
+    assert angles[1] < 1e-5 < angles[0] < 4e-2 and iterations[0] < iterations[1] < 999
 
 
 def test_two_sweeps_have_not_settled_and_warn():

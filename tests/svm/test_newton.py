@@ -72,13 +72,21 @@ def test_squares_that_overflow_float64_are_refused():
 @pytest.mark.parametrize("scale", [1e3, 1e6, 1e9, 1e20])
 def test_huge_separable_features_get_the_hard_margin(scale, dtype):
     """The squares of the largest overflow float32. At these scales the intercept costs too much to be used."""
-    X, y = problem(2)
+    X, y = make_classification(100, 40, n_redundant=0, random_state=0)
     signed = X * (2 * y - 1)[:, None]
     # The shortest w with margins of at least 1, by Lawson and Hanson's reduction to nonnegative least squares.
     system, target = np.vstack([signed.T, np.ones(len(X))]), np.eye(X.shape[1] + 1)[-1]
     residual = system @ scipy.optimize.nnls(system, target)[0] - target
     model = SketchedSVC(refine=True, max_iter=1000).fit((scale * X).astype(dtype), y)
     np.testing.assert_allclose(model.decision_function(scale * X), X @ -residual[:-1] / residual[-1], atol=0.05)
+
+
+def test_a_hard_margin_that_rounding_hides_gives_a_warning():
+    """Rounding to float32 makes the redundant features barely independent."""
+    X, y = problem(2)
+    with pytest.warns(ConvergenceWarning, match="scale the features"):
+        model = SketchedSVC(refine=True).fit((1e9 * X).astype("f4"), y)
+    assert model.score(1e9 * X, y) == 1
 
 
 def test_stopping_at_max_iter_warns():

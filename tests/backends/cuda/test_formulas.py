@@ -10,6 +10,7 @@ FORMULAS = [
     lambda a, b, c: a + b * c - a / (abs(c) + 1),
     lambda a, b, c: np.where((a > b) & ~(c <= 0), np.sqrt(np.square(a)), -b),
     lambda a, b, c: np.maximum(a, 0) - np.minimum(b, c) + ((a >= c) | (b == b)),
+    lambda a, b, c: np.exp(a) * (b != c) + np.log(abs(b) ** 1.5),
 ]
 
 
@@ -24,6 +25,21 @@ def test_cells_sums_and_maxima(cupy, rng, formula, shape, dtype):
         found = function(formula, *operands).get()
         assert found.dtype == dtype
         np.testing.assert_allclose(found, reduce(expected), 1e3 * np.finfo(dtype).eps, 1e3 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    ("formula", "name"),
+    [
+        (lambda a: np.add.reduce(a), "add.reduce"),
+        (lambda a: np.tanh(a), "tanh"),
+        (lambda a: a.sum(), "sum"),
+        (lambda a: a[0], "indexing"),
+        (lambda a: a if a > 0 else -a, "condition"),
+    ],
+)
+def test_what_a_device_cannot_do_is_refused_by_name(cupy, formula, name):
+    with pytest.raises(TypeError, match=f"a formula cannot use .*{name}"):
+        evaluated(formula, cupy.ones((3, 3)))
 
 
 def test_views_booleans_row_numbers_and_nan(cupy, rng):

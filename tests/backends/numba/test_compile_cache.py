@@ -151,3 +151,10 @@ print(all([np.allclose(T.apply(X, backend="numba"), T.apply(X, backend="numpy"))
 """
     for heights in ([5], [9], [17], [5, 9, 17]):
         assert run_python(code.format(heights), NUMBA_CACHE_DIR=str(tmp_path)) == "True"
+
+
+@pytest.mark.skipif(numba.version_info.short > jit.NEWEST_TESTED, reason="a newer numba loads in its own way")
+def test_cached_kernels_load_without_the_compilers_registries(tmp_path):
+    code = f"{JOB}import sys; print('numba.np.linalg' in sys.modules)"
+    compiling, loading = (run_python(code, NUMBA_CACHE_DIR=str(tmp_path)).split()[-1] for _ in range(2))
+    assert (compiling, loading) == ("True", "False")

@@ -26,7 +26,7 @@ from cgpu.estimators import (
 )
 from cgpu.linalg import _embedding, _leverage, interpolative, leverage_scores, lstsq, svd
 from cgpu.linalg._svd import directions as _directions
-from cgpu.nmf import factorize
+from cgpu.nmf import choose_rank, factorize
 from cgpu.nmf._anchors import cloud as _cloud
 from tests.files.writers import WRITERS
 from tests.optional import optional
@@ -84,9 +84,13 @@ def by_lanczos(X):
         return [*svd(X, 1, 0, tol=1e-13, center=True, oversampling=0), *svd(transposed, 2, 0, center=True)]
 
 
-def general_nmf(X, loss):
-    model = NMF(2, beta_loss=loss, init="random", tol=0, max_iter=3, random_state=0)
+def general_nmf(X, loss, **options):
+    model = NMF(2, beta_loss=loss, init="random", tol=0, max_iter=3, random_state=0, **options)
     return [model.fit_transform(X), model.components_, model.reconstruction_err_]
+
+
+def normalised_rank(X):
+    return [choose_rank(cgpu.log_normalize(X, 10), [1, 2], seed=0).errors.round(2)]
 
 
 def consensus(X):
@@ -118,6 +122,7 @@ ALGORITHMS = {
     "NMF": lambda X: general_nmf(X, "frobenius"),
     "NMF of counts": lambda X: general_nmf(X, "kullback-leibler"),
     "consensus": consensus,
+    "rank of normalised X": normalised_rank,
     "drop-ins": drop_ins,
     "products": products,
     "accumulator": accumulated,
@@ -263,6 +268,9 @@ def test_a_nan_is_found_by_its_place_in_the_whole(home, tmp_path, request, monke
         row = 403 if algorithm == "accumulator" else 400
         with pytest.raises(ValueError, match=f"NaN at row {row}, column 8"):
             ALGORITHMS[algorithm](matrix)
+    for loss in ("frobenius", "kullback-leibler"):
+        found, expected = (general_nmf(each, loss, nan_policy="omit")[1] for each in (matrix, spoilt))
+        np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 def test_a_kronecker_product_is_a_matrix_like_any_other():

@@ -13,6 +13,8 @@ import cgpu
 from bench.synthetic import separable
 from cgpu._passes import home_of
 from cgpu._passes.basis import find_range
+from cgpu._passes.homes.cluster import Placement
+from cgpu.estimators import NMF, LinearSVC
 from cgpu.nmf import factorize, find_anchors
 from tests.helpers import assert_close, run_python
 from tests.optional import needs, optional
@@ -78,6 +80,31 @@ def test_a_worker_killed_mid_job(tmp_path):
     (tmp_path / "killed").unlink()
     np.testing.assert_array_equal(find_anchors(lazy, 4, seed=1), find_anchors(X, 4, seed=1))
     assert (tmp_path / "killed").exists()
+
+
+@pytest.mark.usefixtures("on_cluster")
+@pytest.mark.parametrize("loss", ["frobenius", "kullback-leibler", "squared hinge"])
+@pytest.mark.slow
+def test_a_solver_survives_the_loss_of_a_worker_and_its_graphs_do_not_grow(monkeypatch, loss):
+    """The worker takes its chunks' weights or margins with it."""
+    client, sizes, run = distributed.get_client(), [], Placement.run
+
+    def interrupted(*arguments):
+        sizes.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+        if len(sizes) == 9:
+            os.kill(min(client.run(os.getpid).values()), getattr(signal, "SIGKILL", signal.SIGTERM))
+        return run(*arguments)
+
+    def predictions(data):
+        if loss == "squared hinge":
+            return LinearSVC(C=10, tol=1e-9).fit(data, X[:, 0] > np.median(X[:, 0])).decision_function(X)
+        model = NMF(3, beta_loss=loss, init="random", tol=1e-5, max_iter=1000, random_state=0)
+        return model.fit_transform(data) @ model.components_
+
+    monkeypatch.setattr(Placement, "run", interrupted)
+    expected = predictions(X)
+    np.testing.assert_allclose(predictions(chunked(X, SPLITS["rows"])), expected, atol=0.01 * np.abs(expected).max())
+    assert len(sizes) > 20 and min(sizes[-6:]) <= max(sizes[:9])
 
 
 def assert_same_factorization(lazy, X, *arguments):

@@ -16,6 +16,7 @@ from cgpu.estimators import SeparableNMF, SketchedPCA
 from cgpu.linalg import leverage_scores, lstsq, svd
 from cgpu.linalg._svd import front
 from cgpu.nmf import factorize
+from cgpu.nmf._solvers.stopping import WINDOW
 
 X = mixtures(3000, 24, 8, noise=0.3).astype(np.float32)
 
@@ -88,7 +89,7 @@ def test_a_device_of_half_the_size_keeps_a_part(machine, form):
 
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("k", [3, 12])
-def test_a_sweep_takes_few_launches_and_one_wait(machine, monkeypatch, k, sparse):
+def test_an_iteration_takes_few_launches_and_waits(machine, monkeypatch, k, sparse):
     def after(sweeps):
         options = {"backend": "cuda", "refine": True, "tol": 0, "max_iter": sweeps}
         result, counts = count(machine, lambda: factorize(given, k, "spa", seed=0, **options))
@@ -97,8 +98,8 @@ def test_a_sweep_takes_few_launches_and_one_wait(machine, monkeypatch, k, sparse
 
     given = random_text(90, 60, 12, np.float32)
     given = given if sparse else given.toarray()
-    launches, waits = (after(4) - after(2)) / 2
-    assert launches <= 25 and waits == 1
+    launches, waits = (after(3 * WINDOW) - after(WINDOW)) / (2 * WINDOW)  # two windows, with their stopping tests
+    assert launches <= 25 and 1 <= waits <= 1.6
 
 
 @pytest.mark.parametrize(
