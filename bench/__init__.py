@@ -1,4 +1,4 @@
-"""Benchmarks. docs/performance.md has the commands and the method."""
+"""Benchmarks. Run `python -m bench` for a list; README.md in this folder has their methods."""
 
 import os
 

@@ -1,4 +1,4 @@
-"""What whole algorithms ask of a device, counted on the simulator: python -m bench.algorithms. These are not times."""
+"""What whole algorithms ask of a device, counted on the simulator: python -m bench algorithms. These are not times."""
 
 import gc
 from dataclasses import dataclass

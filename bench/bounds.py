@@ -1,4 +1,4 @@
-"""The dense layouts that are hardest to scatter, beside their bounds: python -m bench.bounds."""
+"""The dense layouts that are hardest to scatter, beside their bounds: python -m bench bounds."""
 
 import numpy as np
 import scipy.sparse as sp

@@ -111,6 +111,13 @@ def topical_text(documents, words, mean_length, topics=100):
     return sp.csr_array((X.data, (X.row, moved)), shape=X.shape), labels
 
 
+def svm_objective(model, X, y, C=1.0, weights=1.0):
+    """LinearSVC's objective, summed over the classes."""
+    signs = np.where(np.asarray(y)[:, None] == model.classes_[-len(model.coef_) :], 1, -1)
+    slack = np.maximum(0, 1 - signs * (X @ model.coef_.T + model.intercept_))
+    return (np.square(model.coef_).sum() + np.square(model.intercept_).sum()) / 2 + C * (weights * slack**2).sum()
+
+
 def decaying(rows, columns, power):
     """Dense, with singular values that fall like that power of their place, in random directions."""
     rng = np.random.default_rng(0)

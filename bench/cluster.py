@@ -1,4 +1,7 @@
-"""Fits on a Dask cluster of two workers, beside the same fits in memory; and the bytes that an iteration moves."""
+"""Fits on a Dask cluster of two workers, beside the same fits in memory; and the bytes that an iteration moves.
+
+python -m bench cluster. It needs CGPU_DATA.
+"""
 
 import contextlib
 import functools
@@ -7,7 +10,7 @@ from unittest import mock
 
 import numpy as np
 
-from bench import cases, large
+from bench import cases, large_inputs
 from bench.timing import in_turns
 from cgpu.estimators import NMF, PCA, LinearSVC
 
@@ -88,7 +91,7 @@ def bytes_in_an_iteration(client, X, y):
 
 
 def main():
-    counts, labels = large.cells(100_000)
+    counts, labels = large_inputs.cells(100_000)
     X, y = cases.as_features("pbmc_facs", counts[:_CELLS]), labels[:_CELLS]
     # Starting a cluster limits this process to one thread too, so the fits in memory come first.
     in_memory = in_turns({name: functools.partial(fit, X, y) for name, fit in FITS.items()}, 3, budget=30)[0]
@@ -104,3 +107,7 @@ def main():
                 client, persisted(client, X[:count], _CHUNKS), y[:count]
             ).items():
                 print(f"| {count} | {name} | {sent:.0f} | {received:.0f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

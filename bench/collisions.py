@@ -1,4 +1,4 @@
-"""Broken distances and times of the operators in docs/guarantees.md: python -m bench.collisions."""
+"""Broken distances and times of the operators in docs/guarantees.md: python -m bench collisions."""
 
 import math
 from functools import partial

@@ -1,7 +1,10 @@
-"""What `bench.jobs` leaves out about NMF: python -m bench.general_nmf [FIGURE ...]. It needs CGPU_DATA."""
+"""What `python -m bench jobs` leaves out about NMF: python -m bench general_nmf [FIGURE ...]. It needs CGPU_DATA."""
 
+import itertools
 import warnings
+from contextlib import nullcontext
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,10 +12,10 @@ from scipy.special import kl_div
 from sklearn import decomposition
 from sklearn.preprocessing import normalize
 
-from bench import on_the_kernels
 from bench.cases import counts_of, features_of
 from bench.timing import in_turns, run_chosen
 from cgpu.estimators import NMF, ConsensusNMF
+from cgpu.nmf import choose_rank
 
 LOSSES = ("frobenius", "kullback-leibler")
 
@@ -62,28 +65,65 @@ def penalised_objective(model, X):
     return loss + model.alpha_W * np.dot(list(penalties), X.shape[::-1])
 
 
-def settling():
-    """From five seeds, since one local optimum says little."""
-    cases = [("k1b", 20), ("reuters", 15), ("pbmc_facs", 12), ("classic3", 10), ("tr11", 9)]
-    print("| loss | data | sweeps | error | least cosine | least share kept |\n" + "|---" * 6 + "|")
-    for loss in LOSSES:
-        for name, k in cases:
-            if loss != "frobenius" and name in ("reuters", "pbmc_facs"):  # no counts; minutes for each of the checks
-                continue
-            X = features_of(name) if loss == "frobenius" else counts_of(name)[0]
-            models = [NMF(k, beta_loss=loss, random_state=seed) for seed in range(5)]
-            cosine, kept = np.min([how_settled(X, each.fit_transform(X), each.components_, loss) for each in models], 0)
-            sweeps, errors = (sorted(getattr(each, of) for each in models) for of in ("n_iter_", "reconstruction_err_"))
-            ranges = f"{sweeps[0]} to {sweeps[-1]} | {errors[0]:.2f} to {errors[-1]:.2f}"
-            print(f"| {loss} | {name}, k = {k} | {ranges} | {cosine:.3f} | {kept:.1%} |", flush=True)
+def _error(X, k, **options):
+    return NMF(k, **options).fit(X).reconstruction_err_
+
+
+def optima():
+    """The error of counts over five seeds, since one local optimum says little."""
+    for name, k in (("k1b", 20), ("classic3", 10), ("tr11", 9)):
+        X, cells = counts_of(name)[0], []
+        for swapping in (nullcontext(), _without_swaps()):
+            with swapping:
+                errors = [_error(X, k, beta_loss=LOSSES[1], random_state=seed) for seed in range(5)]
+            cells.append(f"{np.median(errors):.2f} ({min(errors):.2f} to {max(errors):.2f})")
+        print(f"{name}, k = {k}: {cells[0]}; without swaps {cells[1]}", flush=True)
+
+
+def _without_swaps():
+    return mock.patch("cgpu.nmf._solvers.swaps._proposal", return_value=None)
+
+
+def rare():
+    """The error over that of a start from the truth, and the time over that of a fit without swaps."""
+    for *sizes, share in (((3000, 1500), 5, 2, 0.003), ((4000, 5000), 3, 3, 0.005), ((20_000, 2000), 10, 2, 0.002)):
+        for loss in LOSSES:
+            excesses, slowdowns, options = [], [], {"beta_loss": loss, "backend": "numba"}
+            for seed in range(5):
+                X, W, H = with_rare_programmes(seed, *sizes, share)
+                fit = partial(_error, X, len(H), random_state=seed, **options)
+                seconds, errors = in_turns({"with": fit, "without": _without_swaps()(lambda *_, fit=fit: fit())}, 3, 2)
+                best = NMF(len(H), init="custom", **options).fit(X, W=W + 1, H=H).reconstruction_err_
+                excesses.append(errors["with"] / best - 1)
+                slowdowns.append(seconds["with"] / seconds["without"])
+            print(f"{sizes}, {loss}: at most {max(excesses):+.0e}, in {np.median(slowdowns):.2f} times", flush=True)
+
+
+def missing():
+    """Both relative to a fit that saw all entries: the error on the missing ones, and the time."""
+    for name, X, k in (("planted", planted_counts(0, 8, (3000, 2000)), 8), ("tr11", counts_of("tr11")[0], 9)):
+        dense = X.toarray()
+        for loss, share, form in itertools.product(LOSSES, (0.05, 0.3), (np.asarray, sp.csr_array)):
+            is_missing = np.isnan(spoilt := with_missing(dense, share))
+            model = NMF(k, beta_loss=loss, nan_policy="omit", random_state=0, backend="numba")
+
+            def fitted(X, model=model):
+                return model.fit_transform(X), model.components_
+
+            seconds, fits = in_turns({0: partial(fitted, form(dense)), 1: partial(fitted, form(spoilt))}, 3, 3)
+            seeing, blind = (np.linalg.norm((dense - W @ H)[is_missing]) for W, H in fits.values())
+            ratios = f"error {blind / seeing:.2f} times, time {seconds[1] / seconds[0]:.2f} times"
+            print(f"{name}, {loss}, {share:.0%} missing, {form.__name__}: {ratios}", flush=True)
 
 
 def planted():
+    """How often the planted k is found, by held-out error and by stability."""
+    sizes = 1 + np.arange(10) % 7
+    sets = [planted_counts(seed, k) for seed, k in enumerate(sizes)]
     for loss in LOSSES:
-        sizes = 3 + np.arange(10) % 5
-        models = (ConsensusNMF(range(2, 10), beta_loss=loss, random_state=0) for _ in sizes)
-        found = [model.fit(planted_counts(seed, sizes[seed])).n_components_ for seed, model in enumerate(models)]
-        print(f"{loss}: the planted k is found in {np.sum(found == sizes)} of 10 data sets", flush=True)
+        held_out = [choose_rank(X, range(1, 10), beta_loss=loss, seed=0).k for X in sets]
+        stable = [ConsensusNMF(range(1, 10), beta_loss=loss, random_state=0).fit(X).n_components_ for X in sets]
+        print(f"{loss}: choose_rank {np.sum(held_out == sizes)}, consensus {np.sum(stable == sizes)} of 10", flush=True)
 
 
 def penalties():
@@ -99,16 +139,6 @@ def penalties():
             print(f"{loss}, l1_ratio = {l1_ratio}: our objective / scikit-learn's = {ours / theirs:.5f}", flush=True)
 
 
-def growth():
-    for loss, X in (("frobenius", features_of("k1b")), ("kullback-leibler", counts_of("k1b")[0])):
-        seconds, models = in_turns(
-            {k: partial(NMF(k, beta_loss=loss, random_state=0).fit, X) for k in (10, 30, 100)}, 3
-        )
-        cells = (f"k = {k}: {each:.2f} s, {models[k].n_iter_} sweeps" for k, each in seconds.items())
-        print(f"{loss}:", "; ".join(cells), f"({seconds[100] / seconds[10]:.0f}x)", flush=True)
-
-
 if __name__ == "__main__":
-    on_the_kernels()
     warnings.simplefilter("ignore")
-    run_chosen([settling, planted, penalties, growth])
+    run_chosen([optima, rare, missing, planted, penalties])

@@ -1,4 +1,4 @@
-"""The figures of docs/frameworks.md: python -m bench.gradients [--quick | FIGURE ...].
+"""The figures of docs/frameworks.md: python -m bench gradients [--quick | FIGURE ...].
 
 It needs traker, transformers and peft.
 """

@@ -1,6 +1,6 @@
 """The counts and the peak memory in docs/homes.md.
 
-python -m bench.homes counts, or python -m bench.homes memory FOLDER, which needs 4 GB there.
+python -m bench homes counts, or python -m bench homes memory FOLDER, which needs 4 GB there.
 """
 
 import contextlib

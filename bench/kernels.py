@@ -1,4 +1,4 @@
-"""The CUDA path in counts, from the simulator and from ptxas: python -m bench.kernels. None of it is a time."""
+"""The CUDA path in counts, from the simulator and from ptxas: python -m bench kernels. None of it is a time."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,4 @@
-"""The figures of docs/linalg.md: python -m bench.linalg [FIGURE ...]. Real data comes from the folder CGPU_DATA."""
+"""The linear algebra that the whole jobs leave out: python -m bench linalg [FIGURE ...]. It needs CGPU_DATA."""
 
 from functools import partial
 
@@ -6,15 +6,11 @@ import numpy as np
 import scipy.linalg
 import scipy.linalg.interpolative
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsmr, svds
-from sklearn.decomposition import PCA
-from sklearn.utils.extmath import randomized_svd
+from scipy.sparse.linalg import lsmr
 
-from bench import on_the_kernels
-from bench.cases import corpus, decaying, random_csr
+from bench.cases import corpus, random_csr
 from bench.timing import compare, run_chosen
-from cgpu.estimators import SketchedPCA
-from cgpu.linalg import interpolative, leverage_scores, lstsq, svd
+from cgpu.linalg import interpolative, leverage_scores, lstsq
 
 
 def planted(n, d, condition, residual, seed=0, coherent=False):
@@ -50,42 +46,6 @@ def accuracy():
         )
 
 
-def _relative_error(exact):
-    return lambda values: np.abs(np.sort(values)[::-1] / exact - 1).max()
-
-
-def singular_values():
-    for name in ("k1b", "reuters", "synthetic"):
-        X = corpus(name)[0]
-        calls = {
-            "cgpu": lambda X=X: svd(X, 50, 0)[1],
-            "ARPACK": lambda X=X: svds(X, 50, random_state=0)[1],
-            "PROPACK": lambda X=X: svds(X, 50, solver="propack", random_state=0)[1],
-            "randomized_svd": lambda X=X: randomized_svd(X, 50, random_state=0)[1],
-        }
-        compare(f"svd, {name}", calls, _relative_error(np.sort(calls["ARPACK"]())[::-1]))
-
-
-def _fitted_values(model, X):
-    return model.fit(X).singular_values_
-
-
-def _pca(name, X, solvers):
-    models = {"cgpu": SketchedPCA(50, random_state=0)}
-    models |= {solver: PCA(50, svd_solver=solver, random_state=0) for solver in solvers}
-    calls = {label: partial(_fitted_values, model, X) for label, model in models.items()}
-    compare(f"PCA, {name}", calls, _relative_error(calls[solvers[0]]()), turns=3 if len(solvers) > 1 else 5)
-
-
-def sparse_pca():
-    for name in ("k1b", "reuters", "synthetic"):
-        _pca(name, corpus(name)[0], ["arpack"])
-
-
-def dense_pca():
-    _pca("dense", decaying(100_000, 2000, 0.5), ["covariance_eigh", "randomized"])
-
-
 def by_normal_equations(A, b):
     gram = A.T @ A
     return scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram.toarray() if sp.issparse(gram) else gram), A.T @ b)
@@ -98,16 +58,6 @@ def _tall_sparse(condition=1):
         return random_csr(rng.poisson(10, 2_000_000), 256)
     A = sp.csr_array(random_csr(rng.poisson(5, 2_000_000), 256) * np.geomspace(1, 1 / condition, 256))
     return sp.csr_array(A[:, rng.permutation(256)] @ sp.block_diag([np.array([[0.6, 0.8], [-0.8, 0.6]])] * 128))
-
-
-def dense_lstsq():
-    for condition, residual in ((3, 1e-3), (1e6, 1e-3), (1e10, 1e-10)):
-        A, b, x = planted(400_000, 128, condition, residual)
-        calls = {"cgpu": lambda A=A, b=b: lstsq(A, b, 0).x}
-        if condition < 1e8:
-            calls["normal equations"] = partial(by_normal_equations, A, b)
-        calls["numpy.linalg.lstsq"] = lambda A=A, b=b: np.linalg.lstsq(A, b, rcond=1e-15)[0]
-        compare(f"lstsq, dense, condition {condition:g}", calls, lambda found, x=x: np.linalg.norm(found - x))
 
 
 def sparse_lstsq():
@@ -163,5 +113,4 @@ def columns():
 
 
 if __name__ == "__main__":
-    on_the_kernels()
-    run_chosen([accuracy, singular_values, sparse_pca, dense_pca, dense_lstsq, sparse_lstsq, leverage, columns])
+    run_chosen([accuracy, sparse_lstsq, leverage, columns])

@@ -1,4 +1,4 @@
-"""Extra memory, and how time grows with the rows and falls with threads: python -m bench.scaling"""
+"""Extra memory, and how time grows with the rows and falls with threads: python -m bench scaling"""
 
 import tracemalloc
 from functools import partial

@@ -1,6 +1,6 @@
 """What a first call costs, in new processes with an empty compile cache.
 
-python -m bench.startup [small large warm gpu] [--beside FOLDER], where FOLDER is a checkout of another release.
+python -m bench startup [small large warm gpu] [--beside FOLDER], where FOLDER is a checkout of another release.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Peak memory of `cgpu sketch` on large files, and random kills: python -m bench.streaming FOLDER
+"""Peak memory of `cgpu sketch` on large files, and random kills: python -m bench streaming FOLDER
 
 It writes 5 GB into the folder, and runs on Linux. With --growth, it times Parquet and HDF5 at two sizes instead.
 """

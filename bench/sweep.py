@@ -1,4 +1,4 @@
-"""Looks for cliffs: cgpu beside its peers over many shapes. python -m bench.sweep [--quick]"""
+"""Looks for cliffs: cgpu beside its peers over many shapes. python -m bench sweep [--quick]"""
 
 import itertools
 import statistics

@@ -1,4 +1,4 @@
-"""The benchmark table, as a pytest-benchmark suite. `python -m bench` runs it and prints the ratios."""
+"""The benchmark table, as a pytest-benchmark suite. `python -m bench products` runs it and prints the ratios."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""Reading text beside the quickest peers: python -m bench.text [FIGURE ...]. It needs 1 GB in the temporary folder."""
+"""Reading text beside the quickest peers: python -m bench text [FIGURE ...]. It needs 1 GB in the temporary folder."""
 
 import logging
 import tempfile

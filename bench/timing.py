@@ -1,6 +1,13 @@
+import re
 import statistics
 import sys
 import time
+from pathlib import Path
+
+
+def resident_bytes(field):
+    """This process's present memory, "VmRSS", or its peak, "VmHWM". It needs Linux."""
+    return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def timed(function):

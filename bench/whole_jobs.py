@@ -1,4 +1,4 @@
-"""The whole jobs that `bench.jobs` times. Each has a peer and a check."""
+"""The whole jobs that `python -m bench jobs` times. Each has a peer and a check."""
 
 import functools
 from collections.abc import Callable
@@ -15,8 +15,8 @@ from sklearn.metrics import normalized_mutual_info_score
 from sklearn.metrics.pairwise import euclidean_distances, rbf_kernel
 
 import cgpu
-from bench import cases
-from bench.applications import objective
+from bench import cases, large_inputs
+from bench.cases import svm_objective
 from bench.general_nmf import how_settled, solver_for
 from bench.linalg import by_normal_equations, planted
 from cgpu import estimators
@@ -27,7 +27,10 @@ SHAPES = {
     "reuters": (7770, 8315, 44),
     "classic3": (3891, 4303, 45),
     "pbmc_facs": (3774, 16791, 716),
+    "many cells": (10_000, 16791, 716),
+    "hashed text": (10_000, 100_000, 150),
 }
+LARGE = {"many cells": lambda: large_inputs.cells(100_000), "hashed text": lambda: large_inputs.hashed_text(500_000)}
 _FEWEST = 130  # samples or features, so that every job's k fits
 _SAMPLED_ROWS = 1000  # among which distances and kernel values are checked
 
@@ -44,7 +47,7 @@ class Inputs:
 
     def counts(self, name):
         if self.scale is None:
-            return cases.counts_of(name)
+            return LARGE[name]() if name in LARGE else cases.counts_of(name)
         *shape, length = SHAPES[name]
         return cases.topical_text(*self._shape(*shape), max(5, length * min(1, self.scale) ** 0.5))
 
@@ -57,16 +60,23 @@ class Inputs:
         if name == "embeddings":
             return np.random.default_rng(0).standard_normal(self._shape(20_000, 12288), np.float32), None
         counts, labels = self.counts(name)
-        return cases.as_features(name, counts), labels
+        return cases.as_features("pbmc_facs" if name == "many cells" else name, counts), labels
+
+    def sparse_least_squares(self):
+        n, d = self._shape(10**7 if self.scale is None else 10**5, 256)
+        A, x = cases.random_csr(np.random.default_rng(0).poisson(10, n), d), np.cos(np.arange(d))
+        return A, A @ x, x
 
     def least_squares(self, condition):
+        """A condition of None gives a large sparse problem."""
+        if condition is None:
+            return self.sparse_least_squares()
         return planted(*self._shape(200_000, 128), condition, 1e-6)
 
 
 @dataclass(frozen=True)
 class Job:
     ours: Callable
-    """It takes a backend's name, or None."""
     peer: Callable
     error: Callable
     """Of a result; less is better."""
@@ -82,14 +92,14 @@ class Job:
         return ours <= max(self.least_told, (1 + self.margin) * theirs)
 
 
-def _transforming(ours, peer, X, **options):
+def _transforming(ours, peer, X, peer_options=(), **options):
     """Both calls, for two classes that take the same options. Each gives the model and the transformed X."""
 
     def fitted(kind, **more):
         model = kind(random_state=0, **options, **more)
         return model, model.fit_transform(X)
 
-    return lambda backend: fitted(ours, backend=backend), lambda: fitted(peer)
+    return lambda: fitted(ours), lambda: fitted(peer, **dict(peer_options))
 
 
 def projection(inputs, name, peer=random_projection.GaussianRandomProjection):
@@ -140,6 +150,21 @@ def lsa(inputs, name):
     )
 
 
+def large_svd(inputs, name, kind, k):
+    """There is no time for the exact values, so the error is the share of the variance that the scores leave."""
+    X = inputs.features(name)[0]
+    calls = _transforming(getattr(estimators, kind), getattr(decomposition, kind), X, n_components=k)
+    return Job(*calls, lambda result: 1 - result[0].explained_variance_ratio_.sum(), "leaves {:.5f}", margin=1e-5)
+
+
+def large_nmf(inputs, name, k, loss, peer_iterations):
+    """scikit-learn's 200 iterations would take up to an hour, so it is stopped early where the row says so."""
+    X, limit = (inputs.features if loss == "frobenius" else inputs.counts)(name)[0], {"max_iter": peer_iterations}
+    options = {"n_components": k, "beta_loss": loss, "solver": solver_for(loss)}
+    calls = _transforming(estimators.NMF, decomposition.NMF, X, limit, **options)
+    return Job(*calls, lambda result: result[0].reconstruction_err_, "error {:.2f}", margin=5e-4)
+
+
 def _by_lapack(A, b):
     return np.linalg.lstsq(A, b, rcond=1e-15)[0]
 
@@ -148,7 +173,7 @@ def least_squares(inputs, condition, peer):
     """A backward stable solver's error varies tenfold by chance."""
     A, b, exact = inputs.least_squares(condition)
     return Job(
-        lambda backend: cgpu.linalg.lstsq(A, b, seed=0, backend=backend).x, lambda: peer(A, b),
+        lambda: cgpu.linalg.lstsq(A, b, seed=0).x, lambda: peer(A, b),
         lambda x: np.linalg.norm(x - exact), "x off by {:.0e}", margin=9, least_told=1e-13,
     )  # fmt: skip
 
@@ -173,7 +198,7 @@ def consensus(inputs, name, k):
     """The peer's loop does not even cluster its factors."""
     X = inputs.features(name)[0]
     return Job(
-        lambda backend: [estimators.ConsensusNMF(k, random_state=0, backend=backend).fit(X)],
+        lambda: [estimators.ConsensusNMF(k, random_state=0).fit(X)],
         lambda: [decomposition.NMF(k, init="random", random_state=seed).fit(X) for seed in range(20)],
         lambda models: np.median([model.reconstruction_err_ for model in models]), "error {:.2f}", margin=1e-3,
     )  # fmt: skip
@@ -182,9 +207,9 @@ def consensus(inputs, name, k):
 def linear_svm(inputs, name):
     X, y = inputs.features(name)
     return Job(
-        lambda backend: estimators.LinearSVC(random_state=0, backend=backend).fit(X, y),
+        lambda: estimators.LinearSVC(random_state=0).fit(X, y),
         lambda: svm.LinearSVC(random_state=0).fit(X, y),
-        lambda model: objective(model, X, y), "objective {:.5g}", margin=1e-4,
+        lambda model: svm_objective(model, X, y), "objective {:.5g}", margin=1e-4,
     )  # fmt: skip
 
 
@@ -207,6 +232,14 @@ def _row(job, data, peer, make, *arguments):
 _SPARSE_PROJECTION = functools.partial(random_projection.SparseRandomProjection, dense_output=True)
 _KL = "kullback-leibler"
 ROWS = [
+    _row("PCA", "large cells", "`PCA`", large_svd, "many cells", "PCA", 50),
+    _row("NMF", "large cells, k = 12", "`NMF`", large_nmf, "many cells", 12, "frobenius", 200),
+    _row("NMF of counts", "large cells, k = 12", "`NMF`, `mu`, 10 iterations", large_nmf, "many cells", 12, _KL, 10),
+    _row("projection", "large text", "`SparseRandomProjection`", projection, "hashed text", _SPARSE_PROJECTION),
+    _row("LSA", "large text, k = 50", "`TruncatedSVD`", large_svd, "hashed text", "TruncatedSVD", 50),
+    _row("NMF", "large text, k = 20", "`NMF`, 20 iterations", large_nmf, "hashed text", 20, "frobenius", 20),
+    _row("linear SVM", "large text", "`LinearSVC`", linear_svm, "hashed text"),
+    _row("least squares", "large sparse", "normal equations", least_squares, None, by_normal_equations),
     _row("projection", "k1b", "`GaussianRandomProjection`", projection, "k1b"),
     _row("projection", "reuters", "`SparseRandomProjection`", projection, "reuters", _SPARSE_PROJECTION),
     _row("projection", "dense 20k x 12288", "`GaussianRandomProjection`", projection, "embeddings"),

@@ -12,8 +12,7 @@ from sklearn import decomposition, svm
 from sklearn.metrics.pairwise import rbf_kernel
 
 import cgpu
-from bench.applications import objective
-from bench.cases import as_features, decaying, tf_idf, topical_text
+from bench.cases import as_features, decaying, svm_objective, tf_idf, topical_text
 from bench.gpu.inputs import NONZEROS, Repeated, cells, shrunk
 from bench.gpu.report import Section, beside, duration, relative_difference, require, timed, warm_seconds
 from bench.linalg import planted
@@ -136,8 +135,8 @@ def _svm(scale):
     y, C = np.tile(labels, data.copies), 1 / data.copies
 
     def check(model):
-        least = objective(svm.LinearSVC(tol=1e-8).fit(block, labels), block, labels)
-        return require("objective over LIBLINEAR's by", objective(model, block, labels) / least - 1, 1e-4)
+        least = svm_objective(svm.LinearSVC(tol=1e-8).fit(block, labels), block, labels)
+        return require("objective over LIBLINEAR's by", svm_objective(model, block, labels) / least - 1, 1e-4)
 
     return Fit(data, lambda X, backend: estimators.LinearSVC(C=C, random_state=0, backend=backend).fit(X, y), check)
 

@@ -1,4 +1,4 @@
-"""Runs the paper's experiments: python -m bench.paper [--quick] [--figures FOLDER] [NAME ...]"""
+"""Runs the paper's experiments: python -m bench paper [--quick] [--figures FOLDER] [NAME ...]"""
 
 import argparse
 import importlib

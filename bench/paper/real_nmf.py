@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import cgpu
-from bench.nmf import flow_cytometry, shuffled
+from bench.anchors import flow_cytometry, shuffled
 from bench.timing import timed
 from cgpu.nmf import factorize
 

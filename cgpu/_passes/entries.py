@@ -12,7 +12,7 @@ from cgpu._base.matrix import Dense, Matrix, Sparse, spans
 from cgpu._base.types import Array
 from cgpu.backends._protocol import Backend
 
-from .dense.formulas import assign, cast, evaluated, same
+from .dense.formulas import as_row_major, assign, cast, evaluated, same
 from .fusion import fused
 
 Task = TypeVar("Task")
@@ -61,6 +61,9 @@ def row_grams(backend: Backend, X: Matrix, table: Array, U: Array | None, is_wan
     n, k = X.shape[0], table.shape[1]
     values = X.values if U is None else evaluated(_over_squares, X.values, fitted_values(backend, X, U, table))
     X, out = replace(X, values=cast(values, np.float64)), backend.xp.empty((n, k, k))
+    if len(table) * k * k <= _CELLS_AT_ONCE:  # for a few samples, one wide product costs less than k narrow ones
+        lines = (table[:, :, None] * table[:, None]).reshape(-1, k * k)
+        return X.values @ lines if isinstance(X, Dense) else as_row_major(backend.multiply(X.T, lines), out.dtype)
     for j in range(k):
         lines = evaluated(np.multiply, table[:, : j + 1], table[:, j : j + 1])
         sums = X.values @ lines if isinstance(X, Dense) else backend.multiply(X.T, lines)

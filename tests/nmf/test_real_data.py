@@ -3,9 +3,9 @@ import pytest
 import scipy.io
 
 import cgpu
+from bench.anchors import flow_cytometry, median_angle, median_error, shuffled
 from bench.cases import counts_of, features_of
 from bench.general_nmf import how_settled
-from bench.nmf import flow_cytometry, median_angle, median_error, shuffled
 from cgpu.estimators import NMF
 from cgpu.nmf import factorize
 

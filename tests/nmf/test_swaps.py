@@ -6,6 +6,7 @@ import pytest
 from bench.general_nmf import LOSSES, with_rare_programmes
 from cgpu.estimators import NMF
 from cgpu.nmf._solvers import swaps
+from cgpu.nmf._solvers.losses import loss_named
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -17,11 +18,15 @@ def test_the_fit_is_as_good_as_a_start_from_the_truth(loss, seed):
     assert NMF(6, **options).fit(X).reconstruction_err_ < (1 + 1e-4) * best.reconstruction_err_
 
 
-def test_those_components_need_the_swaps(monkeypatch):
-    X, model = with_rare_programmes(0, (2500, 900), 4, 2, 0.004)[0], NMF(6, beta_loss=LOSSES[1], backend="numba")
-    found = model.set_params(random_state=0, max_iter=500).fit(X).reconstruction_err_
+def test_swaps_mend_a_start_that_lacks_them(monkeypatch):
+    X, _, H = with_rare_programmes(0, (3000, 900), common=6, rare=2, share=0.003)
+    model = NMF(8, beta_loss=LOSSES[1], random_state=0, backend="numba", max_iter=1000)
+    best = model.fit(X).reconstruction_err_
+    doubled = H[[*range(6), 0, 1]] * np.random.default_rng(0).lognormal(0, 0.3, H.shape)
+    monkeypatch.setattr(type(loss_named(LOSSES[1])), "start", lambda *_: doubled.T / np.linalg.norm(doubled, axis=1))
+    mended = model.fit(X).reconstruction_err_
     monkeypatch.setattr(swaps, "_proposal", lambda fit: None)
-    assert model.fit(X).reconstruction_err_ > (1 + 1e-3) * found
+    assert mended < (1 + 4e-4) * best < model.fit(X).reconstruction_err_
 
 
 @pytest.mark.parametrize("init", ["random", "nndsvda"])

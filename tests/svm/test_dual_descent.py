@@ -5,8 +5,7 @@ import pytest
 from sklearn.preprocessing import normalize
 from sklearn.svm import LinearSVC
 
-from bench.applications import objective
-from bench.cases import random_text
+from bench.cases import random_text, svm_objective
 from cgpu._svm import dual, newton
 from cgpu.estimators import SketchedSVC
 
@@ -23,7 +22,7 @@ def excess(X, y, C=1.0, weights=1.0, **options):
     best = SketchedSVC(C=C, refine=True, backend="numpy", tol=1e-9).fit(X, y, weights)
     if C == 1 and X.max() <= 1:
         best = LinearSVC(tol=1e-10, max_iter=10**5, dual=False).fit(X, y, weights)
-    return objective(ours, X, y, C, weights[:, None]) / objective(best, X, y, C, weights[:, None]) - 1
+    return svm_objective(ours, X, y, C, weights[:, None]) / svm_objective(best, X, y, C, weights[:, None]) - 1
 
 
 @pytest.mark.parametrize(("classes", "C"), [(2, 1), (5, 1), (11, 1), (2, 50)])

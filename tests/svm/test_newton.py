@@ -8,8 +8,7 @@ from sklearn.datasets import dump_svmlight_file, make_classification
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import LinearSVC
 
-from bench.applications import objective
-from bench.cases import corpus
+from bench.cases import corpus, svm_objective
 from cgpu._cli import matrices
 from cgpu.estimators import SketchedSVC
 
@@ -27,7 +26,7 @@ def optimum(X, y, weights=None, **options):
 def test_every_backend(place, form):
     X, y = problem(3, 50, 12)
     model = SketchedSVC(4, C=0.05, refine=True, backend=place.backend, random_state=0).fit(place.put(form(X)), y)
-    assert objective(model, X, y, 0.05) < (1 + 1e-4) * objective(optimum(X, y, C=0.05), X, y, 0.05)
+    assert svm_objective(model, X, y, 0.05) < (1 + 1e-4) * svm_objective(optimum(X, y, C=0.05), X, y, 0.05)
     np.testing.assert_allclose(model.decision_function(place.put(X)), X @ model.coef_.T + model.intercept_)
 
 
@@ -59,7 +58,7 @@ def test_hard_scalings(dtype, scales, offset, C, features):
     X, y = problem(2, features=features)
     X = (X * scales + offset).astype(dtype)
     model = SketchedSVC(C=C, refine=True, random_state=0).fit(X, y)
-    assert objective(model, X, y, C) < (1 + 1e-4) * objective(optimum(X, y, C=C), X, y, C)
+    assert svm_objective(model, X, y, C) < (1 + 1e-4) * svm_objective(optimum(X, y, C=C), X, y, C)
 
 
 def test_squares_that_overflow_float64_are_refused():
@@ -103,7 +102,7 @@ def test_bad_arguments(options):
 def test_real_text(data):
     X, y = corpus("k1b")
     model = SketchedSVC(refine=True, random_state=0).fit(X, y)
-    assert objective(model, X, y) < (1 + 1e-4) * objective(LinearSVC().fit(X, y), X, y)
+    assert svm_objective(model, X, y) < (1 + 1e-4) * svm_objective(LinearSVC().fit(X, y), X, y)
 
 
 def test_the_command_shows_all_three_and_streams(cli, tmp_path, monkeypatch, caplog):

@@ -10,6 +10,8 @@ from sklearn.decomposition import NMF
 from bench import cases
 
 FOLDER = Path(tempfile.gettempdir()) / "cgpu-bench"
+COMPILED = str(FOLDER)
+"""The compile cache of the processes that the benchmarks start."""
 _PROGRAMMES, _TABLE_SIZE, _ROWS_AT_ONCE = 12, 2**20, 5000
 
 

@@ -1,4 +1,4 @@
-"""The figures of separable NMF: python -m bench.nmf [--large]. Real data comes from the folder CGPU_DATA."""
+"""The figures of separable NMF: python -m bench anchors [--large]. Real data comes from the folder CGPU_DATA."""
 
 import os
 import sys
