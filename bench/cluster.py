@@ -9,6 +9,7 @@ import warnings
 from unittest import mock
 
 import numpy as np
+from sklearn.preprocessing import normalize
 
 from bench import cases, large_inputs
 from bench.timing import in_turns
@@ -86,18 +87,19 @@ def bytes_in_an_iteration(client, X, y):
             fit()
         return np.median(sizes, axis=0)
 
-    nmf, svm = NMF(12, init="random", max_iter=9, random_state=0), LinearSVC(max_iter=2, random_state=0)
+    nmf, svm = NMF(12, init="random", max_iter=9, random_state=0), LinearSVC(max_iter=4, random_state=0)
     return {"NMF": per_pass(lambda: nmf.fit(X)), "SVM": per_pass(lambda: svm.fit(X, y % 2))}
 
 
 def main():
+    warnings.filterwarnings("ignore", "Sending large graph")
     counts, labels = large_inputs.cells(100_000)
-    X, y = cases.as_features("pbmc_facs", counts[:_CELLS]), labels[:_CELLS]
+    X, y = normalize(cases.as_features("pbmc_facs", counts[:_CELLS])), labels[:_CELLS]
     # Starting a cluster limits this process to one thread too, so the fits in memory come first.
-    in_memory = in_turns({name: functools.partial(fit, X, y) for name, fit in FITS.items()}, 3, budget=30)[0]
+    in_memory = in_turns({name: functools.partial(fit, X, y) for name, fit in FITS.items()}, 3, budget=10)[0]
     with two_workers() as client:
         lazy = persisted(client, X, _CHUNKS)
-        on_dask = in_turns({name: functools.partial(fit, lazy, y) for name, fit in FITS.items()}, 3, budget=60)[0]
+        on_dask = in_turns({name: functools.partial(fit, lazy, y) for name, fit in FITS.items()}, 3, budget=20)[0]
         print("| fit | in memory | on Dask | ratio |\n" + "|---" * 4 + "|")
         for name, seconds in in_memory.items():
             print(f"| {name} | {seconds:.1f} s | {on_dask[name]:.1f} s | {on_dask[name] / seconds:.1f} |", flush=True)

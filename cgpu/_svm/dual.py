@@ -29,6 +29,7 @@ _LEAST_TOL = 1e-6  # of the objective, which float32 coefficients reach
 _AIM = 0.8  # of the allowed duality gap; the estimate lags an epoch behind, so the true gap is smaller
 _EASY_EPOCHS = 3  # after which the problem counts as hard
 _TRIAL_EPOCHS = 16  # after which a slow rate of convergence hands over to Newton's method
+_MOST_EPOCHS_IN_PARTS = 60  # parts that take turns cannot revisit all the support vectors together, and so may crawl
 
 
 @fused("dual epoch")
@@ -101,7 +102,10 @@ class DualDescent(Solver):
         if done < _TRIAL_EPOCHS:
             return False
         rate = math.log(min(shortfalls[: done // 2]) / min(shortfalls)) / (done - done // 2)
-        return 2 * rate * (self._problem.max_iter - done) < math.log(min(shortfalls))
+        most = (
+            min(self._problem.max_iter, _MOST_EPOCHS_IN_PARTS) if self._X.passes_are_costly else self._problem.max_iter
+        )
+        return 2 * rate * (most - done) < math.log(min(shortfalls))
 
     def stopping_test(self) -> Status:
         if not self.iterations:
