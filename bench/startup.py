@@ -115,7 +115,7 @@ def whole_process(code, checkout):
 
 def readme_examples():
     text = (ROOT / "README.md").read_text(encoding="utf-8")
-    first, second, third = re.findall(r"```python.*?\n(.*?)```", text, re.DOTALL)
+    _, first, second, third = re.findall(r"```python.*?\n(.*?)```", text, re.DOTALL)
     command = re.search(r"\$ cgpu (.*)", text)[1].split()
     return {"text": first, "gradients": second, "scene": f"{third}\nimport cgpu._cli; cgpu._cli.main({command})"}
 

@@ -5,7 +5,7 @@
 // read the same cells of it at the same time, 16 bytes at once.
 template <typename Value, int K>
 __global__ void __launch_bounds__(BLOCK, 2)
-descend_in_registers(DenseMatrix<Value> factor, DenseMatrix<Value> products, const Value* gram, i64 sweeps) {
+descend_in_registers(DenseMatrix<Value> factor, DenseMatrix<Value> products, const Value* gram, i64 cycles) {
     constexpr int N = 16 / sizeof(Value);
     __shared__ Pack<Value, N> lines[K * K / N];
     __shared__ Value gains[K];
@@ -27,7 +27,7 @@ descend_in_registers(DenseMatrix<Value> factor, DenseMatrix<Value> products, con
             p[j] = j < k ? products.template at<Value>(i, j) : 0;
         }
 #pragma unroll 1
-        for (int sweep = sweeps; sweep > 0; --sweep) {
+        for (int cycle = cycles; cycle > 0; --cycle) {
             asm volatile("" ::: "memory");  // or the compiler would hold the Gram matrix in registers too, and spill
 #pragma unroll
             for (int j = 0; j < K; ++j) {

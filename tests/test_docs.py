@@ -14,7 +14,7 @@ from tests.helpers import ROOT
 from tests.optional import needs
 from tests.pages import BLOCK, PAGES, text_of
 
-needs("matplotlib", "dask", "spectral")
+needs("matplotlib", "anndata", "dask", "spectral")
 
 MODULES = [
     module.name
@@ -36,10 +36,8 @@ def test_the_examples_run(page, request, cli, tmp_path, monkeypatch):
         compiled = compile(code, page.name, "exec")
         if kind == "python gpu":
             request.getfixturevalue("cupy")
-        has_scanpy = kind == "python scanpy" and importlib.util.find_spec("scanpy")  # as it has in one run of CI
-        if (
-            kind in ("python", "python gpu") or has_scanpy
-        ):  # test_framework_examples.py runs those that need torch or JAX
+        has_onnx = kind == "python onnx" and importlib.util.find_spec("skl2onnx")  # as it has in one run of CI
+        if kind in ("python", "python gpu") or has_onnx:  # test_framework_examples.py runs those for torch and JAX
             exec(compiled, names)
 
 

@@ -1,4 +1,4 @@
-"""What the user has asked of all calls. It is read only where a public function settles how to run."""
+"""What the user has asked of all calls. It is read only where a public function chooses how to run."""
 
 from __future__ import annotations
 
@@ -32,8 +32,9 @@ def named_backend(argument: str | None = None) -> tuple[Any, str]:
 class configure(Exported):
     """Set how all calls run: from now on or, in a ``with`` statement, for that block.
 
-    What is left out stays as it is. An argument of a call beats these settings, and they beat the environment. They
-    hold for every thread of the process. Dask's workers get those of the call that made their tasks.
+    What is left out stays as it is. An argument of a call overrides these settings, and they override the
+    environment. They hold for every thread of the process.
+    Dask's workers get those of the call that made their tasks.
 
     Parameters
     ----------

@@ -12,7 +12,7 @@ from typing import Any
 from cgpu._base.progress import Progress
 from cgpu._base.scratch import scratch_file
 from cgpu._operators.sketches import note_if_enlarged
-from cgpu._streams.checkpoint import spool_of
+from cgpu._streams.checkpoint import rows_file_of
 from cgpu._streams.file_sketch import FileSketch, Request
 
 from .common import (
@@ -89,7 +89,7 @@ def _sketch(arguments: argparse.Namespace, file: Path) -> None:
     checkpoint = (
         None if arguments.checkpoint is None else Path(arguments.checkpoint or f"{arguments.output}.checkpoint")
     )
-    check_outputs(file, arguments.output, checkpoint, checkpoint and spool_of(checkpoint))
+    check_outputs(file, arguments.output, checkpoint, checkpoint and rows_file_of(checkpoint))
     settings = {name: getattr(arguments, name) for name in ("m", "axis", "kind", "buckets", "seed", "backend")}
     settings["nonzeros"] = given_nonzeros(arguments)
     job = FileSketch(Request(file, file_options(arguments), arguments.output, checkpoint=checkpoint, **settings))

@@ -65,7 +65,7 @@ def load(
 ) -> HostArray | SparseArray:  # fmt: skip
     """Read a matrix from a file, in any format of docs/files.md.
 
-    Guesses are reported on stderr, through the logger "cgpu". The arguments settle them.
+    Guesses are reported on stderr, through the logger "cgpu". The arguments override them.
 
     Parameters
     ----------
@@ -110,7 +110,7 @@ def read(
     path : path-like
         The file, or a Zarr folder.
     key, delimiter, decimal, header_rows, name_columns, index_base, width, keep_axis : optional
-        As for `load`. They settle what the file leaves ambiguous.
+        As for `load`. They decide what the file leaves ambiguous.
 
     Returns
     -------

@@ -167,7 +167,7 @@ def scan(
     path : path-like
         The file, or a Zarr folder.
     key, delimiter, decimal, header_rows, name_columns, index_base, width, keep_axis : optional
-        As for `load`. They settle what the file leaves ambiguous.
+        As for `load`. They decide what the file leaves ambiguous.
 
     Returns
     -------

@@ -61,7 +61,7 @@ def tv_bound(m: int, d: int, buckets: int) -> float:
 
 
 def margin_bounds(margin: float, epsilon: float) -> tuple[float, float]:
-    """The least and the greatest margin that a hard-margin SVM can have after projection.
+    """Compute the least and the greatest margin that a hard-margin SVM can have after projection.
 
     Parameters
     ----------

@@ -17,7 +17,7 @@ from cgpu._passes.rows import block_height, dense_rows, without_empty_rows
 
 
 def _crowded_buckets(X: Home, S: Hashing) -> np.ndarray:
-    """The buckets that two or more rows share, in order. Empty rows may count."""
+    """Return the buckets that two or more rows share, in order. Empty rows may count."""
 
     def step(part: Part) -> list[np.ndarray]:
         used = without_empty_rows(part.matrix)[1]
@@ -29,7 +29,7 @@ def _crowded_buckets(X: Home, S: Hashing) -> np.ndarray:
 
 
 def _hashed_rows(part: Part, S: Hashing) -> Iterator[tuple[Array, np.ndarray, np.ndarray]]:
-    """Blocks of rows, each with its buckets and its entries of S, both of shape (layers, rows)."""
+    """Return blocks of rows, each with its buckets and its entries of S, both of shape (layers, rows)."""
     matrix, used = without_empty_rows(part.matrix)
     for span, block in dense_rows(part, matrix):
         rows = np.arange(span.start, span.stop) if used is None else to_host(used[span]).astype(np.int64)

@@ -46,7 +46,7 @@ class Certificate(Exported):
 
 
 def _whitening(X: Home) -> np.ndarray:
-    """The (d, rank) matrix that takes X to an orthonormal basis of its range."""
+    """Return the (d, rank) matrix that takes X to an orthonormal basis of its range."""
     R = triangular_factor(X)
     sizes = np.abs(R).max(axis=0)
     sizes[sizes == 0] = 1  # scaling columns keeps the range, and keeps small ones from passing for noise

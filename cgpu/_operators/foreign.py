@@ -13,7 +13,7 @@ from .sketches import Sketch, Transposed, from_description
 
 
 def spelled(T: Any) -> tuple[str, bool]:
-    """An operator as text, and whether it is the adjoint of what that describes. Compilers can trace this."""
+    """Return an operator as text, and whether it is the adjoint of what that describes. Compilers can trace this."""
     if isinstance(T, Transposed):
         return T._original._text, True
     if not isinstance(T, Sketch):
@@ -28,7 +28,7 @@ def operator_from(text: str, adjoint: bool) -> LinearMap:
 
 
 def checked_axis(T: LinearMap, shape: tuple[int, ...], axis: int, called: str) -> int:
-    """The axis, counted from the front. `called` is the framework's word for it."""
+    """Return the axis, counted from the front. `called` is the framework's word for it."""
     if isinstance(axis, bool) or not isinstance(axis, int) or not -len(shape) <= axis < len(shape):
         raise ValueError(f"{called} must name one of the {len(shape)} axes of x, not {axis!r}")
     if shape[axis] != T.shape[1]:

@@ -17,7 +17,7 @@ from cgpu._base.matrix import Matrix
 from cgpu._base.types import Array, BackendName, DaskArray, HostMatrix, MatrixLike, Numbers
 from cgpu._inputs import as_matrix
 from cgpu.backends import Execution, backend_for
-from cgpu.backends._choice import count_time, settle
+from cgpu.backends._choice import choose_execution, count_time
 from cgpu.backends._costs import SMALL_PRODUCT
 from cgpu.backends._protocol import Backend
 
@@ -28,7 +28,7 @@ _AS_GIVEN = Location()
 
 @functools.singledispatch
 def multiply_chunked(X: Any, T: LinearMap, axis: int, execution: Execution, check_finite: bool) -> Any:
-    """`T.apply` for a matrix that is not in one memory. The layer of passes, above, registers it."""
+    """Run `T.apply` for a matrix that is not in one memory. The layer of passes, above, registers it."""
     raise TypeError(f"a {type(X).__name__} has no home; import cgpu itself")
 
 
@@ -57,7 +57,7 @@ class LinearMap(LinearOperator, Exported):
         raise NotImplementedError
 
     def _multiply(self, X: Matrix | Chunked, axis: int, execution: Execution, check_finite: bool) -> Any:
-        """The product, once its arguments are checked and the call is settled."""
+        """Compute the product, once its arguments are checked and the backend is chosen."""
         if isinstance(X, Chunked):
             return multiply_chunked(X, self, axis, execution, check_finite)
         backend, m = backend_for(execution, X), self.shape[0]
@@ -110,7 +110,7 @@ class LinearMap(LinearOperator, Exported):
         axis, shape = 0 if vector else axis, matrix.shape
         if shape[axis] != self.shape[1]:
             self._refuse_shape(shape[:1] if vector else shape, axis)
-        execution = settle(matrix, backend, lambda: self._cost(matrix, axis) <= SMALL_PRODUCT, deterministic)
+        execution = choose_execution(matrix, backend, lambda: self._cost(matrix, axis) <= SMALL_PRODUCT, deterministic)
         start = time.perf_counter()
         out = self._multiply(matrix, axis, execution, check_finite)
         if execution.is_small_job:

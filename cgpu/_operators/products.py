@@ -21,7 +21,7 @@ _LARGEST_ENTRY = 2**20  # a normal is below 8, and T adds up `nonzeros` of them 
 
 
 def forward(backend: Backend, T: Recipe, X: Matrix) -> Array:
-    """`T @ X` for a real, non-empty X."""
+    """Compute `T @ X` for a real, non-empty X."""
     if isinstance(T, Hashing):
         return backend.scatter(T, X)
     if not (T.hashing and backend.scatters_first(T, X)):
@@ -36,7 +36,7 @@ def forward(backend: Backend, T: Recipe, X: Matrix) -> Array:
 
 
 def adjoint(backend: Backend, T: Recipe, Y: Matrix, n: int) -> Array:
-    """`T[:, :n].T @ Y` for a real, non-empty Y."""
+    """Compute `T[:, :n].T @ Y` for a real, non-empty Y."""
     if isinstance(T, Hashing):
         return backend.spread(T, Y, n)
     if T.hashing and T.hashing.buckets < n:
@@ -48,7 +48,7 @@ def adjoint(backend: Backend, T: Recipe, Y: Matrix, n: int) -> Array:
 
 
 def cannot_overflow(X: Matrix, result_size: int) -> bool:
-    """Whether X alone proves a sketch of it finite. It is only asked where X is far smaller than the sketch."""
+    """Tell whether X alone proves a sketch of it finite. It is only asked where X is far smaller than the sketch."""
     if not (0 < 4 * X.values.size < result_size and result_size > _FEW and on_host(X) and X.dtype.kind == "f"):
         return False
     bound = float(np.finfo(X.dtype).max) / (_LARGEST_ENTRY * X.values.size)

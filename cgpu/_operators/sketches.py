@@ -19,7 +19,7 @@ from cgpu._base.notes import note_once
 from cgpu._base.types import Array, BackendName, DaskArray, HostMatrix, Kind, MatrixLike, Numbers, Seed
 from cgpu._inputs import as_matrix
 from cgpu.backends import backend_for
-from cgpu.backends._choice import settle
+from cgpu.backends._choice import choose_execution
 from cgpu.backends._costs import SMALL_PRODUCT, Operand, product_cost
 from cgpu.backends._numpy import explicit_countsketch
 from cgpu.backends._protocol import Backend
@@ -58,7 +58,7 @@ class Sketch(LinearMap):
         }
 
     def _define(self, recipe: Recipe) -> None:
-        """The last step of making one."""
+        """Finish constructing the operator."""
         self._recipe = recipe
         self._text = json.dumps(self._description())  # for compilers, which guard on a plain attribute
 
@@ -80,7 +80,7 @@ class Sketch(LinearMap):
         return block
 
     def __getitem__(self, key: tuple[slice, slice]) -> Self:
-        """``T[:, lo:hi]``, the operator made of those columns."""
+        """Return ``T[:, lo:hi]``, the operator made of those columns."""
         if isinstance(key, tuple) and len(key) == 2 and all(isinstance(part, slice) for part in key):
             rows, columns = (range(size)[part] for size, part in zip(self.shape, key, strict=True))
             if rows == range(self.shape[0]) and columns.step == 1:
@@ -101,11 +101,11 @@ class Sketch(LinearMap):
         return self._columns(self.dtype).T
 
     def _columns(self, dtype: np.dtype) -> np.ndarray:
-        """The transpose of an operator that has a G, on the host."""
+        """Return the transpose of an operator that has a G, on the host."""
         assert isinstance(self._recipe, Projection)
         n, on_the_host = self.shape[1], Dense(np.empty((0, 0)))
         cost = product_cost(self._recipe, Operand(n, n, n, sparse=True)) if n else 0  # it is the product with I
-        execution = settle(on_the_host, None, is_small=lambda: cost <= SMALL_PRODUCT)
+        execution = choose_execution(on_the_host, None, is_small=lambda: cost <= SMALL_PRODUCT)
         return backend_for(execution, on_the_host).columns(self._recipe, n, dtype)
 
     def __eq__(self, other: object) -> bool:
@@ -118,7 +118,10 @@ class Sketch(LinearMap):
         return copyreg.__newobj__, (type(self),), self._description()  # type: ignore[attr-defined]
 
     def __getstate__(self) -> dict[str, Any]:
-        """For libraries such as skops, which pair this with `__setstate__` and do not call `__reduce__`."""
+        """Return the state as a dictionary.
+
+        For libraries such as skops, which pair this with `__setstate__` and do not call `__reduce__`.
+        """
         return self._description()
 
     def __setstate__(self, description: dict[str, Any]) -> None:
@@ -140,7 +143,10 @@ class Transposed(LinearMap):
         return adjoint(backend, self._original._recipe, X, self.shape[0])
 
     def _cost(self, X: Matrix | Chunked, axis: int) -> float:
-        """The adjoint costs what the original would on a dense matrix of the result's shape."""
+        """Estimate the product's cost.
+
+        The adjoint costs what the original would on a dense matrix of the result's shape.
+        """
         rows, columns = self.shape[0], X.shape[1 - axis]
         return product_cost(self._original._recipe, Operand(rows, columns, rows * columns, sparse=False))
 
@@ -356,7 +362,10 @@ def make_operator(kind: str, m: int, n: int, buckets: int | None, seed: Seed, no
 
 
 def note_if_enlarged(shape: tuple[int, ...], m: int, axis: int, flag: str) -> None:
-    """A sketch that lengthens the short axis of a matrix was most likely meant for the long one."""
+    """Note when the wrong axis may have been chosen.
+
+    A sketch that lengthens the short axis of a matrix was most likely meant for the long one.
+    """
     if len(shape) == 2 and shape[axis] < min(m, shape[1 - axis]):
         note_once(
             f"enlarging {flag}{axis} of {shape} to {m}",

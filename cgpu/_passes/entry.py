@@ -1,4 +1,4 @@
-"""The one way into an algorithm: X is adapted, the call is settled, and X's home prepares itself."""
+"""The one way into an algorithm: X is adapted, the backend is chosen, and X's home prepares itself."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from cgpu._base.progress import Progress
 from cgpu._base.types import BackendName
 from cgpu._inputs import as_matrix
 from cgpu.backends._blas import serial_blas
-from cgpu.backends._choice import count_time, settle
+from cgpu.backends._choice import choose_execution, count_time
 from cgpu.backends._costs import SMALL_FIT, SMALL_PRODUCT, Effort, Operand
 
 from .home import Home, Setting, new_home
@@ -42,7 +42,9 @@ def home_of(
     matrix = as_real_matrix(X, name)
     operand = Operand.of(matrix, axis=int(transposed))
     cost = effort(operand.rows, operand.columns).cost(operand) if product_cost is None else product_cost
-    execution = settle(matrix, backend, is_small=lambda: cost <= (SMALL_FIT if product_cost is None else SMALL_PRODUCT))
+    execution = choose_execution(
+        matrix, backend, is_small=lambda: cost <= (SMALL_FIT if product_cost is None else SMALL_PRODUCT)
+    )
     home = new_home(matrix, Setting(execution, Location(name)))
     if execution.is_small_job:
         start = time.perf_counter()

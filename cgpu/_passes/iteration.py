@@ -46,7 +46,7 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def complaint(self) -> str | None:
-        """The warning for a solver that has stopped without converging, or None if that was asked for."""
+        """Return the warning for a solver that has stopped without converging, or None if that was asked for."""
 
 
 AnySolver = TypeVar("AnySolver", bound=Solver)

@@ -20,7 +20,7 @@ from cgpu._inputs import as_matrix
 from cgpu._operators import CountGauss, Sketch, from_description
 from cgpu._passes.home import Setting, new_home
 from cgpu._passes.products import sketch
-from cgpu.backends._choice import settle
+from cgpu.backends._choice import choose_execution
 from cgpu.backends._costs import SMALL_PRODUCT
 
 from .record import load_record, save_record
@@ -76,10 +76,10 @@ class Accumulator(Exported):
         return self.operator.countsketch if self._holds_buckets else self.operator
 
     def _finished(self) -> np.ndarray:
-        """`T @ X` in float64, maybe the sums themselves."""
+        """Compute `T @ X` in float64, maybe the sums themselves."""
         if not self._holds_buckets:
-            return self._settled()
-        return self.operator.gaussian.apply(self._settled(), backend=self._backend)
+            return self._with_device_sums()
+        return self.operator.gaussian.apply(self._with_device_sums(), backend=self._backend)
 
     def _apply_g_now(self) -> None:
         self._sums, self._holds_buckets = self._finished(), False
@@ -133,7 +133,7 @@ class Accumulator(Exported):
         ):
             self._add_entries(stage._recipe, block, left, where)
             return
-        execution = settle(block, self._backend, is_small=lambda: stage._cost(block, axis=0) <= SMALL_PRODUCT)
+        execution = choose_execution(block, self._backend, is_small=lambda: stage._cost(block, axis=0) <= SMALL_PRODUCT)
         with new_home(block, Setting(execution, where)) as home:
             product = sketch(home, stage)
             self._admit(block.dtype)
@@ -143,8 +143,8 @@ class Accumulator(Exported):
                 device = product.device.id
                 self._on_devices[device] = product.astype(self._sums.dtype) + self._on_devices.get(device, 0)
 
-    def _settled(self) -> np.ndarray:
-        """The sums, with those that have been waiting on devices."""
+    def _with_device_sums(self) -> np.ndarray:
+        """Return the sums, with those that have been waiting on devices."""
         while self._on_devices:
             self._sums += to_host(self._on_devices.popitem()[1])
         return self._sums
@@ -180,7 +180,7 @@ class Accumulator(Exported):
         if self._holds_buckets and not other._holds_buckets:
             self._apply_g_now()
         self._admit(other._dtype)
-        self._sums += other._settled() if self._holds_buckets else other._finished()
+        self._sums += other._with_device_sums() if self._holds_buckets else other._finished()
         return self
 
     def result(self) -> Numbers:
@@ -208,7 +208,7 @@ class Accumulator(Exported):
         path : path-like
             The file.
         """
-        save_record(Path(path), self._header(), self._settled())
+        save_record(Path(path), self._header(), self._with_device_sums())
 
     def _header(self) -> dict[str, Any]:
         dtype = None if self._dtype is None else self._dtype.name
@@ -245,7 +245,7 @@ class Accumulator(Exported):
         return accumulator
 
     def __getstate__(self) -> dict[str, Any]:
-        self._settled()
+        self._with_device_sums()
         return {name: value for name, value in vars(self).items() if name != "_on_devices"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -17,7 +17,7 @@ _LEAST_INTERVAL = 0.5  # seconds
 _WORK_PER_SAVE = 20  # in a long run, saving takes about one part in this many of the time
 
 
-def spool_of(checkpoint: Path) -> Path:
+def rows_file_of(checkpoint: Path) -> Path:
     """Holds finished rows of the result, where the sketch produces them one block after another."""
     return checkpoint.with_name(checkpoint.name + ".rows")
 
@@ -39,7 +39,7 @@ class Checkpoint:
     def __init__(self, path: Path, identity: str, settings: dict[str, Any]) -> None:
         self.path = path
         self._job: dict[str, Any] = {"input": identity, "settings": settings, **_REVISIONS}
-        self.spool = spool_of(path)
+        self.rows_file = rows_file_of(path)
         self._began = self._due = time.monotonic()
 
     def restore(self, seed: int | None, backend: BackendName | None) -> tuple[Accumulator, Position] | None:
@@ -89,7 +89,7 @@ class Checkpoint:
         interval = max(_LEAST_INTERVAL, min(_WORK_PER_SAVE * (now - start), now - self._began))
         self._due = now + interval if position.parts else now
 
-    def remove(self, with_spool: bool) -> None:
-        self.path.unlink(missing_ok=True)  # first, since it is useless without the spool
-        if with_spool:
-            self.spool.unlink(missing_ok=True)
+    def remove(self, with_rows: bool) -> None:
+        self.path.unlink(missing_ok=True)  # first, since it is useless without the rows
+        if with_rows:
+            self.rows_file.unlink(missing_ok=True)

@@ -1,7 +1,7 @@
 """Sketches a file part by part, in bounded memory.
 
 Where each part spans the whole sketched axis, its product is a finished piece of the result, and goes to a
-spool on disk. Otherwise the parts add up in an Accumulator.
+temporary file. Otherwise the parts add up in an Accumulator.
 """
 
 from __future__ import annotations
@@ -35,13 +35,13 @@ from cgpu._inputs import as_memory
 from cgpu._operators import make_operator
 from cgpu._passes.home import Setting, new_home
 from cgpu._passes.products import sketch
-from cgpu.backends._choice import settle
+from cgpu.backends._choice import choose_execution
 from cgpu.backends._costs import SMALL_FIT
 
 from .accumulator import Accumulator
 from .checkpoint import Checkpoint, Position
 
-_SPOOLED_CELLS = 2**22
+_WRITTEN_CELLS = 2**22
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,9 @@ class FileSketch:
         self.identity, size = fingerprint(request.file), size_on_disk(request.file)
         # Text does not tell its shape before its end, so the job is taken to have an entry for each byte.
         whole = Chunked(shape=(size, 1), dtype=np.dtype(float), sparse=True, stored=size)
-        self.execution = settle(whole, request.backend, is_small=lambda: operator._cost(whole, axis=0) <= SMALL_FIT)
+        self.execution = choose_execution(
+            whole, request.backend, is_small=lambda: operator._cost(whole, axis=0) <= SMALL_FIT
+        )
         self.request = request = replace(request, backend=self.execution.backend)
         self.checkpoint, restored = None, None
         if request.checkpoint:
@@ -101,8 +103,8 @@ class FileSketch:
         if restored:
             note(f"resuming from {request.checkpoint}, after {self.position.parts} parts")
         self.axis = 0 if self.source.vector else request.axis
-        self.spools = self.source.order == ("rows" if self.axis else "columns")
-        if not self.spools:
+        self.writes_rows = self.source.order == ("rows" if self.axis else "columns")
+        if not self.writes_rows:
             self.accumulator._widen(self.source.shape[1 - self.axis] or 0)
 
     def _was_misread(self, reading: int | None, position: Position) -> bool:
@@ -125,35 +127,35 @@ class FileSketch:
                 yield part, part.read()
 
     @contextlib.contextmanager
-    def _open_spool(self) -> Iterator[ScratchFile]:
+    def _open_rows_file(self) -> Iterator[ScratchFile]:
         """Positioned after what the checkpoint vouches for."""
-        if not (self.checkpoint and self.spools):
-            with scratch_file(self.request.output.parent) as spool:
-                yield spool
+        if not (self.checkpoint and self.writes_rows):
+            with scratch_file(self.request.output.parent) as rows_file:
+                yield rows_file
             return
-        with self.checkpoint.spool.open("a+b", buffering=0) as file:
+        with self.checkpoint.rows_file.open("a+b", buffering=0) as file:
             file.seek(0)
             crc = 0
             for start, stop in spans(self.position.spooled_bytes, 2**24):
                 crc = zlib.crc32(file.read(stop - start), crc)
             if (file.tell(), crc) != (self.position.spooled_bytes, self.position.spool_crc):
                 raise ValueError(
-                    f"{self.checkpoint.spool} is missing or damaged; remove {self.checkpoint.path} to start again"
+                    f"{self.checkpoint.rows_file} is missing or damaged; remove {self.checkpoint.path} to start again"
                 )
-            yield ScratchFile(file, self.checkpoint.spool.parent, size=file.truncate(file.tell()))
+            yield ScratchFile(file, self.checkpoint.rows_file.parent, size=file.truncate(file.tell()))
 
-    def _take(self, part: UnreadPiece, block: Matrix, spool: ScratchFile) -> None:
+    def _take(self, part: UnreadPiece, block: Matrix, rows_file: ScratchFile) -> None:
         position, accumulator = self.position, self.accumulator
         origins = {"rows": (position.rows, 0), "columns": (0, position.columns), "any": part.origin}
         origin = origins[self.source.order]
         oriented, (top, left) = (block.T, origin[::-1]) if self.axis else (block, origin)
         where = Location(str(self.request.file), *origin, transposed=bool(self.axis))
-        if self.spools:
+        if self.writes_rows:
             accumulator._admit(block.dtype)
-            for first, piece in _column_blocks(oriented, _SPOOLED_CELLS // self.request.m):
+            for first, piece in _column_blocks(oriented, _WRITTEN_CELLS // self.request.m):
                 home = new_home(piece, Setting(self.execution, where.shifted(0, first)))
                 content = sketch(home, accumulator.operator).tobytes("F")
-                spool.write(content)
+                rows_file.write(content)
                 position.spooled_bytes += len(content)
                 position.spool_crc = zlib.crc32(content, position.spool_crc)
         else:
@@ -164,46 +166,46 @@ class FileSketch:
         position.rows = max(position.rows, origin[0] + block.shape[0])
         position.columns = max(position.columns, origin[1] + block.shape[1])
 
-    def _write_table(self, file: BinaryIO, spool: ScratchFile, result: np.ndarray, shape: tuple[int, ...]) -> None:
+    def _write_table(self, file: BinaryIO, rows_file: ScratchFile, result: np.ndarray, shape: tuple[int, ...]) -> None:
         m, kept = self.request.m, (*shape, 1)[1 - self.axis]
-        if self.spools and kept:
-            result = spool.mapped(Stored(0, (kept, m), result.dtype)).T
+        if self.writes_rows and kept:
+            result = rows_file.mapped(Stored(0, (kept, m), result.dtype)).T
         named = self.source.named_axes(shape, Account())[1 - self.axis]
         reduced = Axis(m, names=[f"sketch {place}" for place in range(m)])
         rows, columns, matrix = (named, reduced, result.T) if self.axis else (reduced, named, result)
         write_csv(file, matrix, rows, columns.all_names())
 
-    def _write_output(self, spool: ScratchFile, input_shape: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    def _write_output(self, rows_file: ScratchFile, input_shape: tuple[int, ...], shape: tuple[int, ...]) -> None:
         result = self.accumulator._result(copy=False)
         with atomic_write(self.request.output) as file:
             if is_csv(self.request.output):
-                self._write_table(file, spool, result, input_shape)
+                self._write_table(file, rows_file, result, input_shape)
                 return
-            fortran = self.spools != bool(self.axis)
+            fortran = self.writes_rows != bool(self.axis)
             header = {"descr": result.dtype.str, "fortran_order": fortran, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)
-            if self.spools:
-                for start, stop in spans(spool.size, 2**22):
-                    file.write(spool.fetch(Stored(start, (stop - start,), np.dtype(np.uint8))).data)
+            if self.writes_rows:
+                for start, stop in spans(rows_file.size, 2**22):
+                    file.write(rows_file.fetch(Stored(start, (stop - start,), np.dtype(np.uint8))).data)
             else:
                 file.writelines(row.tobytes() for row in result)
 
     def run(self, progress: Progress) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Write the output. Returns the shapes of the input and of the output."""
         request, checkpoint, position = self.request, self.checkpoint, self.position
-        with writing(request.output), self._open_spool() as spool:
+        with writing(request.output), self._open_rows_file() as rows_file:
             if checkpoint and not position.parts:
                 checkpoint.save(self.accumulator, position)  # fixes the seed
             for part, block in self._blocks():
-                self._take(part, as_memory(block, str(request.file)), spool)
+                self._take(part, as_memory(block, str(request.file)), rows_file)
                 if checkpoint and checkpoint.is_due:
-                    spool.sync()
+                    rows_file.sync()
                     checkpoint.save(self.accumulator, position)
                 progress.read("the input", part.done)
             check_unchanged(request.file, self.identity)
             before = (position.rows, position.columns)[: 1 if self.source.vector else 2]
             after = tuple(request.m if axis == self.axis else size for axis, size in enumerate(before))
-            self._write_output(spool, before, after)
+            self._write_output(rows_file, before, after)
         if checkpoint:
-            checkpoint.remove(self.spools)
+            checkpoint.remove(self.writes_rows)
         return before, after

@@ -34,7 +34,10 @@ class Outcome:
 
 
 def _without_empty_columns(X: Any) -> Any:
-    """The solvers keep a weight for every feature, which hashed features cannot afford."""
+    """Drop the features that no sample has.
+
+    The solvers keep a weight for every feature, which hashed features cannot afford.
+    """
     used, columns = np.unique(X.indices, return_inverse=True)
     return sp.csr_array((X.data, columns, X.indptr), shape=(X.shape[0], max(1, len(used))))
 
@@ -44,7 +47,9 @@ def cross_validate(
     backend: BackendName | None = None, buckets: int | None = None, nonzeros: int | None = None,
     rows: np.ndarray | None = None,
 ) -> Outcome:  # fmt: skip
-    """`kind` names an operator, or is "refined", or None for scikit-learn's solver on X as it is.
+    """Cross-validate one kind of SVM.
+
+    `kind` names an operator, or is "refined", or None for scikit-learn's solver on X as it is.
 
     The folds depend on the seed alone. `rows` chooses among the samples of an X that is not in memory.
     """
@@ -68,10 +73,10 @@ def cross_validate(
         every_label[places], costs[places[seen]] = labels, C
 
         def train_and_score(home: Home) -> tuple[Hyperplanes, np.ndarray]:
-            planes = train_exactly(
+            trained = train_exactly(
                 home, one_against_rest(every_label, len(classes), (costs, costs), 1e-3, MOST_NEWTON_STEPS, seed, rank=m)
             )
-            return planes, planes.scores(home)[places[unseen]]
+            return trained, trained.scores(home)[places[unseen]]
 
         return run_algorithm(
             train_and_score, home_of(X, backend, effort=partial(effort_for, int(labels.max()) + 1)), "SVM"
@@ -82,12 +87,12 @@ def cross_validate(
         Z = projected(kind, word(seed, fold)) if kind and is_projected else X
         sketched = time.perf_counter()
         if kind == "refined":
-            planes, scores = refined(seen, unseen)
+            trained, scores = refined(seen, unseen)
         else:
-            planes = train(Z[seen], labels[seen], np.ones(len(seen)), C)
-            scores = planes.scores(Z[unseen])
+            trained = train(Z[seen], labels[seen], np.ones(len(seen)), C)
+            scores = trained.scores(Z[unseen])
         error = np.mean(winners(scores) != labels[unseen])
-        return error, planes.margins.mean(), sketched - start, time.perf_counter() - start
+        return error, trained.margins.mean(), sketched - start, time.perf_counter() - start
 
     splits = list(StratifiedKFold(folds, shuffle=True, random_state=seed % 2**32).split(labels, labels))
     is_projected = kind not in (None, "refined")

@@ -56,7 +56,10 @@ class _Epoch(NamedTuple):
 def _duals_of(
     part: Part, store: PartStore, labels: Labels, classes: np.ndarray, own: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The part's signed costs and dual variables. Zeros replace any that were lost, which only weakens the bound."""
+    """Return the part's signed costs and dual variables.
+
+    Zeros replace any that were lost, which only weakens the bound.
+    """
     kept = store.of(part)
     if kept.get("group") != int(classes[0]):
         kept["signed costs"] = np.multiply(*labels.signs_and_costs(own, classes))
@@ -97,7 +100,7 @@ class DualDescent(Solver):
         self.coefficients[:, chosen] = self._last.coefficients
 
     def _is_hopeless(self) -> bool:
-        """Whether, at the rate of the later half of the epochs so far, twice the rest of them would not do."""
+        """Tell whether, at the rate of the later half of the epochs so far, twice the rest of them would not do."""
         shortfalls, done = self._shortfalls, self.iterations
         if done < _TRIAL_EPOCHS:
             return False
@@ -125,10 +128,10 @@ class DualDescent(Solver):
         return Status.RUNNING if len(self._unfinished) else Status.CONVERGED
 
     def complaint(self) -> None:
-        """Newton's method goes on from here."""
+        """Give no warning. Newton's method goes on from here."""
 
     def lower_bounds(self, X: Home) -> np.ndarray:
-        """The dual objectives, on X as it is stored and in float64. One pass."""
+        """Return the dual objectives, on X as it is stored and in float64. One pass."""
         store, labels, classes, bias = self._store, self._labels.without_table(), self._classes, self._problem.bias
 
         def step(part: Part, own: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ def is_in_host_memory(X: Home) -> bool:
 
 
 def can_be_factorised(X: Home) -> bool:
-    """Whether a factorisation for each class costs less than conjugate gradients would."""
+    """Tell whether a factorisation for each class costs less than conjugate gradients would."""
     n, d = X.shape
     if not (is_in_host_memory(X) and X.matrix.values.size and n * d <= _MOST_CELLS):
         return False
@@ -49,7 +49,7 @@ class Factorised:
         return -_solved(active.T @ active, 1, gradient)
 
     def steps(self, weights: np.ndarray, targets: np.ndarray, w: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """The Newton step from each column of w. `targets` are the samples' signs."""
+        """Return the Newton step from each column of w. `targets` are the samples' signs."""
         if self._products is None:
             return np.column_stack([self._by_features(*each) for each in zip(weights.T, gradient.T, strict=True)])
         # The step ends at the ridge regression on the active samples, which is a combination of them.

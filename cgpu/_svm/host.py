@@ -30,7 +30,7 @@ _SMALLEST, _TINY = 2.0**-16, float(np.finfo(float).tiny)
 _FAR, _FARTHEST = 30, 1000
 
 
-class _Plane(NamedTuple):
+class _Hyperplane(NamedTuple):
     normal: np.ndarray
     intercept: float
     iterations: int
@@ -46,14 +46,14 @@ def _canonical(X: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> tuple[
 
 
 def _remoteness(X: np.ndarray) -> np.ndarray:
-    """Each sample's distance from the median, over the distance within which 95% lie."""
+    """Return each sample's distance from the median, over the distance within which 95% lie."""
     distances = np.abs(X - np.median(X[:: 1 + len(X) // 200], axis=0)).max(axis=1)
     usual = np.quantile(distances, 0.95, method="lower")
     with np.errstate(over="ignore"):
         return distances / usual if usual else np.zeros(len(X))
 
 
-def _fit(X: Any, is_positive: np.ndarray, weights: np.ndarray, C: float, solver: str, tol: float) -> _Plane:
+def _fit(X: Any, is_positive: np.ndarray, weights: np.ndarray, C: float, solver: str, tol: float) -> _Hyperplane:
     heaviest = float(weights.max())
     weights, C = weights / heaviest, C * heaviest  # only their product matters
     size = math.ldexp(0.5, math.frexp(max(X.max(), -X.min()))[1])
@@ -72,13 +72,13 @@ def _fit(X: Any, is_positive: np.ndarray, weights: np.ndarray, C: float, solver:
     )
     normal = model.fit(X if unit == 1 else X / unit, is_positive, sample_weight=weights).coef_
     normal = (normal.toarray() if sp.issparse(normal) else normal)[0]
-    return _Plane(shrinkage * normal / unit, shrinkage * float(model.intercept_[0]), int(np.max(model.n_iter_)))
+    return _Hyperplane(shrinkage * normal / unit, shrinkage * float(model.intercept_[0]), int(np.max(model.n_iter_)))
 
 
 def _fit_with_outliers(
     X: np.ndarray, is_positive: np.ndarray, weights: np.ndarray, remoteness: np.ndarray,
     C: float, solver: str, tol: float,
-) -> _Plane:  # fmt: skip
+) -> _Hyperplane:  # fmt: skip
     """Far samples would set the solvers' units and their tests for stopping, so only those that matter take part.
 
     One that lies beyond its margin has no say in the optimum.
@@ -89,9 +89,9 @@ def _fit_with_outliers(
     while True:
         samples = X[is_used] * np.minimum(1, _FARTHEST / np.maximum(remoteness[is_used, None], 1))
         closeness = min(1, _FAR / min(max(remoteness[is_used].max(), 1), _FARTHEST))
-        plane = _fit(samples, is_positive[is_used], weights[is_used], C, solver, tol * closeness**2)
+        hyperplane = _fit(samples, is_positive[is_used], weights[is_used], C, solver, tol * closeness**2)
         with np.errstate(over="ignore", invalid="ignore"):
-            is_beyond = np.where(is_positive, 1, -1) * (X @ plane.normal + plane.intercept) >= 1
+            is_beyond = np.where(is_positive, 1, -1) * (X @ hyperplane.normal + hyperplane.intercept) >= 1
         if (is_used | is_beyond).all():
             break
         is_used |= ~is_beyond
@@ -100,14 +100,14 @@ def _fit_with_outliers(
             f"{count} of the samples lie over {_FARTHEST} times as far out as the rest, and were drawn in to that "
             "distance for training; if they hold fill values, remove or impute those"
         )
-    return plane
+    return hyperplane
 
 
 def train(
     X: Any, labels: np.ndarray, weights: np.ndarray, C: float, solver: str = "auto", tol: float = 1e-3,
     progress: Progress | None = None,
 ) -> Hyperplanes:  # fmt: skip
-    """`labels` count from 0, each class occurs, and `weights` are positive."""
+    """Train one class against the rest. `labels` count from 0, each class occurs, and `weights` are positive."""
     check_choice("solver", solver, get_args(SolverName))
     C, centre, remoteness = check_positive("C", C), np.zeros(X.shape[1]), np.zeros(X.shape[0])
     if sp.issparse(X):  # both libraries refuse 64-bit indices
@@ -120,25 +120,25 @@ def train(
         X -= centre
     if solver == "auto":
         solver = "libsvm" if X.shape[0] <= _MOST_LIBSVM_SAMPLES else "liblinear"
-    planes, positives = [], [1] if labels.max() == 1 else range(labels.max() + 1)
+    trained, positives = [], [1] if labels.max() == 1 else range(labels.max() + 1)
     for number, positive in enumerate(positives, 1):
         if remoteness.max() > _FAR:
-            planes.append(_fit_with_outliers(X, labels == positive, weights, remoteness, C, solver, tol))
+            trained.append(_fit_with_outliers(X, labels == positive, weights, remoteness, C, solver, tol))
         else:
-            planes.append(_fit(X, labels == positive, weights, C, solver, tol))
+            trained.append(_fit(X, labels == positive, weights, C, solver, tol))
         if progress:
-            margin = 1 / (float(scipy.linalg.norm(planes[-1].normal)) or math.nan)
+            margin = 1 / (float(scipy.linalg.norm(trained[-1].normal)) or math.nan)
             progress.step(number, "margin", margin, number / len(positives))
-    normals, intercepts, iterations = map(np.array, zip(*planes, strict=True))
+    normals, intercepts, iterations = map(np.array, zip(*trained, strict=True))
     return Hyperplanes(normals, intercepts - normals @ centre, solver, max(1, int(iterations.max())))
 
 
-def _with_absent_classes(planes: Hyperplanes, present: np.ndarray, count: int) -> Hyperplanes:
-    """One plane for each of so many classes, of which only some were trained. The others never win."""
+def _with_absent_classes(trained: Hyperplanes, present: np.ndarray, count: int) -> Hyperplanes:
+    """Return one hyperplane for each of so many classes, of which only some were trained. The others never win."""
     signs = np.array([-1, 1]) if len(present) == 2 else np.ones(len(present))
-    normals, intercepts = np.zeros((count, planes.normals.shape[1])), np.full(count, -np.inf)
-    normals[present], intercepts[present] = signs[:, None] * planes.normals, signs * planes.intercepts
-    return replace(planes, normals=normals, intercepts=intercepts)
+    normals, intercepts = np.zeros((count, trained.normals.shape[1])), np.full(count, -np.inf)
+    normals[present], intercepts[present] = signs[:, None] * trained.normals, signs * trained.intercepts
+    return replace(trained, normals=normals, intercepts=intercepts)
 
 
 def train_projected(
@@ -152,6 +152,6 @@ def train_projected(
     # An operator that enlarges X maps it into a subspace, in which the same problem is solved sooner.
     basis = np.linalg.qr(T.toarray())[0] if 2 * T.shape[1] <= T.shape[0] < len(Z) // 4 else None
     with Progress("SVM", CONFIGURED["progress"]) as progress:
-        planes = train(Z[used] if basis is None else Z[used] @ basis, labels, weights[used], C, solver, tol, progress)
-    planes = planes if basis is None else replace(planes, normals=planes.normals @ basis.T)
-    return planes if len(present) == count else _with_absent_classes(planes, present, count)
+        trained = train(Z[used] if basis is None else Z[used] @ basis, labels, weights[used], C, solver, tol, progress)
+    trained = trained if basis is None else replace(trained, normals=trained.normals @ basis.T)
+    return trained if len(present) == count else _with_absent_classes(trained, present, count)

@@ -29,7 +29,10 @@ def _values(X: Matrix) -> Any:
 
 
 def _with_markers(X: Any, marker: float) -> Any:
-    """X and a tiny feature for each sample. Its coefficient reveals that sample's dual variable, which is not kept."""
+    """Return X and a tiny feature for each sample.
+
+    Its coefficient reveals that sample's dual variable, which is not kept.
+    """
     (n, d), own = X.shape, np.arange(X.shape[0], dtype=np.int32)
     if sp.issparse(X):
         values, columns = np.insert(X.data, X.indptr[1:], marker), np.insert(X.indices, X.indptr[1:], d + own)

@@ -34,11 +34,11 @@ class Labels(NamedTuple):
         return cls(X.hold(problem.labels[:, None].astype(np.float32)), (float(problem.own[0]), float(problem.rest[0])))
 
     def without_table(self) -> Labels:
-        """What goes to Dask's workers, which have their rows of the table."""
+        """Return what goes to Dask's workers, which have their rows of the table."""
         return self._replace(table=None)
 
     def signs_and_costs(self, rows: Array, classes: np.ndarray) -> tuple[Array, Array]:
-        """For some rows of the table, a column for each of those classes."""
+        """Return, for some rows of the table, a column for each of those classes."""
         each, (own, rest) = classes.astype(rows.dtype), self.uniform or (rows[:, 1:2], rows[:, 2:])
         signs = evaluated(lambda label, each: np.where(label == each, 1.0, -1.0), rows[:, :1], each, dtype=np.float64)
         return signs, evaluated(lambda signs, own, rest: np.where(signs > 0, own, rest), signs, own, rest)
@@ -91,7 +91,7 @@ def _signed_scores(part: Part, signs: Array, coefficients: Array, bias: float, *
 
 
 def _moved_on(kept: _PartMargins | None, point: _Point) -> _PartMargins | None:
-    """The margins at the point, if they follow from the kept ones without reading X."""
+    """Return the margins at the point, if they follow from the kept ones without reading X."""
     if kept and kept.version != point.version:
         if kept.version != (point.version[0], point.version[1] - 1) or kept.change is None or point.lengths is None:
             return None
@@ -127,7 +127,7 @@ class _Keeper:
 
 
 def _along_line(margins: _PartMargins, lengths: np.ndarray) -> Array:
-    """The loss's pull along the step at those lengths, and its curvature there, as two rows."""
+    """Return the loss's pull along the step at those lengths, and its curvature there, as two rows."""
     remaining = evaluated(
         lambda slack, lengths, change: slack - lengths * change, margins.slack, lengths, margins.change
     )
@@ -162,7 +162,9 @@ class Margins:
         return self.X.collect(self.X.run(work, [self._labels]))
 
     def loss_and_gradient(self) -> Array:
-        """Each class's negative gradient of the loss, and two more rows: the loss, and the sum of the weights."""
+        """Return each class's negative gradient of the loss, and two more rows: the loss, and the
+        sum of the weights.
+        """
         bias = self.bias
 
         def step(part: Part, margins: _PartMargins) -> Array:
@@ -180,7 +182,7 @@ class Margins:
         return self._run(step)
 
     def hessian_product(self, table: Array, scale: float | None = None) -> Array:
-        """`Y.T @ (weights * (Y @ table))` in the table's dtype, with each class's weights for its column.
+        """Compute `Y.T @ (weights * (Y @ table))` in the table's dtype, with each class's weights for its column.
 
         With a `scale`, all columns take that times the sum of all classes' weights.
         """
@@ -200,14 +202,14 @@ class Margins:
         return product
 
     def weights_and_signs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The samples' weights in each class's Hessian, and their signs. X is in the host's memory."""
+        """Return the samples' weights in each class's Hessian, and their signs. X is in the host's memory."""
         kept = (_moved_on(entries["margins"], self._point) for entries in self._keeper.store.all_here(self.X))
         parts = list(filter(None, kept))
         weights = np.vstack([margins.hessian_weights(np.float64) for margins in parts])
         return weights, np.vstack([margins.signs for margins in parts])
 
     def line(self, step: Array) -> Callable[[np.ndarray], Array]:
-        """A function that gives `_along_line` for any lengths of that step. Only its first call reads X."""
+        """Return a function that gives `_along_line` for any lengths of that step. Only its first call reads X."""
         bias, store, is_known = self.bias, self._keeper.store, False
 
         def at(lengths: np.ndarray) -> Array:

@@ -64,7 +64,7 @@ class Newton(Solver):
         margins.start_at(classes, self._current)
 
     def _measure(self) -> tuple[_Measures, np.ndarray]:
-        """The measures at the present point, and which classes are short of the optimum."""
+        """Return the measures at the present point, and which classes are short of the optimum."""
         X, w, tol, own = self._margins.X, self._current, self._problem.tol, self._unfinished
         sums = self._margins.loss_and_gradient()
         self._gradient = gradient = evaluated(np.subtract, w, sums[:-2])
@@ -97,7 +97,10 @@ class Newton(Solver):
         self._margins.start_at(self.classes, self._current)
 
     def _goes_on(self, now: _Measures, is_short: np.ndarray) -> np.ndarray:
-        """A class whose step failed gets a better preconditioner, if there is one. Otherwise it ends."""
+        """Decide which classes take another step.
+
+        A class whose step failed gets a better preconditioner, if there is one. Otherwise it ends.
+        """
         if (last := self._last) is None:
             return is_short
         is_flat = (last.objectives - now.objectives <= _STALLED * now.objectives) & (

@@ -20,7 +20,7 @@ _DWARFING = 1e4  # a feature's squared norm over the median one
 
 
 def evening_scales(margins: Margins) -> Array | None:
-    """A column that scales the features that dwarf the others down to their size, if there are any. One pass."""
+    """Return a column that scales the features that dwarf the others down to their size, if there are any. One pass."""
     X = margins.X
     with np.errstate(over="ignore"):
         squares = np.append(moments(X).squared_norms, X.shape[0] * margins.bias**2)
@@ -39,7 +39,10 @@ class Nystrom:
     def __init__(
         self, margins: Margins, totals: np.ndarray, rank: int, seed: int, dtype: np.dtype, scales: Array | None
     ) -> None:
-        """`totals` are the sums of each class's weights. It raises Overflow if the dtype cannot hold the Hessian."""
+        """Sketch the Hessian in one pass.
+
+        `totals` are the sums of each class's weights. It raises Overflow if the dtype cannot hold the Hessian.
+        """
         X, self.dtype, self._scales = margins.X, dtype, scales
         size, total = X.shape[1] + 1, float(totals.sum()) or 1.0
         affordable = max(_SMALL_BASIS, stored_entries(X) // _ENTRIES_PER_BASIS_ENTRY) // size
@@ -61,7 +64,9 @@ class Nystrom:
         return table if self._scales is None else evaluated(np.multiply, table, self._scales, dtype=table.dtype)
 
     def for_weights(self, totals: np.ndarray) -> Callable[[Array], Array]:
-        """Nearly the inverse of each class's Hessian, if its weights are like the mean ones but have those sums."""
+        """Return a function that applies the approximate inverse of each class's Hessian, if its weights are like the
+        mean ones but have those sums.
+        """
         gains = (1 + float(self.rest) * totals) / (1 + self.values[:, None] * totals)
         changes = like(self.basis, np.maximum(gains, 1e3 * np.finfo(self.dtype).eps) - 1)
 

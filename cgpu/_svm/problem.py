@@ -35,7 +35,9 @@ class SVMProblem:
         return float(min(each.min(initial=np.inf, where=each > 0) for each in (self.own, self.rest)))
 
     def without_features(self, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each class, the last coefficient and the objective of the best model that has only an intercept."""
+        """Return, for each class, the last coefficient and the objective of the best model that
+        has only an intercept.
+        """
         count = int(self.classes.max()) + 1
         positive = np.bincount(self.labels, self.own, count)[classes]
         negative = np.maximum(self.rest.sum() - np.bincount(self.labels, self.rest, count)[classes], 0)
@@ -47,7 +49,7 @@ def one_against_rest(
     labels: np.ndarray, count: int, costs: tuple[np.ndarray, np.ndarray], tol: float, max_iter: int, seed: int,
     **options: Any,
 ) -> SVMProblem:  # fmt: skip
-    """The problem for so many classes. With two, every sample has its own cost. `tol` is an estimator's."""
+    """Return the problem for so many classes. With two, every sample has its own cost. `tol` is an estimator's."""
     (own, rest), classes = costs, np.arange(count)[int(count == 2) :]
     return SVMProblem(labels, own, own if count == 2 else rest, classes, tol / 10, max_iter, seed, **options)
 

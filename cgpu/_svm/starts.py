@@ -33,7 +33,10 @@ def _without_features(X: Home, problem: SVMProblem, classes: np.ndarray) -> Firs
 
 
 def _by_dual_descent(X: Home, rows: Home, labels: Labels, problem: SVMProblem, classes: np.ndarray) -> FirstGuess:
-    """`rows` is X in the form that is quickest to descend on, which may be rounded."""
+    """Find a start by dual coordinate descent.
+
+    `rows` is X in the form that is quickest to descend on, which may be rounded.
+    """
     solver = solve(X, DualDescent(rows, PartStore(X), labels, problem, classes), problem.max_iter)
     if not (solver.coefficients.any() and np.isfinite(solver.coefficients).all()):
         return _without_features(X, problem, classes)
@@ -41,7 +44,7 @@ def _by_dual_descent(X: Home, rows: Home, labels: Labels, problem: SVMProblem, c
 
 
 def starts_for(X: Home, labels: Labels, problem: SVMProblem) -> Callable[[np.ndarray], FirstGuess]:
-    """A function that gives the start for a group of the classes."""
+    """Return a function that gives the start for a group of the classes."""
     plain, (n, d), is_here = partial(_without_features, X, problem), X.shape, is_in_host_memory(X)
     is_narrow, is_dense_and_tall = d <= _NARROW and n >= _TALL * d, not X.sparse and n >= d
     if can_be_factorised(X) and (n > d or not has_cpu_kernels(X)):

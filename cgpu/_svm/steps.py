@@ -29,7 +29,7 @@ def _moved(start: Array, length: Array, direction: Array) -> Array:
 def conjugate_gradients(
     margins: Margins, P: Nystrom, totals: np.ndarray, gradient: Array, sizes: np.ndarray, enough: np.ndarray
 ) -> tuple[Array, np.ndarray]:
-    """Nearly solve (I + Yᵀ·weights·Y) step = −gradient, in P's dtype. A squared residual of `enough` will do.
+    """Nearly solve (I + Yᵀ·weights·Y) step = −gradient, in P's dtype. A squared residual of `enough` suffices.
 
     This is the preconditioned method of Hestenes and Stiefel. `sizes` are the gradient's norms, and `totals` the
     weights' sums. It also says for which classes it got there.

@@ -1,4 +1,4 @@
-"""Settles how a call runs. Every public function does so once, and hands the outcome down.
+"""Chooses how a call runs. Every public function does so once, and hands the outcome down.
 
 If the user names no backend, a small job goes to numpy, which has nothing to import or to compile. That follows from
 the job alone, never from a clock or a cache, so a call always gives the same bits.
@@ -70,7 +70,7 @@ def _check_named(name: str, origin: str, *, is_on_host: bool, runs_here: bool) -
         raise RuntimeError(f"the {name} backend is unavailable: {reason}")
 
 
-def settle(
+def choose_execution(
     X: Matrix | Chunked, backend: BackendName | None, is_small: Callable[[], bool], deterministic: bool | None = None
 ) -> Execution:
     """Decide how a call runs: by its arguments, `configure`, the environment, and lastly X's memory and size."""

@@ -23,7 +23,10 @@ _MOST_COMPARED = 2**20  # entries
 
 
 def _some_samples(X: Home) -> sp.csr_array | np.ndarray:
-    """Some samples in float64, less what most of them share. That changes no difference, and saves their digits."""
+    """Return some samples in float64, less what most of them share.
+
+    That changes no difference, and saves their digits.
+    """
     n, d = X.shape
     length = _RUN_LENGTH if X.sparse else min(_RUN_LENGTH, max(2, _MOST_COMPARED // (_RUNS * d)))
     rows = np.unique(np.minimum(np.arange(_RUNS)[:, None] * n // _RUNS + np.arange(length), n - 1))
@@ -55,7 +58,10 @@ def _share_with_a_close_difference(X: Home, gamma: float) -> float:
 
 
 def collisions_matter(X: Home, gamma: float) -> bool:
-    """All samples are judged by their own entries, and some by their differences from each other."""
+    """Tell whether shared buckets would distort the kernel.
+
+    All samples are judged by their own entries, and some by their differences from each other.
+    """
     counts = effective_nonzeros(X)
     if (counts := counts[counts > 0]).size and np.quantile(counts, _RARE) < _FEWEST_IN_A_SAMPLE:
         return True

@@ -35,7 +35,10 @@ class Estimator(BaseEstimator, Exported):
     backend: BackendName | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """One that an earlier release pickled gains the defaults of the parameters added since."""
+        """Restore the estimator.
+
+        One that an earlier release pickled gains the defaults of the parameters added since.
+        """
         parameters = inspect.signature(type(self)).parameters.values()
         defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
         super().__setstate__(defaults | state)
@@ -63,12 +66,15 @@ def all_or_nothing(fit: Method) -> Method:
 
 
 def seed_from(random_state: Any) -> int:
-    """An int is cgpu's seed itself. None draws from NumPy's global state, as everywhere in scikit-learn."""
+    """Convert `random_state` to a seed.
+
+    An int is cgpu's seed itself. None draws from NumPy's global state, as everywhere in scikit-learn.
+    """
     return resolve_seed(check_random_state(None) if random_state is None else random_state)
 
 
 def samples(X: Any) -> Matrix | Chunked:
-    """X as `cgpu.sketch` takes it, refused in scikit-learn's words if it is a vector, complex or empty."""
+    """Return X as `cgpu.sketch` takes it, refused in scikit-learn's words if it is a vector, complex or empty."""
     matrix, vector = as_matrix(X)
     if vector or matrix.dtype.kind == "c" or 0 in matrix.shape:
         shape = matrix.shape[:1] if vector else matrix.shape
@@ -90,7 +96,7 @@ def check_same_names(fitted: np.ndarray, given: np.ndarray, source: str = "the e
 
 
 def _column_names(X: Any, count: int) -> np.ndarray | None:
-    """The names that X has for its features, if it is not a data frame."""
+    """Return the names that X has for its features, if it is not a data frame."""
     names = names_of(X)
     if names and names.columns is not None and len(names.columns) == count:
         return np.array([str(name) for name in np.asarray(names.columns, object)], object)
@@ -98,13 +104,13 @@ def _column_names(X: Any, count: int) -> np.ndarray | None:
 
 
 def feature_names(X: Any) -> np.ndarray | None:
-    """The names that `validated` would record for X."""
+    """Return the names that `validated` would record for X."""
     validated(recorder := Estimator(), X, reset=True)
     return getattr(recorder, "feature_names_in_", None)
 
 
 def validated(estimator: Any, X: Any, reset: bool) -> Matrix | Chunked:
-    """`samples(X)`, with the number and the names of its features recorded or checked."""
+    """Return `samples(X)`, with the number and the names of its features recorded or checked."""
     matrix, has_names = samples(X), hasattr(estimator, "feature_names_in_")
     is_plain = type(X) is np.ndarray or sp.issparse(X)
     if is_plain and not (reset or has_names) and getattr(estimator, "n_features_in_", None) == matrix.shape[1]:
@@ -140,12 +146,12 @@ def keeping_row_names(transformer: Transformer) -> Transformer:
 
 
 def in_one_product(vectors: int) -> Callable[[int, int], Effort]:
-    """A product counts as small for a tenth as long as a fit does."""
+    """Describe the effort of one product. A product counts as small for a tenth as long as a fit does."""
     return lambda n, d: Effort(10 * vectors)
 
 
 def weights_times(X: Any, matrix: np.ndarray, backend: BackendName | None, offset: np.ndarray | None = None) -> Array:
-    """`X @ matrix + offset` where X lives, for `inverse_transform`. As in scikit-learn, X may be one vector."""
+    """Compute `X @ matrix + offset` where X lives, for `inverse_transform`. As in scikit-learn, X may be one vector."""
     weights, is_vector = as_matrix(X)
     with home_of(samples(weights.T if is_vector else weights), backend, effort=in_one_product(matrix.shape[1])) as home:
         if home.shape[1] != len(matrix):
@@ -158,7 +164,7 @@ def weights_times(X: Any, matrix: np.ndarray, backend: BackendName | None, offse
 
 
 def fitted_rows(estimator: Any, name: str, X: Matrix | Chunked) -> np.ndarray:
-    """A fitted matrix with a column for each of X's features, as it stands now. It is not copied."""
+    """Return a fitted matrix with a column for each of X's features, as it stands now. It is not copied."""
     rows = getattr(estimator, name)
     rows = np.atleast_2d(rows.toarray() if sp.issparse(rows) else np.asarray(rows))
     if rows.shape[1] != X.shape[1]:
@@ -167,5 +173,5 @@ def fitted_rows(estimator: Any, name: str, X: Matrix | Chunked) -> np.ndarray:
 
 
 def projected(T: Sketch, X: Matrix | Chunked, backend: BackendName | None) -> Array:
-    """`X @ T.T` as one array."""
+    """Compute `X @ T.T` as one array."""
     return T.apply(contents(X, "X").matrix, axis=1, backend=backend)

@@ -176,7 +176,7 @@ class ConsensusNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
         return self
 
     def transform(self, X: MatrixLike) -> Array:
-        """The nonnegative weights with which the components fit each sample best.
+        """Find the nonnegative weights with which the components fit each sample best.
 
         Parameters
         ----------

@@ -48,7 +48,7 @@ def _checked_factor(factor: Any, name: str, shape: tuple[Any, Any]) -> np.ndarra
 
 
 def nonnegative_components(estimator: Any, X: Any) -> np.ndarray:
-    """The estimator's `components_` as they stand, which the user may have changed."""
+    """Return the estimator's `components_` as they stand, which the user may have changed."""
     components = fitted_rows(estimator, "components_", X)
     if not (components.size and components.min() >= 0):
         raise ValueError("components_ is empty, or has NaN or negative values; set nonnegative ones, or fit again")
@@ -122,7 +122,7 @@ class NMF(Estimator, _Original):
         self.nan_policy = nan_policy
 
     def _given_factors(self, X: Any, W: Any, H: Any, *, update_H: bool) -> tuple[int, list[np.ndarray]]:
-        """The number of components, and H's transpose and W as far as they are to be used."""
+        """Return the number of components, and H's transpose and W as far as they are to be used."""
         (n, d), k = X.shape, None if self.n_components == "auto" else self.n_components or X.shape[1]
         if update_H and self.init != "custom":
             if W is not None or H is not None:
@@ -154,7 +154,7 @@ class NMF(Estimator, _Original):
             check_same_names(names, self.feature_names_in_, "H's columns")
 
     def _solve(self, X: Any, k: int, given: list[np.ndarray], *, update_H: bool) -> NMFResult:
-        """X and the given factors have been validated."""
+        """Run the solver. X and the given factors have been validated."""
         if (loss := loss_named(self.beta_loss)) is None:
             return self._by_scikit_learn(X, given, update_H=update_H)
         keeps_zeros = self.solver == "mu" and update_H and not all(factor.all() for factor in given)
@@ -238,7 +238,7 @@ class NMF(Estimator, _Original):
         return self
 
     def transform(self, X: MatrixLike) -> Array:
-        """The nonnegative weights with which the components fit each sample best.
+        """Find the nonnegative weights with which the components fit each sample best.
 
         Parameters
         ----------
@@ -283,7 +283,7 @@ def non_negative_factorization(
     random_state: Seed = None, verbose: int = 0, shuffle: bool = False, backend: BackendName | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
 ) -> tuple[Array, Floats, int]:  # fmt: skip
-    """A drop-in for `sklearn.decomposition.non_negative_factorization`: ``X ≈ W @ H``.
+    """Factorise X, as a drop-in for `sklearn.decomposition.non_negative_factorization`: ``X ≈ W @ H``.
 
     Parameters
     ----------

@@ -23,7 +23,7 @@ class WeightedClasses(NamedTuple):
 
 
 def _checked_weights(weights: Any, name: str, labels: Any) -> np.ndarray:
-    """One finite weight, not negative, for each label. A single number serves for all."""
+    """Return one finite weight, not negative, for each label. A single number serves for all."""
     is_single = np.isscalar(weights) or getattr(weights, "ndim", None) == 0
     weights = as_host_vector([weights] * len(labels) if is_single else weights, name)
     if len(weights) != len(labels):
@@ -36,7 +36,7 @@ def _checked_weights(weights: Any, name: str, labels: Any) -> np.ndarray:
 
 
 def _weights(y: np.ndarray, sample_weight: Any, class_weight: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The samples' own weights, and those times their classes' weights."""
+    """Return the samples' own weights, and those times their classes' weights."""
     weights = np.ones(len(y))
     if sample_weight is not None:
         weights = _checked_weights(sample_weight, "sample_weight", range(len(y)))

@@ -81,7 +81,7 @@ class BaseLinearSVC(Estimator):
         return np.asarray(self.classes_)[labels]
 
     def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The fraction of the samples that are classified correctly.
+        """Return the fraction of the samples that are classified correctly.
 
         Parameters
         ----------

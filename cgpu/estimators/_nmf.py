@@ -51,7 +51,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
     votes_ : ndarray of shape (n_samples,)
         How often each sample was the extreme of a random projection.
     n_iter_, converged_ : int, bool
-        The sweeps of the refinement, or 1 for the one fit of the weights without it; and whether it settled.
+        The iterations of the refinement, or 1 for the one fit of the weights without it; and whether it converged.
 
     Examples
     --------
@@ -147,7 +147,7 @@ class SeparableNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
     @overload
     def transform(self, X: MatrixLike) -> Array: ...
     def transform(self, X: MatrixLike) -> Array:
-        """The nonnegative weights with which the components fit each row best.
+        """Find the nonnegative weights with which the components fit each row best.
 
         Parameters
         ----------

@@ -79,7 +79,7 @@ class patch_sklearn(Exported):
         return self
 
     def __exit__(self, *_: object) -> None:
-        """Blocks may overlap, in threads too. The last one to end restores the names."""
+        """End the block. Blocks may overlap, in threads too. The last one to end restores the names."""
         with _lock:
             if self in _active:
                 _active.remove(self)

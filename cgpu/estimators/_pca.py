@@ -112,7 +112,10 @@ class _BasePCA(Estimator, _Original):
         return Standardisation(means, getattr(self, "scale_", None), getattr(self, "bounds_", None))
 
     def _deviations(self) -> np.ndarray | None:
-        """Those of the scores, with zero for a component that is only rounding. Only whitening cannot do without."""
+        """Return those of the scores, with zero for a component that is only rounding.
+
+        Only whitening cannot do without.
+        """
         if not (self.whiten or hasattr(self, "explained_variance_")):
             return None
         k = len(self.components_)
@@ -189,7 +192,7 @@ class _BasePCA(Estimator, _Original):
     @overload
     def inverse_transform(self, X: MatrixLike) -> Array: ...
     def inverse_transform(self, X: MatrixLike) -> Array:
-        """The points that have those scores.
+        """Map scores back to the space of the features.
 
         Parameters
         ----------
@@ -210,7 +213,9 @@ class _BasePCA(Estimator, _Original):
         )
 
     def score_samples(self, X: MatrixLike) -> Floats:
-        """The log-likelihood of each sample, as in `PCA`. With `scale` it is that of the scaled, clipped sample.
+        """Compute the log-likelihood of each sample, as in `PCA`.
+
+        With `scale` it is that of the scaled, clipped sample.
 
         Parameters
         ----------

@@ -165,7 +165,7 @@ class CountGaussProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Es
     @overload
     def inverse_transform(self, X: MatrixLike) -> Array: ...
     def inverse_transform(self, X: MatrixLike) -> Array:
-        """The shortest points whose projections are X.
+        """Return the shortest points whose projections are X.
 
         Parameters
         ----------

@@ -122,15 +122,15 @@ class SketchedSVC(ClassifierMixin, BaseLinearSVC):
                 check_positive("tol", self.tol),
                 check_count("max_iter", self.max_iter),
             )
-            planes = self._trained_exactly(X, weighted, *limits, seed, rank=size)
+            trained = self._trained_exactly(X, weighted, *limits, seed, rank=size)
         else:
             Z, count = to_host(projected(self.operator_, X, self.backend)), len(weighted.classes)
-            planes = train_projected(
+            trained = train_projected(
                 Z, self.operator_, weighted.labels, count, weighted.weights, self.C, self.solver, self.tol
             )
-        self.classes_, self.solver_, self.n_iter_ = weighted.classes, planes.solver, planes.iterations
-        self.normals_, self.intercept_ = planes.normals, planes.intercepts
-        self.margin_ = float(planes.margins[0]) if len(self.classes_) == 2 else planes.margins
+        self.classes_, self.solver_, self.n_iter_ = weighted.classes, trained.solver, trained.iterations
+        self.normals_, self.intercept_ = trained.normals, trained.intercepts
+        self.margin_ = float(trained.margins[0]) if len(self.classes_) == 2 else trained.margins
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -151,8 +151,8 @@ class SketchedSVC(ClassifierMixin, BaseLinearSVC):
     def _scores(self, X: Matrix | Chunked) -> Floats:
         if self.solver_ == "newton":
             return super()._scores(X)
-        planes = Hyperplanes(self.normals_, self.intercept_, self.solver_)
-        return planes.scores(to_host(projected(self.operator_, X, self.backend)))
+        trained = Hyperplanes(self.normals_, self.intercept_, self.solver_)
+        return trained.scores(to_host(projected(self.operator_, X, self.backend)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

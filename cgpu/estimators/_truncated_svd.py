@@ -124,7 +124,7 @@ class TruncatedSVD(Estimator, _Original):
         return weights_times(X, fitted_rows(self, "components_", X).T, self.backend)
 
     def inverse_transform(self, X: MatrixLike) -> Array:
-        """The points that have those scores.
+        """Map scores back to the space of the features.
 
         Parameters
         ----------

@@ -39,7 +39,10 @@ def _on_cuda(T: Any, axis: int, context: Any, out: Any, x: Any) -> None:
 
 
 def _lowered(callback: Any, x: Any, *, text: str, adjoint: bool, axis: int) -> Any:
-    """A callback works in XLA's own buffers. Without one, x and the result go through the host."""
+    """Express the product for XLA.
+
+    A callback works in XLA's own buffers. Without one, x and the result go through the host.
+    """
     T, result = operator_from(text, adjoint), _result_type(x, text, adjoint, axis)
     described = jax.ShapeDtypeStruct(result.shape, result.dtype)
     if not (x.size and result.size):
@@ -60,7 +63,7 @@ def _eagerly(x: Any, **settings: Any) -> Any:
 
 
 def _along(x: Any, text: str, adjoint: bool, axis: int) -> Any:
-    """The product along an axis of any array. Only an axis in the middle has to be moved."""
+    """Return the product along an axis of any array. Only an axis in the middle has to be moved."""
     before, after, n = x.shape[:axis], x.shape[axis + 1 :], x.shape[axis]
     if after and not before:
         out = _product.bind(x.reshape(n, math.prod(after)), text=text, adjoint=adjoint, axis=0)

@@ -22,13 +22,13 @@ def rank_of(values: np.ndarray, dtype: np.dtype) -> int:
 
 
 def rank_is_in_doubt(values: np.ndarray, dtype: np.dtype) -> bool:
-    """Whether a value below the cutoff is larger than rounding makes them."""
+    """Tell whether a value below the cutoff is larger than rounding makes them."""
     noise = max(_RESOLUTION, float(np.finfo(dtype).eps)) * values.max(initial=0)
     return bool((values[rank_of(values, dtype) :] > noise).any())
 
 
 def norms(M: np.ndarray) -> np.ndarray:
-    """The norms of the columns, without overflow."""
+    """Return the norms of the columns, without overflow."""
     largest = np.abs(M).max(axis=0, initial=0)
     return largest * np.linalg.norm(M / np.where(largest, largest, 1), axis=0)
 
@@ -47,12 +47,14 @@ class Solution:
 
     @classmethod
     def for_zero_matrix(cls, d: int, b_norms: np.ndarray) -> Solution:
-        """x = 0, which leaves all of b."""
+        """Return x = 0, which leaves all of b."""
         sides = len(b_norms)
         return cls(np.zeros((d, sides)), b_norms, b_norms, np.zeros(sides), np.ones(sides, bool))
 
     def unless_worse_than(self, other: Solution) -> Solution:
-        """For each side ours, unless the other converged where we did not, or fits better beyond rounding."""
+        """Keep this solution for each right-hand side, unless the other converged where we did not, or fits better
+        beyond rounding.
+        """
         fits = self.objectives + self.uncertainties / _ACCEPTED <= other.objectives + other.uncertainties
         ours = np.where(self.converged == other.converged, fits, self.converged)
         return Solution(*(np.where(ours, mine, getattr(other, name)) for name, mine in vars(self).items()))

@@ -30,7 +30,7 @@ def sketches(A: Home, rows: int, nonzeros: int, seed: int) -> Iterator[CountSket
 
 
 def reduce_system(A: Home, b: Array | None, S: CountSketch | None) -> np.ndarray:
-    """The R of [SA, Sb], or of [A, b] itself. Sums in float32 would pass their own rounding off as rank."""
+    """Return the R of [SA, Sb], or of [A, b] itself. Sums in float32 would pass their own rounding off as rank."""
     if S is None:
         return triangular_factor(A, appended=b)
     small_b = None if b is None else sketch(derived(A, b), S)
@@ -58,7 +58,7 @@ class Preconditioner:
         return self.values[0] / self.values[self.rank - 1]
 
     def lost_rank(self, A: Home, seed: int) -> bool:
-        """Whether the stand-in annihilates directions that A does not. Two random ones tell."""
+        """Tell whether the stand-in annihilates directions that A does not. Two random ones tell."""
         if not (count := len(self.values) - self.rank):
             return False
         probes = self.directions[:, self.rank :] @ Gaussian(count, 2, seed).toarray()

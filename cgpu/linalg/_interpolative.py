@@ -22,7 +22,7 @@ _TIE = 1e-9
 
 
 def _pivots(Z: Array, k: int) -> np.ndarray:
-    """The rows that the first k steps of a pivoted QR factorisation of `Z.T` take."""
+    """Return the rows that the first k steps of a pivoted QR factorisation of `Z.T` take."""
     Z = Z.astype(np.float64) / (float(np.abs(Z).max()) or 1)
     basis, chosen = Z[:0], list[int]()
     squared_norms = np.square(Z).sum(axis=1)
@@ -46,7 +46,7 @@ def _pivots(Z: Array, k: int) -> np.ndarray:
 
 
 def _weights(X: Home, chosen: np.ndarray) -> Array:
-    """The transpose of the P that fits best."""
+    """Return the transpose of the P that fits best."""
     C = X.hold(columns(X, chosen, "lazy").astype(np.float64, copy=False))
     Q = orthonormal(X, C)
     R = inner(derived(X, Q), C, "host")

@@ -32,7 +32,7 @@ def _scores(A: Home, basis: np.ndarray) -> Array:
 
 
 def _made_exact(A: Home, basis: np.ndarray) -> np.ndarray:
-    """A basis that makes A orthonormal to rounding, from one that nearly does."""
+    """Return a basis that makes A orthonormal to rounding, from one that nearly does."""
     table = A.collect(np.pad(basis, ((0, 1), (0, 0))))
     return basis @ Whitening(overlaps(table, normal_product(A, table))).forward
 
@@ -69,7 +69,7 @@ def leverage_scores(A: HostMatrix, seed: Seed = ..., *, backend: BackendName | N
 @overload
 def leverage_scores(A: MatrixLike, seed: Seed = ..., *, backend: BackendName | None = ...) -> Array: ...
 def leverage_scores(A: MatrixLike, seed: Seed = None, *, backend: BackendName | None = None) -> Array:
-    """How much each row of A weighs in its range: from 0 to 1, and summing to about the rank.
+    """Compute how much each row of A weighs in its range: from 0 to 1, and summing to about the rank.
 
     They are exact for sparse A, and for dense A wherever that is the cheaper. Otherwise, with high probability,
     every score is within a factor of 2 of the exact one.

@@ -31,7 +31,7 @@ def _is_cheap(A: Home) -> bool:
 
 
 def _sample_is_hopeless(A: Home) -> bool:
-    """Whether the columns that some evenly spaced rows touch are nearly dependent there. It takes no pass."""
+    """Tell whether the columns that some evenly spaced rows touch are nearly dependent there. It takes no pass."""
     n, d = A.shape
     step = n // (_SAMPLED_ROWS_PER_COLUMN * d)
     if step < 8 or A.passes_are_costly or not isinstance(A.matrix, Dense):
@@ -54,7 +54,7 @@ def _cholesky(gram: np.ndarray, used: np.ndarray) -> np.ndarray | None:
 
 
 def normal_equations(A: Home, b: Array | None, ridge: float = 0.0) -> tuple[Preconditioner, np.ndarray] | None:
-    """The preconditioner that makes A orthonormal, and `A.T @ b`; or None, if a sketch is cheaper or safer."""
+    """Return the preconditioner that makes A orthonormal, and `A.T @ b`; or None, if a sketch is cheaper or safer."""
     d = A.shape[1]
     if not _is_cheap(A) or (not ridge and _sample_is_hopeless(A)):
         return None

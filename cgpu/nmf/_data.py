@@ -21,19 +21,19 @@ from cgpu._passes.views.units import has_tiny_column, in_column_units, in_safe_u
 # The norm of the negative part over that of X. No nonnegative product can have a smaller relative error.
 _NEGATIVE_WARNING, _NEGATIVE_ERROR = 0.1, 0.2
 _NOISE_FRACTION = 0.3  # of a column's energy that is negative; pure noise has a half
-_GUESSED_K, _USUAL_SWEEPS, _SEARCHED_PROBLEMS = 10, 50, 15_000
+_GUESSED_K, _USUAL_ITERATIONS, _SEARCHED_PROBLEMS = 10, 50, 15_000
 
 Result = TypeVar("Result")
 
 
 def without_nan(values: Array) -> Array:
-    """A copy with zeros in place of NaN."""
+    """Return a copy with zeros in place of NaN."""
     return evaluated(lambda x: np.where(x == x, x, 0), values)
 
 
 class Data:
     def __init__(self, X: Home, known_moments: Moments | None = None, unit: float = 1.0) -> None:
-        """X is the user's matrix over `unit`. The sums are in the memory that its results go to."""
+        """Describe X. X is the user's matrix over `unit`. The sums are in the memory that its results go to."""
         self.X, self._known_moments, self.unit = X, known_moments, unit
         self._undivided = X
         self.with_missing: Home | None = None
@@ -41,7 +41,7 @@ class Data:
 
     @classmethod
     def omitting_nan(cls, X: Home) -> Data:
-        """The data of an X in which NaN marks a missing value."""
+        """Return the data of an X in which NaN marks a missing value."""
         try:
             return cls.in_safe_unit(X)
         except NotFinite:
@@ -57,7 +57,10 @@ class Data:
         return data
 
     def with_every_column_in_range(self) -> Data:
-        """The data with a unit for each column, if one for all hides some. A selector may see only directions."""
+        """Return the data with a unit for each column, if one for all hides some.
+
+        A selector may see only directions.
+        """
         # Squares of float32 values cannot underflow in the float64 sums, so only a unit can hide such a column.
         if self.unit == 1 and not (self.X.dtype == np.float64 and has_tiny_column(self._moments, self.X.dtype)):
             return self
@@ -91,7 +94,7 @@ class Data:
         return total(same, self._moments.negative_squares) > 0
 
     def seen_as(self, X: Home) -> Data:
-        """The same data in another form."""
+        """Return the same data in another form."""
         return Data(X, self._moments, self.unit)
 
     @functools.cached_property
@@ -116,20 +119,25 @@ class Data:
             warn(message)
 
 
-def effort_for(k: int | None, sweeps: int, n: int, d: int) -> Effort:
-    """The sketch and the passes around it, the sweeps, and one nonnegative least-squares problem for each column."""
+def effort_for(k: int | None, iterations: int, n: int, d: int) -> Effort:
+    """Return the sketch and the passes around it, the iterations, and one nonnegative least-squares problem for each
+    column.
+    """
     k = min(k or _GUESSED_K, n, d)
-    return Effort(vectors=150 + 2 * k * sweeps, problems=d + _SEARCHED_PROBLEMS, variables=k)
+    return Effort(vectors=150 + 2 * k * iterations, problems=d + _SEARCHED_PROBLEMS, variables=k)
 
 
 def run_on_data(
     algorithm: Callable[[Data], Result], X: Any, backend: BackendName | None, k: int | None, *, fits: int = 0,
     by_core: bool = False, transposed: bool = False, omits_nan: bool = False,
 ) -> Result:  # fmt: skip
-    """`by_core` takes a Kronecker product's core. `k` and the iterative `fits` only help to choose a backend."""
+    """Run a solver on X.
+
+    `by_core` takes a Kronecker product's core. `k` and the iterative `fits` only help to choose a backend.
+    """
     if by_core and isinstance(X, Kronecker):
         return algorithm(Data(*core_of(X, backend)))
-    effort = functools.partial(effort_for, k, _USUAL_SWEEPS * fits)
+    effort = functools.partial(effort_for, k, _USUAL_ITERATIONS * fits)
     home = home_of(X, backend, transposed=transposed, effort=effort)
     prepare = Data.omitting_nan if omits_nan else Data.in_safe_unit
     return run_algorithm(lambda home: algorithm(prepare(home)), home, "NMF")

@@ -75,7 +75,7 @@ def _settings_for(X: Any, settings: Settings) -> Settings:
 
 
 def _refined(data: Data, problem: NMFProblem, W: Array) -> tuple[Array, int, bool]:
-    """W after HALS has started from it, the iterations, and whether they converged.
+    """Return W after HALS has started from it, the iterations, and whether they converged.
 
     The longer side of X stands for the samples, as that is the side along which files and clusters are usually cut.
     """
@@ -111,7 +111,7 @@ def find_anchors(
     projections: int | None = None, seed: Seed = None, backend: BackendName | None = None, *,
     nonzeros: int | None = None,
 ) -> Indices:  # fmt: skip
-    """The anchors that `factorize` would give for the same arguments, without fitting any weights.
+    """Find the anchors that `factorize` would give for the same arguments, without fitting any weights.
 
     Parameters
     ----------
@@ -177,9 +177,9 @@ def factorize(
     sum_to_one : bool
         Each column of H sums to one, as abundances do.
     tol : float
-        The refinement stops when no factor turns by more than 4·tol radians for each sweep without extrapolation.
+        The refinement stops when no component's direction changes by more than 4·tol radians per iteration.
     max_iter : int
-        Its most sweeps. Stopping there warns.
+        The most iterations of the refinement. It warns if it stops there.
 
     Returns
     -------

@@ -26,22 +26,25 @@ class Split(abc.ABC):
     """It goes to Dask's workers."""
 
     def __init__(self, shape: tuple[int, int], seed: int, most_rows: int) -> None:
-        """Fits are judged on at most so many samples, which are held in memory."""
+        """Plan the split. Fits are judged on at most so many samples, which are held in memory."""
         self._shape, self._seed, self._most_rows = shape, seed, most_rows
 
     @abc.abstractmethod
     def _for_training(self, X: Matrix, rows: np.ndarray) -> Matrix:
-        """What the fit sees of those rows, which are on the host."""
+        """Return what the fit sees of those rows, which are on the host."""
 
     @abc.abstractmethod
     def test_rows(self) -> np.ndarray:
-        """The samples on which fits are judged."""
+        """Return the samples on which fits are judged."""
 
     @abc.abstractmethod
     def losses(
         self, X: Home, test: Matrix, rows: np.ndarray, problem: NMFProblem, fits: list[np.ndarray]
     ) -> list[float]:
-        """The held-out loss of each fit's components. `test` has those rows of X, on the host and without repeats."""
+        """Return the held-out loss of each fit's components.
+
+        `test` has those rows of X, on the host and without repeats.
+        """
 
     def for_training(self, X: Matrix, top: int) -> Matrix:
         found = self._for_training(X.map_arrays(to_host), np.arange(top, top + X.shape[0]))

@@ -71,7 +71,7 @@ def _has_only_integers(X: Home) -> bool:
 
 
 def _components(data: Data, problem: NMFProblem, sizes: list[int], seed: int) -> list[np.ndarray]:
-    """The components for each size, as rows. The fits share their passes where those are costly."""
+    """Return the components for each size, as rows. The fits share their passes where those are costly."""
     if not data.total:
         raise ValueError("X has too few nonzero values to hold any out; check that it is the right matrix")
     samples, found = Samples(data, problem.tol), dict[int, np.ndarray]()

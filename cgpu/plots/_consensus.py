@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 
 def plot_consensus(model: Any) -> Figure:
-    """The stability and the error against k, with the chosen k marked.
+    """Plot the stability and the error against k, with the chosen k marked.
 
     Parameters
     ----------

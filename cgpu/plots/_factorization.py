@@ -58,7 +58,7 @@ def draw_diagnostics(figure: Any, X: Any, result: Factorization) -> None:
 
 
 def plot_factorization(X: MatrixLike, result: Factorization[Array]) -> Figure:
-    """The vote scree, the error against k, and H, side by side.
+    """Plot the vote scree, the error against k, and H, side by side.
 
     Parameters
     ----------

@@ -58,18 +58,18 @@ def _is_ordered(axis: Axis) -> bool:
 
 
 def _grid(axis: Axis) -> tuple[Axis, Axis, bool]:
-    """A grid's vertical and horizontal axes, and whether that is the reverse of their stored order."""
+    """Return a grid's vertical and horizontal axes, and whether that is the reverse of their stored order."""
     down, across = axis.factors
     return (across, down, True) if down.compass_points == "EW" else (down, across, False)
 
 
 def _draw_maps(factor: np.ndarray, axis: Axis, titles: list[str], figure: Any) -> None:
-    (down, across, is_turned), is_signed = _grid(axis), np.nanmin(factor) < 0
+    (down, across, is_transposed), is_signed = _grid(axis), np.nanmin(factor) < 0
     y, x = (each.positions if _is_ordered(each) else np.arange(each.size) for each in (down, across))
     for axes, values in zip(_panels(figure, titles, axis), factor.T, strict=True):
         image, top = values.reshape([each.size for each in axis.factors]), np.nanmax(np.abs(values)) or 1
         colours = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if is_signed else {"cmap": "viridis"}
-        mesh = axes.pcolormesh(x, y, image.T if is_turned else image, rasterized=True, **colours)
+        mesh = axes.pcolormesh(x, y, image.T if is_transposed else image, rasterized=True, **colours)
         axes.set(xlabel=_axis_label(across), ylabel=_axis_label(down), facecolor="0.85", box_aspect=_aspect(axis))
         if not _is_ordered(down):  # an image's first line is its top
             axes.invert_yaxis()
@@ -110,7 +110,7 @@ def _draw_top_names(factor: np.ndarray, axis: Axis, titles: list[str], figure: A
 
 
 def section_for(factor: np.ndarray, axis: Axis, titles: list[str], heading: str) -> Section:
-    """`factor` has a row for each place on the axis, and a column for each title."""
+    """Plan the drawing of one factor. `factor` has a row for each place on the axis, and a column for each title."""
     heading += f" (the first {MOST_PANELS})" * (len(titles) > MOST_PANELS)
     factor, titles = factor[:, :MOST_PANELS], titles[:MOST_PANELS]
     down, across = _layout(len(titles), axis)

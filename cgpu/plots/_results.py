@@ -31,7 +31,10 @@ def _stacked(sections: list[Section]) -> Figure:
 
 
 def plot_nmf(X: Any, result: Factorization, factors: Factors, titles: list[str]) -> Figure:
-    """A nameless W is drawn unless it is sparse, or H's names tell more. Spare room goes to the votes."""
+    """Draw both factors.
+
+    A nameless W is drawn unless it is sparse, or H's names tell more. Spare room goes to the votes.
+    """
     sections, weights = [], factors["H"][1]
     if "W" in factors:
         W, rows = factors["W"]

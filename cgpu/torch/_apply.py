@@ -24,7 +24,7 @@ def _empty_result(x: Tensor, text: str, adjoint: bool, dim: int, backend: str = 
 
 
 def sparse_matrix(x: Tensor, row_dims: list[int], column_dims: list[int]) -> Tensor:
-    """A sparse tensor with those dimensions flattened into rows, and those into columns."""
+    """Return a sparse tensor with those dimensions flattened into rows, and those into columns."""
     if x.dense_dim():
         raise ValueError("a tensor is sparse in some dimensions only; convert it with to_dense().to_sparse()")
     x = x.to_sparse_coo()
@@ -39,7 +39,7 @@ def sparse_matrix(x: Tensor, row_dims: list[int], column_dims: list[int]) -> Ten
 
 
 def _as_samples(x: Tensor, dim: int) -> Tensor:
-    """A matrix with a row for each place in the batch."""
+    """Return a matrix with a row for each place in the batch."""
     batch = [each for each in range(x.ndim) if each != dim]
     if x.layout != torch.strided:
         return sparse_matrix(x, batch, [dim])
@@ -111,7 +111,7 @@ def _differentiable(x: Tensor, text: str, adjoint: bool, dim: int, backend: str)
 
 
 def apply_on(backend: str | None, T: LinearMap, x: Tensor, dim: int = -1) -> Tensor:
-    """`apply`, as one of the many products of a call that has settled its backend."""
+    """Run `apply`, as one of the many products of a call that has chosen its backend."""
     return _differentiable(x, *spelled(T), checked_axis(T, x.shape, dim, "dim"), backend or "")
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cgpu._base.chunked import Chunked
 from cgpu._operators import CountGauss, Sketch
-from cgpu.backends._choice import Execution, settle
+from cgpu.backends._choice import Execution, choose_execution
 from cgpu.backends._costs import SMALL_FIT
 
 from ._apply import apply_on, sparse_matrix
@@ -80,16 +80,19 @@ def _explain(named: dict[Any, Tensor]) -> str:
     return "the gradients are finite, but their sums overflow; scale them down"
 
 
-def settle_batch(T: Sketch, batch: int, device: torch.device) -> Execution:
-    """The products with the blocks and the stages of T all take the backend that suits the whole."""
-    if torch.compiler.is_compiling():  # each product then settles for itself, when it runs
+def batch_execution(T: Sketch, batch: int, device: torch.device) -> Execution:
+    """Choose one backend for a batch.
+
+    The products with the blocks and the stages of T all take the backend that suits the whole.
+    """
+    if torch.compiler.is_compiling():  # each product then chooses its own backend, when it runs
         return Execution(None)
     whole = Chunked(shape=(T.shape[1], batch), dtype=np.dtype(float), sparse=False, on_host=device.type != "cuda")
-    return settle(whole, None, is_small=lambda: T._cost(whole, axis=0) <= SMALL_FIT)
+    return choose_execution(whole, None, is_small=lambda: T._cost(whole, axis=0) <= SMALL_FIT)
 
 
 def in_stages(T: Sketch) -> tuple[Sketch, Finish]:
-    """The operator whose blocks the parameters meet, and what is then done once to the sum."""
+    """Return the operator whose blocks the parameters meet, and what is then done once to the sum."""
     if not isinstance(T, Sketch):
         raise TypeError(f"T must be a CountGauss, CountSketch or Gaussian, not {type(T).__name__}")
     if isinstance(T, CountGauss) and T.buckets < T.shape[1]:
@@ -98,10 +101,10 @@ def in_stages(T: Sketch) -> tuple[Sketch, Finish]:
 
 
 def projected(T: Sketch, S: Sketch, grads: Gradients, finish: Finish) -> Tensor:
-    """`finish` of the sum of each parameter times its own columns of S, which are the stages of T."""
+    """Apply `finish` to the sum of each parameter times its own columns of S, which are the stages of T."""
     named = _by_name(grads, S.shape[1])
     first = next(iter(named.values()))
-    backend = settle_batch(T, len(first), first.device).backend
+    backend = batch_execution(T, len(first), first.device).backend
     most_copied, start, total = max(_LEAST_COPY, len(first) * S.shape[1] // _COPIED_FRACTION), 0, 0
     for gradient in named.values():
         for run in _flat_runs(gradient, most_copied):
@@ -114,7 +117,7 @@ def projected(T: Sketch, S: Sketch, grads: Gradients, finish: Finish) -> Tensor:
 
 
 def project_gradients(T: Sketch, grads: Gradients) -> Tensor:
-    """T times each example's gradients, as if they were flattened and joined in order. They never are.
+    """Multiply T by each example's gradients, as if they were flattened and joined in order. They never are.
 
     Parameters
     ----------

@@ -103,7 +103,7 @@ def _skipped_lines(
         return options.header_rows, top.lines()[: options.header_rows]
     if skipped := count_metadata(top.lines()):
         where = numbered("line", range(1, skipped + 1))
-        account.enter(f"took {where} as metadata: {excerpt(top.text)}; --header-rows (header_rows=) settles it")
+        account.enter(f"took {where} as metadata: {excerpt(top.text)}; --header-rows (header_rows=) overrides that")
     return skipped, []
 
 
@@ -126,7 +126,7 @@ def table_source(
     announced = dialect.announced_rows if dialect else layout.preamble.announced_rows
     body = partial(rows_below, layout.header_rows, layout.delimiter)
     decimal = DecimalMark(options.decimal, layout, body, account, path)
-    decimal.settle(layout.preamble.data)
+    decimal.decide(layout.preamble.data)
     reader = ValueReader(layout, decimal, account, mend_for_a_gap)
 
     def parts() -> Iterator[UnreadPiece]:

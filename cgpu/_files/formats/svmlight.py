@@ -130,7 +130,7 @@ def read_svmlight(path: Path, options: Options, account: Account) -> Source:
         base = 0 if any(map(_has_index_zero, text_chunks(path, skip))) else 1
         if base:
             account.enter(
-                "no index 0 appears, so indices were taken to count from 1; --index-base (index_base=) settles it"
+                "no index 0 appears, so indices were taken to count from 1; --index-base (index_base=) overrides that"
             )
     if options.width is None:
         account.enter("the largest index was taken as the width; --width (width=) makes several files agree")

@@ -112,7 +112,7 @@ def without_annotations(columns: Columns, annotations: frozenset[int]) -> Column
 
 
 def with_late_text(columns: Columns, sampled: list[Row], all_rows: Callable[[], Iterable[Row]]) -> Columns:
-    """Settle each column that has only gaps in the sample by its first cell in the file that is text or a number."""
+    """Decide each column that has only gaps in the sample by its first cell in the file that is text or a number."""
 
     def bears_on(column: int, row: Row) -> bool:
         return column < len(row.cells) and (is_number(row.cells[column]) or is_text(row.cells[column]))

@@ -52,15 +52,15 @@ class DecimalMark:
         """Whether the first rows show it beyond doubt."""
         self._layout, self._chunks, self._account, self._path = layout, chunks, account, path
 
-    def settle(self, rows: Iterable[Row]) -> None:
-        """Settle it if these rows need it: by most of their cells or, if none of those tells, by the whole file."""
+    def decide(self, rows: Iterable[Row]) -> None:
+        """Decide it if these rows need it: by most of their cells or, if none of those tells, by the whole file."""
         if self.known or not (cells := list(itertools.islice(_marked_cells(rows, self._layout), _MOST_VOTES))):
             return
         votes = Counter(filter(None, (_mark_shown_by(cell) for _, cell in cells)))
         self.known = votes.most_common(1)[0][0] if votes else self._from_the_whole_file()
         self.is_evident = bool(votes) and cells[0][0] <= self._layout.preamble.data[-1].number
         if self.known == ",":
-            self._account.enter("took the comma as the decimal mark; --decimal (decimal=) settles it")
+            self._account.enter("took the comma as the decimal mark; --decimal (decimal=) overrides that")
 
     def _search(self, may_hold: Callable[[bytes], bool]) -> Iterator[Cell]:
         """The marked cells of each chunk that passes the test. The file's bytes are tried first, which is quick."""
@@ -87,7 +87,8 @@ class DecimalMark:
         if doubtful is None:
             if self._layout.delimiter != ",":
                 self._account.enter(
-                    "took the point as the decimal mark, though it may group thousands; --decimal (decimal=) settles it"
+                    "took the point as the decimal mark, though it may group thousands; "
+                    "--decimal (decimal=) overrides that"
                 )
             return "."
         shown = (_mark_shown_by(cell) for _, cell in self._search(lambda text: b"." in text or b"," in text))
@@ -95,5 +96,5 @@ class DecimalMark:
             return mark
         raise FileError(
             f"line {doubtful[0]}: the comma in {excerpt(doubtful[1])} may mark decimals or thousands; "
-            "settle it with --decimal , or --decimal . (decimal=)"
+            "choose with --decimal , or --decimal . (decimal=)"
         )

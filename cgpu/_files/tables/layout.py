@@ -1,6 +1,6 @@
 """Works out how a table of text is laid out, in stages that each take what the earlier ones found.
 
-The first rows give each column its role, and every later row is held to that. What they leave open is settled by the
+The first rows give each column its role, and every later row is held to that. What they leave open is decided by the
 first cell in the file that bears on it.
 """
 
@@ -60,7 +60,7 @@ def _refuse_two_or_one(preamble: Preamble, columns: Columns, chunks: Iterator[Te
     one_name_over_two = len(preamble.header) == 1 and columns.width == 2 and columns.first == 0
     if one_name_over_two and not any(re.search(r"\.(?<=\d\.)\d", chunk.text) for chunk in chunks):
         raise FileError(
-            f"line {preamble.data[0].number} may be two columns, or one with a decimal comma; settle it with "
+            f"line {preamble.data[0].number} may be two columns, or one with a decimal comma; choose with "
             "--delimiter , or --delimiter ';' (delimiter=)"
         )
 

@@ -25,7 +25,7 @@ def _enter_preamble(layout: TableLayout, account: Account) -> None:
         is_header = row.cells is layout.preamble.header and (filled_width(row.cells) > 1 or layout.columns.stop == 1)
         account.enter(
             f"took line {number} as {'the header' if is_header else 'a title'}: {excerpt(row.text)}; "
-            "--header-rows (header_rows=) settles it"
+            "--header-rows (header_rows=) overrides that"
         )
 
 
@@ -53,7 +53,7 @@ def _enter_columns(
     if names := list(range(columns.margin, columns.first)):
         example = excerpt("".join(layout.preamble.data[0].cells[columns.margin :][:1]))
         account.enter(
-            f"took {where(names)} as row names: {example}, ...; --name-columns (name_columns=) settles it",
+            f"took {where(names)} as row names: {example}, ...; --name-columns (name_columns=) overrides that",
             routine=names_are_given,
         )
     if described := sorted(columns.texts & annotations):
@@ -66,7 +66,7 @@ def enter_layout(layout: TableLayout, options: Options, account: Account, annota
     if rival := layout.sample.rival:
         account.enter(
             f"took {layout.delimiter!r} as the delimiter, though {rival!r} would also give a table; "
-            "--delimiter (delimiter=) settles it"
+            "--delimiter (delimiter=) overrides that"
         )
     _enter_preamble(layout, account)
     if options.header_rows is None and _may_start_with_a_header(layout):

@@ -123,7 +123,7 @@ class ValueReader:
         if table is None:
             table = self._with_numpy(chunk)
         if table is None and not self.decimal.known:
-            self.decimal.settle(layout.rows_in(chunk))
+            self.decimal.decide(layout.rows_in(chunk))
             table = self._with_numpy(chunk) if self.decimal.known else None
         is_plain = table is not None and not (columns.first and may_hold_a_summary(chunk.text))
         if is_plain and table is not None and len(table) == chunk.line_count:

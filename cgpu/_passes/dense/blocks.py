@@ -15,7 +15,7 @@ _CONVERTED_AT_ONCE = 2**16  # entries
 
 
 def like(V: Array, small: Array) -> Array:
-    """A small array in V's memory and dtype."""
+    """Return a small array in V's memory and dtype."""
     if on_device(small):
         return cast(small, V.dtype)
     return np.asarray(np.asarray(small, V.dtype), like=V)
@@ -26,24 +26,24 @@ def times_small(V: Array, M: HostArray) -> Array:
 
 
 def overlaps(V: Array, W: Array) -> HostArray:
-    """`V.T @ W`."""
+    """Compute `V.T @ W`."""
     return to_host(V.T @ W)
 
 
 def gram_in_float64(V: Array) -> HostArray:
-    """`V.T @ V`. A V of another dtype is converted a few rows at a time."""
+    """Compute `V.T @ V`. A V of another dtype is converted a few rows at a time."""
     height = len(V) if V.dtype == np.float64 or on_device(V) else _CONVERTED_AT_ONCE // V.shape[1]
     blocks = (cast(V[top:bottom], np.float64) for top, bottom in spans(len(V), height))
     return sum((overlaps(block, block) for block in blocks), np.zeros((V.shape[1],) * 2))
 
 
 def sums_of_columns(V: Array) -> Array:
-    """The sum of each column. NumPy's own sum down short rows is several times slower than BLAS."""
+    """Return the sum of each column. NumPy's own sum down short rows is several times slower than BLAS."""
     return column_sums(same, V) if on_device(V) else np.ones(len(V), V.dtype) @ V
 
 
 def column_dots(V: Array, W: Array) -> Array:
-    """The inner product of each column of V with the same column of W."""
+    """Return the inner product of each column of V with the same column of W."""
     return np.einsum("ij,ij->j", V, W) if isinstance(V, np.ndarray) else column_sums(np.multiply, V, W)
 
 

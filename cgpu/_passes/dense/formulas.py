@@ -39,7 +39,7 @@ def _on_host(formula: Formula, operands: Sequence[Any]) -> Array:
 
 
 def evaluated(formula: Formula, *operands: Any, dtype: Any = None) -> Array:
-    """The formula, cell by cell. A comparison needs `dtype=bool`. On the host, `same` gives no copy."""
+    """Evaluate the formula, cell by cell. A comparison needs `dtype=bool`. On the host, `same` gives no copy."""
     if on_device(*operands):
         return formula_on_device(formula, operands, dtype)
     result = _on_host(formula, operands)
@@ -67,34 +67,34 @@ def column_maxima(formula: Formula, *operands: Any, dtype: Any = None) -> Array:
 
 
 def total(formula: Formula, *operands: Any) -> float:
-    """The sum over all cells, in float64. It waits for a device."""
+    """Return the sum over all cells, in float64. It waits for a device."""
     sums = column_sums(formula, *operands, dtype=np.float64)
     return float(column_sums(same, sums) if sums.ndim else sums)
 
 
 def largest(formula: Formula, *operands: Any) -> float:
-    """The maximum over all cells. It waits for a device."""
+    """Return the maximum over all cells. It waits for a device."""
     maxima = column_maxima(formula, *operands)
     return float(column_maxima(same, maxima) if maxima.ndim else maxima)
 
 
 def cast(V: Array, dtype: Any) -> Array:
-    """V in a floating dtype. It is a copy only if need be."""
+    """Convert V to a floating dtype. It is a copy only if need be."""
     return V if V.dtype == dtype else evaluated(same, V, dtype=dtype)
 
 
 def row_major(V: Array, dtype: Any = None) -> Array:
-    """A copy of V in C order."""
+    """Copy V into C order."""
     return assign(np.empty_like(V, dtype, order="C"), same, V)
 
 
 def as_row_major(V: Array, dtype: Any) -> Array:
-    """V in C order and in that dtype. It is a copy only if need be."""
+    """Return V in C order and in that dtype. It is a copy only if need be."""
     return V if V.flags.c_contiguous and V.dtype == dtype else row_major(V, dtype)
 
 
 def joined(blocks: Sequence[Array], axis: int = 0) -> Array:
-    """`numpy.concatenate` of floating arrays. The first one's memory is the result's. A lone one is not copied."""
+    """Concatenate floating arrays. The first one's memory is the result's. A lone one is not copied."""
     if len(blocks) == 1:
         return blocks[0]
     if not on_device(blocks[0]):

@@ -66,7 +66,7 @@ class Objectives(NamedTuple):
 
 
 def _diagonal(weights: Array, sizes: Array, inverses: Array, of_grams: Array) -> Array:
-    """A variable without a scale gets a weight that holds it at zero."""
+    """Compute the diagonal that the barrier adds. A variable without a scale gets a weight that holds it at zero."""
     return np.where(inverses > 0, weights * sizes * inverses * inverses + _RIDGE * of_grams, 1e300)
 
 
@@ -83,7 +83,7 @@ def _dual_change(goal: Array, u: Array, multipliers: Array, change: Array, is_ru
 
 
 def _length(change: Array, value: Array, nearest: Array) -> Array:
-    """The longest part of a step that keeps the share `nearest` of each value, up to the whole."""
+    """Return the longest part of a step that keeps the share `nearest` of each value, up to the whole."""
     fastest = column_maxima(lambda change, value: -change / value, change, value)
     return evaluated(lambda fastest, nearest: (1 - nearest) / np.maximum(fastest, 1 - nearest), fastest, nearest)
 
@@ -93,7 +93,7 @@ def _moved(value: Array, length: Array, change: Array) -> Array:
 
 
 def _is_held(was_held: Array, diagonal: Array, of_grams: Array, is_running: Array) -> Array:
-    """Whether the barrier, and not the objective, gives a variable its curvature. It is then at its bound."""
+    """Tell whether the barrier, and not the objective, gives a variable its curvature. It is then at its bound."""
     return np.where(is_running, diagonal > _BARRIER_SHARE * of_grams, was_held)
 
 
@@ -112,7 +112,7 @@ class _InteriorPoint(Solver):
         self._least_gap = evaluated(np.multiply, xp.full(n, _LAST_GAP / 100), objectives.significance)
 
     def _newton_step(self, goal: Array) -> tuple[Array, Array]:
-        """The change of u, and the Newton decrement. The system is solved in x, for which G needs no scaling."""
+        """Return the change of u, and the Newton decrement. The system is solved in x, for which G needs no scaling."""
         own, u, k = self._objectives, self._u, len(self._u)
         x = evaluated(np.multiply, own.scales, u)
         grams = own.grams(x.T, self._is_running)
@@ -143,10 +143,10 @@ class _InteriorPoint(Solver):
         return Status.RUNNING if not self.iterations or largest(same, self._is_running) else Status.CONVERGED
 
     def complaint(self) -> None:
-        """It runs inside a pass, maybe on a worker, so the pass reports its status."""
+        """Give no warning. It runs inside a pass, maybe on a worker, so the pass reports its status."""
 
     def solution(self) -> Array:
-        """Variables that only the barrier holds up become zero."""
+        """Return x. Variables that only the barrier holds up become zero."""
 
         def x(scales: Array, u: Array, is_held: Array, significance: Array) -> Array:
             return scales * u * ~(is_held & (u < _NEGLIGIBLE * significance))
@@ -155,6 +155,6 @@ class _InteriorPoint(Solver):
 
 
 def minimise_each(backend: Backend, objectives: Objectives, start: Array, gap: float) -> tuple[Array, bool]:
-    """The best x ≥ 0, with a row for each problem, and whether all converged. `start` is a guess at u."""
+    """Return the best x ≥ 0, with a row for each problem, and whether all converged. `start` is a guess at u."""
     solver = solve(None, _InteriorPoint(backend, objectives, start, gap), _MOST_STEPS)
     return solver.solution(), solver.status is Status.CONVERGED

@@ -16,7 +16,7 @@ def _floors(ratios: Array, gains: Array, floors: Array, lift: float) -> Array:
 
 
 def extrapolated(new: Array, given: Array, old: Array, weight: float) -> Array:
-    """About `new * (new / old) ** weight`, except where the step from `given` to `new` went the other way."""
+    """Compute about `new * (new / old) ** weight`, except where the step from `given` to `new` went the other way."""
     tiny = float(np.finfo(new.dtype).tiny)
     power = evaluated(_power, new, old, weight, tiny)
     return evaluated(
@@ -38,7 +38,7 @@ def multiplicative_step(
     backend: Backend, factor: Array, ratios: Array, gains: Array, last: Array, floors: Array, weight: float,
     lift: float,
 ) -> tuple[Array, Array]:  # fmt: skip
-    """The factor times `ratios * gains`, and its extrapolation from `last`, the previous step's result.
+    """Return the factor times `ratios * gains`, and its extrapolation from `last`, the previous step's result.
 
     `gains` has a value for each column, and `floors` is a column with one for each row. No entry ends below the product
     of the two, except that a zero stays zero. Where an entry's multiplier exceeds 1, its floor rises by `lift` times

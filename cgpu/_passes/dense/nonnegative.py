@@ -18,7 +18,8 @@ from .formulas import assign, column_sums, evaluated, same
 def nonnegative_fit(
     backend: Backend, A: np.ndarray, targets: Array, free: Array, constraint: np.ndarray | None
 ) -> Array:
-    """For each row b of `targets`, the h ≥ 0 with the least ‖Ah − b‖ and, if it is given, `constraint @ h == 1`.
+    """Return, for each row b of `targets`, the h ≥ 0 with the least ‖Ah − b‖ and, if it is given, `constraint @ h ==
+    1`.
 
     A has unit columns, and no more rows than columns. `free` guesses where h is positive.
     """
@@ -28,12 +29,12 @@ def nonnegative_fit(
 
 
 def _norms(M: Array) -> Array:
-    """The norms of the columns, with 1 in place of 0."""
+    """Return the norms of the columns, with 1 in place of 0."""
     return evaluated(lambda squares: np.sqrt(squares) + (squares == 0), column_dots(M, M))
 
 
 def nnls(backend: Backend, A: np.ndarray, B: Array, guess: Array | None = None, *, sum_to_one: bool = False) -> Array:
-    """The H ≥ 0 that minimises ‖A H − B‖. `guess` marks the entries that are likely to be positive.
+    """Return the H ≥ 0 that minimises ‖A H − B‖. `guess` marks the entries that are likely to be positive.
 
     B, the guess and H are in the backend's memory.
     """

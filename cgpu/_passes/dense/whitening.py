@@ -28,6 +28,6 @@ class Whitening:
 
 
 def exact_scales(largest: np.ndarray) -> np.ndarray:
-    """Powers of two that bring those sizes near 1, and that their dtype can hold."""
+    """Return powers of two that bring those sizes near 1, and that their dtype can hold."""
     limit = np.finfo(largest.dtype).maxexp - 2
     return np.ldexp(np.ones_like(largest), np.clip(-np.frexp(largest)[1], -limit, limit))

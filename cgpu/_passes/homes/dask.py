@@ -22,7 +22,7 @@ from cgpu._inputs import as_memory
 from cgpu._passes.home import Home, Pass, Rows, Setting, add
 from cgpu._passes.rows import side_by_side
 from cgpu.backends import _cuda
-from cgpu.backends._choice import settle
+from cgpu.backends._choice import choose_execution
 
 from .cluster import Placement
 
@@ -37,7 +37,7 @@ def _on_chunk(work: Pass, setting: Setting, transposed: bool, chunk: Any, top: A
     matrix = side_by_side([each.T if transposed else each for each in matrices])
     # A backend that the call left open is this worker's to choose. One that it named must be here.
     named, deterministic = setting.execution[:2]
-    setting = replace(setting, execution=settle(matrix, named, lambda: False, deterministic))
+    setting = replace(setting, execution=choose_execution(matrix, named, lambda: False, deterministic))
     result = work.on(matrix, int(top[0]), int(left[0]), setting, [operand[0] for operand in operands])
     return result.astype(work.output.dtype, copy=False)[None] if work.output else result
 

@@ -19,7 +19,7 @@ from cgpu._base.types import HomeArray
 from cgpu._passes.home import Home, Pass, Setting, new_home
 from cgpu.backends import _cuda, as_csr
 
-from .in_turn import traverse_pieces
+from .sequential import traverse_pieces
 
 Result = TypeVar("Result")
 Placed = tuple[int, int, Matrix]
@@ -111,7 +111,7 @@ class PartlyResidentHome(Home):
         self._room.is_checked = True
 
     def _parts(self, needs: str) -> Generator[Placed]:
-        def turned(pieces: Iterable[Placed]) -> Iterator[Placed]:
+        def oriented(pieces: Iterable[Placed]) -> Iterator[Placed]:
             return ((left, top, X.T) if self._transposed else (top, left, X) for top, left, X in pieces)
 
         if not self._suffices_for[needs]:
@@ -119,11 +119,11 @@ class PartlyResidentHome(Home):
             return
         done, kept = 0, self._room.kept
         while done < len(kept):  # a pass that needs room takes it from the end of these
-            yield from turned(kept[done : done + 1])
+            yield from oriented(kept[done : done + 1])
             done += 1
         rest = itertools.islice(self._pieces("stored", by_rows=self._is_cut_by_rows), done, None)
-        with contextlib.closing(self._room.sent(turned(rest), keep=done == len(kept))) as sent:
-            yield from turned(sent)
+        with contextlib.closing(self._room.sent(oriented(rest), keep=done == len(kept))) as sent:
+            yield from oriented(sent)
 
     def _with_room(self, compute: Callable[..., Result], *arguments: Any) -> Result:
         while True:
@@ -141,6 +141,6 @@ class PartlyResidentHome(Home):
         return self._base.traverse(work, by_rows, by_columns)
 
     def sibling(self, matrix: Any, setting: Setting) -> Self:
-        is_turned = setting.where.transposed != self.setting.where.transposed
-        base = self._base.T if is_turned else self._base.sibling(matrix, setting)
-        return type(self)(base, self._room, transposed=self._transposed != is_turned)
+        is_transposed = setting.where.transposed != self.setting.where.transposed
+        base = self._base.T if is_transposed else self._base.sibling(matrix, setting)
+        return type(self)(base, self._room, transposed=self._transposed != is_transposed)

@@ -19,10 +19,10 @@ from cgpu._passes.home import Home, Pass, Setting
 from cgpu._passes.rows import entries_of
 from cgpu.backends import _cuda, as_csr
 
-from .in_turn import traverse_pieces
 from .replay import Replay
 from .resident import Result, Uploadable
-from .spool import Spool
+from .sequential import traverse_pieces
+from .sorted_copy import SortedCopy
 
 _SUFFICIENT = {
     "sums": ("rows", "columns", "tiles", "entries"),
@@ -61,9 +61,9 @@ class StreamHome(Uploadable, houses=(Stream,)):
         if needs == "stored":
             return self._reported(self._stored_pieces())
         if not self._strips and self.order not in _SUFFICIENT[needs]:
-            spool = Spool(self.resources.enter_context(scratch_file()), self.shape, self.dtype, self.name)
-            spool.fill(self.pieces("stored"))
-            self._strips = self.resources.enter_context(Replay(spool.strips)) if self.sparse else spool.strips
+            copy = SortedCopy(self.resources.enter_context(scratch_file()), self.shape, self.dtype, self.name)
+            copy.fill(self.pieces("stored"))
+            self._strips = self.resources.enter_context(Replay(copy.strips)) if self.sparse else copy.strips
         return self._reported(self._strips() if self._strips else self._stored_pieces())
 
     def _parsed_once(self) -> StreamHome:

@@ -33,7 +33,7 @@ class Problem:
         self.A, self.b, self.ridge = A, A.hold(sides), ridge
 
     def representable(self, x: np.ndarray) -> np.ndarray:
-        """x as A's dtype will hold it. An entry that overflows is dropped, which the residual then shows."""
+        """Return x as A's dtype will hold it. An entry that overflows is dropped, which the residual then shows."""
         with np.errstate(over="ignore"):
             rounded = (x * self.sizes).astype(self.A.dtype) / self.sizes
         return np.where(np.isfinite(rounded), rounded, 0)

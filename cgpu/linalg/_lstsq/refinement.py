@@ -34,7 +34,10 @@ class Refinement:
     """Minimises ‖Ax − b‖² + ridge·‖x‖², for all columns of b in step."""
 
     def __init__(self, problem: Problem, preconditioner: Preconditioner, *, is_exact: bool = False) -> None:
-        """A preconditioner that `is_exact` comes from A's own Gram matrix, and leaves no work for the gradients."""
+        """Prepare the refinement.
+
+        A preconditioner that `is_exact` comes from A's own Gram matrix, and leaves no work for the gradients.
+        """
         self.problem, self.P, self.is_exact = problem, preconditioner, is_exact
         self.test = ConvergenceTest(preconditioner.values, problem.b_norms, problem.A.shape[0], problem.A.dtype)
         self.iterations = 0
@@ -43,7 +46,7 @@ class Refinement:
         return norms(x * self.P.scales[:, None])
 
     def _conjugate_gradients(self, x: np.ndarray, gradient: np.ndarray, objectives: np.ndarray) -> np.ndarray | None:
-        """The improved x, or None if the preconditioner proves bad."""
+        """Return the improved x, or None if the preconditioner proves bad."""
         basis, values, ridge = self.P.basis, self.P.values[: self.P.rank, None], self.problem.ridge
         if self.is_exact:
             self.iterations += 1

@@ -35,7 +35,7 @@ def _sketch_rows(A: Home, approximate: bool) -> int:
 
 
 def _shortest_like(A: Home, x: np.ndarray, R: np.ndarray, P: Preconditioner) -> np.ndarray:
-    """The shortest x with the same `R @ x`, as far as R's rank reaches."""
+    """Return the shortest x with the same `R @ x`, as far as R's rank reaches."""
     rows = P.left.T @ R
     system = on_numpy(A, rows)
     solve, shortest = shortest_solver(tiers_of(system), np.eye(P.rank), A.dtype), np.zeros_like(x)
@@ -57,7 +57,7 @@ def _approximate(problem: Problem, reduced: np.ndarray, P: Preconditioner, x: np
 def solve_tall(
     problem: Problem, approximate: bool, seed: int
 ) -> tuple[Solution, int, Literal["normal", "sketch", "direct"]]:
-    """The solution, the steps that it took, and the method."""
+    """Return the solution, the steps that it took, and the method."""
     A, d, iterations = problem.A, problem.A.shape[1], 0
     with between_passes(A) if d <= _SMALL_FACTOR else contextlib.nullcontext():
         if not approximate and (normal := normal_equations(A, problem.b, problem.ridge)):

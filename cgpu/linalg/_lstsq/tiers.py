@@ -31,7 +31,7 @@ Solver = Callable[[np.ndarray], Weights]
 
 
 def _normalised(rows: Array) -> tuple[Array, Array, Array]:
-    """The places of the rows that are not zero, their exponents, and those rows over 2 to that power."""
+    """Return the places of the rows that are not zero, their exponents, and those rows over 2 to that power."""
     largest = np.abs(rows).max(axis=1)
     places = np.flatnonzero(largest)
     exponents = np.frexp(largest[places])[1] // _TIER_BITS * _TIER_BITS
@@ -39,7 +39,7 @@ def _normalised(rows: Array) -> tuple[Array, Array, Array]:
 
 
 def merged(*several: Tiers) -> Tiers:
-    """Rows pile up until a factorisation would halve them."""
+    """Join two results. Rows pile up until a factorisation would halve them."""
     tiers = {}
     for exponent in set().union(*several):
         rows = np.vstack([each[exponent] for each in several if exponent in each])
@@ -48,7 +48,7 @@ def merged(*several: Tiers) -> Tiers:
 
 
 def tiers_of(A: Home) -> Tiers:
-    """One pass over A."""
+    """Group the columns by size. One pass over A."""
     n = A.shape[0]
     require_memory((n, 12 * n), np.dtype(float), f"the factorisation of {A.name}", "use fewer rows")
 
@@ -67,7 +67,7 @@ def tiers_of(A: Home) -> Tiers:
 
 
 def solution_for(A: Home, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
-    """x, and x in the units of the tiers. One pass over A."""
+    """Return x, and x in the units of the tiers. One pass over A."""
     sides = next(iter(weights.values())).shape[1]
 
     def step(part: Part) -> Array:
@@ -88,7 +88,7 @@ def _solve_gram(R: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _nested(tiers: Tiers, basis: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, dict[int, int]]:
-    """The basis turned so that each tier, with the larger ones, spans its first so many columns."""
+    """Rotate the basis so that each tier, with the larger ones, spans its first so many columns."""
     basis, rank = basis.copy(), int(basis.shape[1])
     spans: dict[int, int] = dict.fromkeys(tiers, rank)
     factor = np.empty((0, len(basis)))
@@ -105,12 +105,15 @@ def _nested(tiers: Tiers, basis: np.ndarray, dtype: np.dtype) -> tuple[np.ndarra
 
 
 def shortest_solver(tiers: Tiers, basis: np.ndarray, dtype: np.dtype) -> Solver:
-    """A solver for the least ‖x‖. `basis` is an orthonormal one of the range."""
+    """Return a solver for the least ‖x‖. `basis` is an orthonormal one of the range."""
     order = sorted(tiers, reverse=True)
     spans: dict[int, int] = dict.fromkeys(order, int(basis.shape[1]))
 
     def factorised() -> tuple[np.ndarray, np.ndarray]:
-        """Each direction is scaled by the largest tier that reaches it, so that nothing overflows."""
+        """Factorise the tiers.
+
+        Each direction is scaled by the largest tier that reaches it, so that nothing overflows.
+        """
         levels = np.array([next(e for e in order if k < spans[e]) for k in range(basis.shape[1])])
         return levels, stacked_factor(*(confined(tiers[e] @ basis, e, levels) for e in order))
 
@@ -130,7 +133,7 @@ def shortest_solver(tiers: Tiers, basis: np.ndarray, dtype: np.dtype) -> Solver:
 
 
 def balanced_solver(tiers: Tiers, basis: np.ndarray) -> Solver:
-    """A solver for the least ‖x‖ with the columns scaled alike, which never relies on large ones cancelling."""
+    """Return a solver for the least ‖x‖ with the columns scaled alike, which never relies on large ones cancelling."""
     R = stacked_factor(*(rows @ basis for rows in tiers.values()))
 
     def solve(b: np.ndarray) -> Weights:

@@ -54,7 +54,7 @@ class _WideSystem:
         return self.b - times(self.problem.A, x, "host")
 
     def _refined(self, solver: Solver) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """x, x in the units of the tiers, and the ridge's part of b."""
+        """Return x, x in the units of the tiers, and the ridge's part of b."""
         A, b, space = self.problem.A, self.b, self.range
         sizes, damping = space.row_sizes[:, None], math.sqrt(self.problem.ridge)
         state = [np.zeros((height, b.shape[1])) for height in (A.shape[1], A.shape[1], len(b))]

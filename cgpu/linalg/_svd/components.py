@@ -75,13 +75,13 @@ class PCAOptions(NamedTuple):
 
 
 def _tolerance_for(X: Home, tol: float, squares: np.ndarray, k: int) -> float:
-    """The tolerance, or one that makes the solver work in float64 if a few features dwarf the others."""
+    """Return the tolerance, or one that makes the solver work in float64 if a few features dwarf the others."""
     sizes = np.sort(squares[squares > 0])[::-1][:k] if X.dtype == np.float32 else squares[:0]
     return checked_tolerance(0) if len(sizes) and sizes[0] > _UNEVEN * sizes[-1] else tol
 
 
 def _rows(V: Array, dtype: np.dtype) -> np.ndarray:
-    """V's columns as rows. They are in Fortran order, in which a sparse sample reads only its own features."""
+    """Return V's columns as rows. They are in Fortran order, in which a sparse sample reads only its own features."""
     return np.ascontiguousarray(to_host(V), dtype).T
 
 
@@ -91,7 +91,7 @@ def _variances(values: np.ndarray, unit: float, dtype: np.dtype) -> np.ndarray:
 
 
 def latent_components(X: Home, k: int, tol: float, seed: int) -> Components:
-    """The leading singular vectors of X as it is, with the scores."""
+    """Return the leading singular vectors of X as it is, with the scores."""
     X, unit, sums = in_safe_unit(X)
     U, values, V = to_tolerance(X, None, k, _tolerance_for(X, tol, sums.squared_norms, k), seed)
     if X.shape[0] < X.shape[1]:  # there `U * values` would agree with a later product only to `tol`
@@ -106,7 +106,7 @@ def latent_components(X: Home, k: int, tol: float, seed: int) -> Components:
 
 
 def _prepared(X: Home, options: PCAOptions) -> tuple[Standardised, np.ndarray, np.ndarray | None]:
-    """X for the solver, the means of its features after any clipping, and the bounds of that."""
+    """Return X for the solver, the means of its features after any clipping, and the bounds of that."""
     found, n = standardised(X, center=True, scale=options.scale), X.shape[0]
     means = found.means.shift + found.means.remainder
     if options.max_value is None:
@@ -121,7 +121,10 @@ def _prepared(X: Home, options: PCAOptions) -> tuple[Standardised, np.ndarray, n
 
 
 def _squares_outside(X: Home, centre: Centre, V: np.ndarray, seed: int) -> float:
-    """The squared norm of the centred X outside V's span, without cancellation. For a wide X it is an estimate."""
+    """Return the squared norm of the centred X outside V's span, without cancellation.
+
+    For a wide X it is an estimate.
+    """
     d, basis, A, total = len(V), np.linalg.qr(V.astype(np.float64))[0], Centred(X, centre), 0.0
     if d <= _MOST_EXACT_PROBES:
         probes = np.eye(d)
@@ -138,7 +141,9 @@ def _squares_outside(X: Home, centre: Centre, V: np.ndarray, seed: int) -> float
 def _is_rounding(
     X: Home, rows: np.ndarray, values: np.ndarray, tol: float, means: np.ndarray, centre: Centre
 ) -> np.ndarray:
-    """Which components are below what the solver resolves, or within the rounding of the features that they span."""
+    """Tell which components are below what the solver resolves, or within the rounding of the
+    features that they span.
+    """
     (n, d), sizes = X.shape, np.hypot(means, _DATA_ROUNDINGS * np.sqrt(centre.variances))
     of_data = (
         np.finfo(X.dtype).eps
@@ -199,14 +204,20 @@ def principal_components(given: Home, options: PCAOptions) -> PCAResult:
 
 
 def _whitening_gains(deviations: np.ndarray) -> np.ndarray:
-    """A component that is only rounding is left out, rather than magnified."""
+    """Compute the factors that whiten the scores.
+
+    A component that is only rounding is left out, rather than magnified.
+    """
     return np.divide(1, deviations, out=np.zeros(len(deviations)), where=deviations > 0, dtype=np.float64)
 
 
 def principal_scores(
     X: Home, components: np.ndarray, standardisation: Standardisation, deviations: np.ndarray | None, *, whiten: bool
 ) -> Array:
-    """The standardised samples times the components. `deviations` are those of the scores, where they are known."""
+    """Return the standardised samples times the components.
+
+    `deviations` are those of the scores, where they are known.
+    """
     k, (means, scales, bounds) = len(components), standardisation
     if not k:
         return as_result(X, np.empty((X.shape[0], 0)))

@@ -51,7 +51,9 @@ def _gram_pays(A: Centred, k: int) -> bool:
 
 
 def _from_gram(A: Centred, goal: Goal, none: Array, seed: int) -> tuple[Eigenpairs, float] | None:
-    """The eigenpairs and the scale of A to which they belong, unless the Gram matrix leaves the dtype's range."""
+    """Return the eigenpairs and the scale of A to which they belong, unless the Gram matrix leaves
+    the dtype's range.
+    """
     m, k = A.shape[1], goal.count
     if not (np.isfinite(A.gram).all() and (largest := np.diagonal(A.gram).max()) > np.finfo(A.home.dtype).tiny ** 0.5):
         return None
@@ -70,7 +72,7 @@ def _from_gram(A: Centred, goal: Goal, none: Array, seed: int) -> tuple[Eigenpai
 
 
 def _scale(A: Centred, seed: int) -> float:
-    """About 1/‖A‖. This pass also checks the entries, and that their squares are safe, as centring has."""
+    """Return about 1/‖A‖. This pass also checks the entries, and that their squares are safe, as centring has."""
     X = A.home
     largest = float(column_maxima(np.abs, inner(X, random_columns(X, (X.shape[0], 1), X.dtype, seed)))[0])
     if largest and not (A.is_centred or is_safe(np.array(largest * largest), X.dtype)):
@@ -108,7 +110,7 @@ def working_precision(dtype: np.dtype, tol: float) -> np.dtype:
 
 
 def leading_directions(A: Centred, k: int, tol: float, block: int | None, seed: int) -> Eigenpairs:
-    """k orthonormal columns, with the singular values that they stand for."""
+    """Return k orthonormal columns, with the singular values that they stand for."""
     X, m = A.home, A.shape[1]
     dtype = working_precision(X.dtype, tol)
     goal = Goal(k, 2 * tol, float(np.finfo(dtype).eps))  # an eigenvalue errs twice as much as its root

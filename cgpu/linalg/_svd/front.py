@@ -34,7 +34,7 @@ def checked_tolerance(tol: float) -> float:
 
 
 def effort_for(k: int, n: int, d: int) -> Effort:
-    """The effort of forming a small Gram matrix, or of Lanczos with its usual number of vectors."""
+    """Return the effort of forming a small Gram matrix, or of Lanczos with its usual number of vectors."""
     short_side, k = min(n, d), min(k, n, d)
     return Effort(short_side + k if short_side <= 128 else 8 * k + 200)
 
@@ -42,7 +42,7 @@ def effort_for(k: int, n: int, d: int) -> Effort:
 def to_tolerance(
     X: Home, centre: Centre | None, k: int, tol: float, seed: int, block: int | None = None, energy: float = 0
 ) -> Triplets:
-    """k triplets or, if their squared values do not add up to more than `energy`, ever three times as many."""
+    """Return k triplets or, if their squared values do not add up to more than `energy`, ever three times as many."""
     is_wide, most = X.shape[0] < X.shape[1], min(X.shape)
     A = Centred(X, centre, transposed=is_wide, many_passes=True)
     found = leading_directions(A, k, tol, block, seed)
@@ -66,7 +66,7 @@ def svd(
     A: MatrixLike, k: int, seed: Seed = None, *, tol: float = 1e-4, center: bool = False, scale: bool = False,
     oversampling: int | None = None, iterations: int | None = None, backend: BackendName | None = None,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
-    """The k largest singular triplets of A: ``A ≈ U * s @ Vt``.
+    """Compute the k largest singular triplets of A: ``A ≈ U * s @ Vt``.
 
     Parameters
     ----------

@@ -82,7 +82,9 @@ class Goal:
         return np.maximum(self.tol * values[: self.count], self.noise(values))
 
     def shortfall(self, values: np.ndarray, residuals: np.ndarray, block: int) -> float:
-        """A Ritz value errs by about its squared residual over its distance from what the basis lacks.
+        """Estimate how far the values are from converged.
+
+        A Ritz value errs by about its squared residual over its distance from what the basis lacks.
 
         That may begin a block's worth of values further down.
         """
@@ -99,7 +101,10 @@ class Goal:
         return max(shortfall, float(residuals[:k].max()) / (_EXACT_RESIDUAL * self.noise(values)))
 
     def may_lack_copies(self, values: np.ndarray, block: int) -> bool:
-        """A block finds no more copies of a repeated, or nearly repeated, value than it has columns."""
+        """Tell whether a repeated value may have been missed.
+
+        A block finds no more copies of a repeated, or nearly repeated, value than it has columns.
+        """
         k, allowed = self.count, self.allowed(values)
         if block >= k:
             return False
@@ -128,7 +133,7 @@ class _Lanczos(Solver):
         self, X: Home, apply: Callable[[Array], Array], goal: Goal, block: int, locked: Array, seed: int,
         sizes: tuple[int, int],
     ) -> None:  # fmt: skip
-        """The `sizes` are those of the basis after a restart, and at its largest."""
+        """Allocate the basis. The `sizes` are those of the basis after a restart, and at its largest."""
         self._X, self._apply, self._goal, self._block, self._locked, self._seed = X, apply, goal, block, locked, seed
         m, (self._kept, most) = len(locked), sizes
         if isinstance(locked, np.ndarray):
@@ -166,7 +171,10 @@ class _Lanczos(Solver):
         self._coupled, self._size = newest.start, newest.stop
 
     def _steps_until_next_check(self) -> int:
-        """A check costs an eigendecomposition, so the next comes when the rate so far promises success."""
+        """Choose when to test for convergence next.
+
+        A check costs an eigendecomposition, so the next comes when the rate so far promises success.
+        """
         rate = _FIRST_RATE
         if len(self._checks) > 1:
             (step, shortfall), (last_step, last_shortfall) = self._checks[-1], self._checks[-2]

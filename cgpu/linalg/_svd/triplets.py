@@ -22,7 +22,7 @@ class Triplets(NamedTuple):
 
 
 def triplets(X: Home, basis: HomeArray, image: HomeArray, k: int, *, basis_is_left: bool) -> Triplets:
-    """The first k triplets within the basis's span. `image` is X's product with the basis."""
+    """Return the first k triplets within the basis's span. `image` is X's product with the basis."""
     Z, rotation, values, right = thin_svd(X, image, k)
     if basis_is_left:
         U, rotation_U, V, rotation_V = basis, right.T, Z, rotation

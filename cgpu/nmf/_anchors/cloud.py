@@ -46,21 +46,23 @@ class Cloud:
         return self.data.squared_norms
 
     def take(self, indices: np.ndarray) -> Array:
-        """Some of the points. Without a compression they are tall, and stay on X's device."""
+        """Return some of the points. Without a compression they are tall, and stay on X's device."""
         return cast(columns(self.points, indices, check=False), np.float64)
 
     def along(self, direction: Array) -> Array:
-        """Each point's product with a direction, in float64, as its square is subtracted from a squared length."""
+        """Return each point's product with a direction, in float64, as its square is subtracted
+        from a squared length.
+        """
         return inner(self.points, direction[:, None], check=False)[:, 0]
 
     def compact(self, indices: np.ndarray) -> np.ndarray:
-        """Some of the points, in no more coordinates than there are points."""
+        """Return some of the points, in no more coordinates than there are points."""
         if self.points.shape[0] <= len(indices) and not self.points.sparse:
             return columns(self.points, indices, "host").astype(np.float64, copy=False)
         return triangular_factor(self.points, indices)
 
     def restricted(self, points: np.ndarray, indices: np.ndarray) -> Cloud:
-        """Some of the points, in other coordinates and on the host."""
+        """Return some of the points, in other coordinates and on the host."""
         return Cloud(Data(derived(self.points, points)), to_host(self.scales[indices]), self.tolerance)
 
 
@@ -75,7 +77,7 @@ class Compression:
     nonzeros: int | None
     may_add_buckets: bool
     only_votes: bool
-    """Whether a few passes will do with the cloud, which can then stay in X's home."""
+    """Tell whether the selection needs only a few passes over the cloud, which can then stay in X's home."""
     leading: int | None = None
     """How many of the directions of "power" to keep, if not all."""
 
@@ -92,7 +94,10 @@ class Compression:
         return self.method == "countgauss" and not self._has_ample_buckets(self.size)
 
     def _has_ample_buckets(self, size: int) -> bool:
-        """Two sparse anchors that share a bucket look alike. Where it costs little, none will."""
+        """Tell whether the sketch can have more buckets than usual.
+
+        Two sparse anchors that share a bucket look alike. Where it costs little, none will.
+        """
         n, d = self.data.X.shape
         return self.may_add_buckets and self.nonzeros is None and size * n * d <= _SMALL_WORK
 
@@ -104,12 +109,12 @@ class Compression:
         return CountGauss(size, n, buckets, seed, nonzeros=self.nonzeros or 1)
 
     def sketched(self, T: Sketch) -> HomeArray:
-        """`T @ X`, where the cloud is kept."""
+        """Compute `T @ X`, where the cloud is kept."""
         X = self.data.X
         return sketch(X, T, to="home") if self.only_votes else cast(sketch(X, T), np.float64)
 
     def projection(self, size: int, draw: int) -> Home:
-        """The columns along `size` random directions. The first draw of a random compression is its cloud."""
+        """Return the columns along `size` random directions. The first draw of a random compression is its cloud."""
         if self.is_random and not draw:
             return self.cloud.points
         source = self.data.X if self.is_random else self.cloud.points

@@ -24,7 +24,7 @@ _FALSE_ALARM = 1e-6
 
 
 def hides_columns(compression: Compression, anchors: np.ndarray) -> bool:
-    """Fits every column in the sketch, and tries each fit on a few rows of a true Gaussian projection."""
+    """Fit every column in the sketch, and try each fit on a few rows of a true Gaussian projection."""
     data, cloud = compression.data, compression.cloud
     X, scales, m = data.X, to_host(data.scales[anchors]), cloud.points.shape[0]
     U, values, Vt = np.linalg.svd(columns(cloud.points, anchors, "host") * scales, full_matrices=False)

@@ -15,7 +15,7 @@ from .cloud import Cloud
 
 
 def first_best(scores: Array, tolerance: float = 1e-9) -> int:
-    """The first of the near-ties for the largest score, so that rounding does not decide among repeats."""
+    """Return the first of the near-ties for the largest score, so that rounding does not decide among repeats."""
 
     def negated_place(scores: Array, best: Array, place: Array) -> Array:
         return np.where(scores >= best - tolerance * abs(best), -place, -np.inf)
@@ -53,7 +53,10 @@ class GrowingBasis:
 
 
 def spa(cloud: Cloud, k: int, *, scaled: bool = True) -> np.ndarray:
-    """The successive projection algorithm: the point farthest from the span so far. It stops at the rank."""
+    """Run the successive projection algorithm, which takes the point farthest from the span so far.
+
+    It stops at the rank.
+    """
     span, anchors = GrowingBasis(cloud), list[int]()
 
     def distance(outside: Array, scales: Array) -> Array:

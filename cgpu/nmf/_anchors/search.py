@@ -43,14 +43,14 @@ class Search:
     def _refitted(
         self, anchors: list[int], H: np.ndarray, fit: AnchorFit, changed: np.ndarray, guess: np.ndarray
     ) -> AnchorFit:
-        """The fit with its `changed` columns solved again. The weights of the others are still the best."""
+        """Return the fit with its `changed` columns solved again. The weights of the others are still the best."""
         residual, targets = fit.residual.copy(), self.targets[:, changed]
         H[:, changed] = weights = nnls(self._backend, self.points[:, anchors], targets, guess[:, changed])
         residual[:, changed] = targets - self.points[:, anchors] @ weights
         return AnchorFit(anchors, H, residual, float(np.linalg.norm(residual)))
 
     def outside(self, fit: AnchorFit) -> np.ndarray:
-        """Which points are eligible and not yet in the cone."""
+        """Tell which points are eligible and not yet in the cone."""
         misfit = np.square(fit.residual).sum(axis=0) / np.square(self.weights)
         return self.eligible & (misfit > self.tolerance**2 * self.squared_norms)
 
@@ -64,7 +64,7 @@ class Search:
         return self._refitted([*fit.anchors, column], H, fit, gains, np.vstack([fit.H > 0, gains]))
 
     def promising(self, fit: AnchorFit, count: int) -> list[int]:
-        """The points that should lower the error most, to first order, if they joined."""
+        """Return the points that should lower the error most, to first order, if they joined."""
         candidates = np.flatnonzero(self.outside(fit))
         directions = fit.residual[:, candidates] / np.linalg.norm(fit.residual[:, candidates], axis=0)
         reach = self.points[:, candidates].T @ fit.residual
@@ -99,7 +99,7 @@ class Search:
         return fit
 
     def pruned(self, fit: AnchorFit) -> AnchorFit:
-        """The fit without the anchors that lie in the cone of the others."""
+        """Return the fit without the anchors that lie in the cone of the others."""
         unit = self.points[:, fit.anchors] / np.sqrt(self.squared_norms[fit.anchors])
         if len(fit.anchors) < 2 or np.linalg.matrix_rank(unit, tol=2 * self.tolerance) == len(fit.anchors):
             return fit
@@ -113,7 +113,7 @@ class Search:
 
 
 def sample_pool(cloud: Cloud, proposed: np.ndarray, seed: int, size: int = _SAMPLE) -> tuple[np.ndarray, np.ndarray]:
-    """The proposed columns and a sample of the rest, with weights that make their error stand for all."""
+    """Return the proposed columns and a sample of the rest, with weights that make their error stand for all."""
     squared_norms = cloud.squared_norms
     if total(np.greater, squared_norms, 0) <= size + len(proposed):
         chances = (squared_norms > 0).astype(float)

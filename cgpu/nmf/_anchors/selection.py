@@ -76,7 +76,7 @@ class Settings:
 
 
 def _attempt(data: Data, settings: Settings, seed: int, want_votes: bool) -> tuple[Selection, str | None]:
-    """A selection, and what to warn of if it stands."""
+    """Return a selection, and what to warn of if it stands."""
     k, selection, method = settings.k, settings.selection, settings.compression
     size, may_draw_more = settings.projections or _vote_size(k), settings.projections is None
 
@@ -107,7 +107,7 @@ def _attempt(data: Data, settings: Settings, seed: int, want_votes: bool) -> tup
 
 
 def _along_leading_directions(data: Data, k: int, seed: int) -> Compression:
-    """X along exactly k of them. Anchors that stand out only along later ones lead an NMF to a worse optimum."""
+    """Return X along exactly k of them. Anchors that stand out only along later ones lead an NMF to a worse optimum."""
     size = _sketch_size("power", k)
     return Compression(data, "power", size, seed, None, may_add_buckets=True, only_votes=False, leading=k)
 
@@ -118,7 +118,7 @@ def leading_anchors(data: Data, k: int, seed: int) -> np.ndarray:
 
 
 def _quick_start(data: Data, settings: Settings, seed: int) -> Selection | None:
-    """`leading_anchors`, with votes. A refinement gains nothing from the search that "auto" would make."""
+    """Return `leading_anchors`, with votes. A refinement gains nothing from the search that "auto" would make."""
     if not settings.k or settings != Settings(settings.k, "auto", "countgauss", None, None):
         return None
     compression = _along_leading_directions(data, settings.k, seed)

@@ -59,13 +59,13 @@ class _Neighbourhoods:
         return Group(self.columns[members], int(self.columns[typical]), median)
 
     def around(self, centre: np.ndarray, growth: int) -> list[Group]:
-        """Groups of 1, `growth`, `growth`², ... columns."""
+        """Return groups of 1, `growth`, `growth`², ... columns."""
         order = np.argsort(self.squared_norms - 2 * self.points @ centre, kind="stable")
         sizes = itertools.takewhile(lambda size: size <= self.largest, (growth**power for power in itertools.count()))
         return [self._group(order[:size]) for size in sizes]
 
     def purest(self, groups: list[Group], X: Home) -> list[Group]:
-        """For each group, the columns that consist almost wholly of its median."""
+        """Return, for each group, the columns that consist almost wholly of its median."""
         H = nnls(backend_of(X, self.points), np.column_stack([group.median for group in groups]), self.points.T)
         fractions = H / np.maximum(H.sum(axis=0), np.finfo(float).tiny)
         return [self._group(np.flatnonzero(fraction >= min(_PURE, fraction.max()))) for fraction in fractions]
@@ -82,7 +82,10 @@ def smooth_groups(X: Home, cloud: Cloud, k: int, votes: np.ndarray, seed: int) -
     pool, weights = sample_pool(cloud, anchors, seed, _SAMPLE)
 
     def search_among(groups: list[Group]) -> Search:
-        """The medians come first. They are the only candidates, and are no part of the error."""
+        """Set up a search among the medians.
+
+        The medians come first. They are the only candidates, and are no part of the error.
+        """
         is_median = np.arange(len(groups) + len(pool)) < len(groups)
         all_weights = np.concatenate([_NEGLIGIBLE_WEIGHT / scales[[g.typical for g in groups]], weights])
         return Search(
@@ -133,7 +136,7 @@ def smooth_groups(X: Home, cloud: Cloud, k: int, votes: np.ndarray, seed: int) -
 
 
 def median_factors(data: Data, groups: list[Group]) -> Array:
-    """Each group's entrywise median in X itself, at the size of its typical column.
+    """Return each group's entrywise median in X itself, at the size of its typical column.
 
     Sparse columns seldom share an entry, which leaves their median nearly empty. Such a group gives its mean.
     """

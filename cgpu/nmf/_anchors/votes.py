@@ -20,7 +20,7 @@ _FURTHER_DRAWS = (1, 2, 4)  # in multiples of the first
 
 
 def _winners(Z: np.ndarray, scales: np.ndarray, tolerance: float) -> np.ndarray:
-    """The argmax and argmin of each row of the scaled Z. Among repeated columns the first one wins."""
+    """Return the argmax and argmin of each row of the scaled Z. Among repeated columns the first one wins."""
     eligible = np.flatnonzero(scales)
     if not len(eligible):
         return eligible
@@ -37,7 +37,7 @@ def _winners(Z: np.ndarray, scales: np.ndarray, tolerance: float) -> np.ndarray:
 
 
 def _near_extremes(points: Array, scales: Array, tolerance: float) -> np.ndarray:
-    """A few rows that include all that `_winners` could pick, so that only those need leave a device."""
+    """Return a few rows that include all that `_winners` could pick, so that only those need leave a device."""
     scaled = evaluated(lambda points, scales: points * scales, points, scales, dtype=np.float64)
     places = []
     for sign in (1, -1):
@@ -56,7 +56,10 @@ def _near_extremes(points: Array, scales: Array, tolerance: float) -> np.ndarray
 
 
 def _draw_votes(compression: Compression, size: int, draw: int) -> np.ndarray:
-    """The paper's scheme: each part reports its own extremes, and the winners are picked among those."""
+    """Collect the votes.
+
+    The paper's scheme: each part reports its own extremes, and the winners are picked among those.
+    """
     scales, tolerance = compression.data.scales, compression.tolerance
 
     def report(part: Part, scales: Array) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -75,12 +78,12 @@ def _draw_votes(compression: Compression, size: int, draw: int) -> np.ndarray:
 
 
 def ranking(votes: np.ndarray) -> np.ndarray:
-    """The columns with votes, the most voted first."""
+    """Return the columns with votes, the most voted first."""
     return np.argsort(-votes, kind="stable")[: np.count_nonzero(votes)]
 
 
 def vote(compression: Compression, size: int, k: int, may_draw_more: bool) -> np.ndarray:
-    """Votes for each column, from further draws too while fewer than k have any."""
+    """Return votes for each column, from further draws too while fewer than k have any."""
     votes = _draw_votes(compression, size, 0)
     for draw, multiple in enumerate(_FURTHER_DRAWS if may_draw_more else (), 1):
         if np.count_nonzero(votes) >= k:
@@ -103,7 +106,7 @@ def _spans_everything(compression: Compression, columns: np.ndarray) -> bool:
 
 
 def _count_before_drop(votes: np.ndarray) -> tuple[int, bool]:
-    """How many columns come before the steepest fall of the sorted votes, and whether that fall is clear."""
+    """Return how many columns come before the steepest fall of the sorted votes, and whether that fall is clear."""
     counts = np.append(votes[ranking(votes)], 0)
     # The offset keeps chance differences among small counts from looking steep.
     falls = -np.diff(np.log(counts + math.sqrt(counts[0])))
@@ -115,7 +118,7 @@ def _count_before_drop(votes: np.ndarray) -> tuple[int, bool]:
 
 
 def vote_and_count(compression: Compression, size: int, may_draw_more: bool) -> tuple[np.ndarray, int, bool]:
-    """Votes, the number of anchors, and whether that is clear.
+    """Return votes, the number of anchors, and whether that is clear.
 
     If X is separable the anchors are all columns with votes, and else those before the drop.
     """

@@ -54,7 +54,7 @@ class _Clusters(NamedTuple):
 
 
 def _coordinates(rows: np.ndarray) -> np.ndarray:
-    """The rows in no more dimensions than there are rows, with all their distances kept."""
+    """Return the rows in no more dimensions than there are rows, with all their distances kept."""
     if rows.shape[1] <= len(rows):
         return rows.astype(np.float64)
     values, vectors = np.linalg.eigh((rows @ rows.T).astype(np.float64))
@@ -62,7 +62,7 @@ def _coordinates(rows: np.ndarray) -> np.ndarray:
 
 
 def _isolation(points: np.ndarray, neighbours: int) -> np.ndarray:
-    """Each point's mean distance from so many of its nearest others."""
+    """Return each point's mean distance from so many of its nearest others."""
     squares, out = np.square(points).sum(axis=1), np.empty(len(points))
     for top, bottom in spans(len(points), _DISTANCES_AT_ONCE // len(points)):
         distances = np.sqrt(np.maximum(squares[top:bottom, None] + squares - 2 * points[top:bottom] @ points.T, 0))
@@ -71,7 +71,7 @@ def _isolation(points: np.ndarray, neighbours: int) -> np.ndarray:
 
 
 def _clustered(rows: np.ndarray, k: int, restarts: int, seed: int, loss: Loss) -> _Clusters:
-    """The centres of k clusters of the rows, without strays, and the silhouettes of all the rows."""
+    """Return the centres of k clusters of the rows, without strays, and the silhouettes of all the rows."""
     from sklearn import config_context
     from sklearn.cluster import KMeans
     from sklearn.metrics import silhouette_samples
@@ -103,7 +103,7 @@ def _restarts(samples: Samples, problem: NMFProblem, sizes: Sequence[int], count
 
 
 def chosen(sizes: Sequence[int], stabilities: Sequence[float]) -> int:
-    """The place of the largest k that is about as stable as the best. Too small a k is often stable too.
+    """Return the place of the largest k that is about as stable as the best. Too small a k is often stable too.
 
     Every restart finds the same single component, so k = 1 is chosen only if no other is stable.
     """
@@ -119,7 +119,7 @@ def chosen(sizes: Sequence[int], stabilities: Sequence[float]) -> int:
 def consensus_of(
     data: Data, problem: NMFProblem, sizes: Sequence[int], restarts: int, seed: int
 ) -> tuple[list[Consensus], Array]:
-    """The consensus for each of the rising sizes, and the weights for the one that is `chosen`."""
+    """Return the consensus for each of the rising sizes, and the weights for the one that is `chosen`."""
     if not data.total:
         raise ValueError("X is all zeros, so it has no components; check that it is the right matrix")
     samples = Samples(data, problem.tol)

@@ -48,14 +48,16 @@ def _for_each_run(part: Part, X: Matrix, cells_per_row: int, function: Callable[
 
 
 def row_sums(part: Part, X: Matrix, values: Array) -> Array:
-    """The sum of each row, in float64, of a matrix that has X's structure and those values."""
+    """Return the sum of each row, in float64, of a matrix that has X's structure and those values."""
     if not values.size:
         return part.backend.xp.zeros(X.shape[0])
     return part.backend.multiply(replace(X, values=values).T, part.backend.xp.ones((X.shape[1], 1)))[:, 0]
 
 
 def share_beside_largest(sums: Array, squares: Array) -> Array:
-    """From the sums of some terms and of their squares, about the share that is left without the largest term."""
+    """Return, from the sums of some terms and of their squares, about the share that is left
+    without the largest term.
+    """
     return evaluated(
         lambda sums, squares: np.maximum(1 - np.sqrt(squares) / (sums + (sums == 0)), _LEAST_SHARE), sums, squares
     )
@@ -66,7 +68,7 @@ def _data_terms(part: Part, loss: Loss, X: Matrix) -> Array:
 
 
 def kept_data_terms(block: Block, loss: Loss) -> Array:
-    """Each sample's sum of the loss's `data_terms` over its observed values."""
+    """Return each sample's sum of the loss's `data_terms` over its observed values."""
     if "data terms" not in block.kept:
         part = block.part
         out = part.backend.xp.empty(part.matrix.shape[0])
@@ -86,7 +88,7 @@ def _sum_of_terms(of_data: Array, fitted: Array) -> Array:
 
 
 def losses_of(block: Block, loss: Loss, weights: Array, components: Array, summary: Array) -> Array:
-    """Each sample's loss. The factors are in float64."""
+    """Return each sample's loss. The factors are in float64."""
     part, out = block.part, block.part.backend.xp.empty(len(weights))
     known = None if block.incomplete else kept_data_terms(block, loss)
 
@@ -100,7 +102,7 @@ def losses_of(block: Block, loss: Loss, weights: Array, components: Array, summa
 
 
 def total_loss(X: Home, loss: Loss, weights: Array, components: Array) -> float:
-    """The loss of given factors on an X in memory. Missing values add none."""
+    """Return the loss of given factors on an X in memory. Missing values add none."""
     weights, components = (as_row_major(each, _FLOAT64) for each in (weights, components))
 
     def step(part: Part) -> float:
@@ -116,7 +118,7 @@ def _solved(
     part: Part, X: Matrix, loss: Loss, table: Array, summary: Array, penalty: Penalty, near: Array | None,
     has_missing: bool,
 ) -> tuple[Array, Array, bool]:  # fmt: skip
-    """The weights and the losses of some samples, and whether all converged."""
+    """Return the weights and the losses of some samples, and whether all converged."""
     incomplete = Incomplete(part, X, _FLOAT64) if has_missing else None
     X = incomplete.matrix if incomplete else replace(X, values=cast(X.values, _FLOAT64))
     missing = incomplete.pattern if incomplete and len(incomplete.pattern.values) else None
@@ -136,7 +138,7 @@ def _solved(
 def solved_one_by_one(
     X: Home, loss: Loss, components: Array, penalty: Penalty, near: Array | None, *, has_missing: bool
 ) -> tuple[Array, Array]:
-    """The best weights of X's rows, and their losses without the penalty, in float64. It takes one pass.
+    """Return the best weights of X's rows, and their losses without the penalty, in float64. It takes one pass.
 
     Weights that are `near` the best only save time.
     """

@@ -68,7 +68,7 @@ class _Reply(NamedTuple):
 
 
 def _added(*replies: Any) -> Any:
-    """The sum of several results of one structure, which is nested tuples and lists of arrays."""
+    """Return the sum of several results of one structure, which is nested tuples and lists of arrays."""
     if not isinstance(replies[0], tuple | list):
         return sum(replies[1:], replies[0])
     sums = [_added(*each) for each in zip(*replies, strict=True)]
@@ -83,7 +83,7 @@ def _on_part(part: Part, request: _Instruction) -> _Instruction:
 
 
 def _state(loss: Loss, block: Block, request: _Instruction, start: Array | None) -> _Kept:
-    """The weights that the request builds on. A part that lacks them finds new ones."""
+    """Return the weights that the request builds on. A part that lacks them finds new ones."""
     kept, dtype = block.kept.get(request.source.key), request.update.components.dtype
     if kept is None or kept.iteration != request.source.iteration:
         is_first = request.iteration == 1 and start is not None
@@ -102,7 +102,7 @@ def _state(loss: Loss, block: Block, request: _Instruction, start: Array | None)
 def _iterate(
     loss: Loss, block: Block, requests: Sequence[_Instruction], starts: Sequence[Array | None], cap: float | None
 ) -> list[tuple[_Kept, _Reply]]:
-    """One iteration of some fits on a part's samples. With missing values, it is one fit."""
+    """Run one iteration of some fits on a part's samples. With missing values, it is one fit."""
     states = [_state(loss, block, *each) for each in zip(requests, starts, strict=True)]
     patterns = (start if request.keeps_zeros else None for request, start in zip(requests, starts, strict=True))
     updates = [request.update._replace(pattern=pattern) for request, pattern in zip(requests, patterns, strict=True)]
@@ -127,14 +127,14 @@ def _iterate(
 
 
 def most_at_once(samples: Samples, loss: Loss, k: int) -> int:
-    """How many fits of k components should share their passes."""
+    """Return how many fits of k components should share their passes."""
     X = samples.X
     affordable = _STACK_BYTES // (_COPIES * (X.shape[0] + len(samples.feature_masses)) * k * samples.dtype.itemsize)
     return max(1, affordable if X.passes_are_costly else min(affordable, loss.widest_stack // k))
 
 
 def step_together(fits: list[Fit]) -> None:
-    """One iteration of several fits of one problem to the same samples, in one pass."""
+    """Run one iteration of several fits of one problem to the same samples, in one pass."""
     samples, loss = fits[0].samples, fits[0].problem.loss
     preparation, cap, live_keys = samples.preparation, samples.sample_cap, {fit.key for fit in samples.fits}
     requests = [fit.request() for fit in fits]
@@ -173,7 +173,10 @@ class Fit(Solver):
         self, samples: Samples, problem: NMFProblem, components: Array, weights: Array | None = None, *,
         is_near: bool = False,
     ) -> None:  # fmt: skip
-        """It starts from the components, and from any weights. `is_near` says that they are near an optimum."""
+        """Set up the fit.
+
+        It starts from the components, and from any weights. `is_near` says that they are near an optimum.
+        """
         self.samples, self.problem, self.is_near, self.key = samples, problem, is_near, next(_KEYS)
         self.components = Factor(start := samples.restricted(components), start)
         self.backend = backend_of(samples.X, start)
@@ -188,7 +191,7 @@ class Fit(Solver):
 
     @abc.abstractmethod
     def next_update(self, *, is_watched: bool) -> Update:
-        """What the samples need for this iteration."""
+        """Return what the samples need for this iteration."""
 
     @abc.abstractmethod
     def update_components(self, update: Update, sums: PassSums) -> None:
@@ -196,10 +199,10 @@ class Fit(Solver):
 
     @abc.abstractmethod
     def watched_loss(self, update: Update, sums: PassSums) -> tuple[float, float]:
-        """The loss in a watched iteration, and the size of the terms that it is the difference of."""
+        """Return the loss in a watched iteration, and the size of the terms that it is the difference of."""
 
     def result(self) -> Array:
-        """The components, with a row for each of the solver's features."""
+        """Return the components, with a row for each of the solver's features."""
         return self.components.current
 
     def continue_from(self, other: Fit, mixing: np.ndarray) -> None:
@@ -268,7 +271,10 @@ class Fit(Solver):
         return message if self.problem.tol else None
 
     def weights_and_losses(self) -> tuple[Array, Array]:
-        """The samples' present weights and their losses, in float64 and in the memory that results go to. One pass."""
+        """Return the samples' present weights and their losses, in float64 and in the memory that results go to.
+
+        One pass.
+        """
         if self._measured is None:
             self._measured = self._measure()
         return self._measured

@@ -67,7 +67,10 @@ def _barred(products: Array, start: Array | None) -> Array:
 
 
 def _cycles_for(gram: np.ndarray) -> int:
-    """A cycle gains about twice the least eigenvalue of the factors' cosines. So many shrink the error e times."""
+    """Choose the number of cycles of coordinate descent.
+
+    A cycle gains about twice the least eigenvalue of the factors' cosines. So many shrink the error e times.
+    """
     lengths = np.sqrt(np.diagonal(gram))
     used = np.flatnonzero(lengths)
     most = min(_MOST_CYCLES, _MOST_COORDINATE_STEPS // len(gram))
@@ -78,14 +81,14 @@ def _cycles_for(gram: np.ndarray) -> int:
 
 
 def _products(part: Part, X: Matrix, table: Array) -> Array:
-    """`X @ table`."""
+    """Compute `X @ table`."""
     if not X.values.size:
         return part.backend.xp.zeros((X.shape[0], table.shape[1]), table.dtype)
     return part.backend.multiply(X.T, table)
 
 
 def _stacks(updates: Sequence[Update], widest: int) -> list[range]:
-    """Runs of fits whose components are multiplied by X together."""
+    """Return runs of fits whose components are multiplied by X together."""
     count = max(1, widest // max(update.components.shape[1] for update in updates))
     return [range(first, min(first + count, len(updates))) for first in range(0, len(updates), count)]
 
@@ -134,7 +137,10 @@ class _HALS(Fit):
         return size + float(np.vdot(*grams)) / 2 - float(overlaps.sum()), size
 
     def _stop_drift(self, lengths: np.ndarray) -> None:
-        """The loss does not resist scaling a component against its weights, so momentum would do that without end."""
+        """Rescale components whose length has drifted.
+
+        The loss does not resist scaling a component against its weights, so momentum would do that without end.
+        """
         self._lengths = lengths if self._lengths is None else np.where(self._lengths, self._lengths, lengths)
         has_drifted = (np.abs(lengths - self._lengths) > _MOST_DRIFT * self._lengths).any()
         if has_drifted and not (self.problem.is_penalised or self.problem.sum_to_one):
@@ -169,7 +175,9 @@ class Frobenius(Loss):
     def _descended(
         self, block: Block, update: Update, weights: Factor, rows: slice, products: Array
     ) -> tuple[Array, Array, Any]:
-        """Some samples' new weights, their Gram matrix, and their overlaps with the products if those are wanted."""
+        """Return some samples' new weights, their Gram matrix, and their overlaps with the products if those are
+        wanted.
+        """
         backend, current = block.part.backend, weights.current[rows]
         if update.options.sum_to_one:
             new = from_products(backend, current, products, update.summary, sum_to_one=True)
@@ -256,7 +264,7 @@ class Frobenius(Loss):
     def best_weights(
         self, data: Data, problem: NMFProblem, components: Array, near: Callable[[], Array | None]
     ) -> tuple[Array, float]:
-        """Without missing values, all samples have one Gram matrix."""
+        """Find the best weights for the components. Without missing values, all samples have one Gram matrix."""
         if data.with_missing:
             return super().best_weights(data, problem, components, near)
         if any(problem.on_weights):

@@ -59,7 +59,7 @@ class Strengths(NamedTuple):
     l1_ratio: float = 0.0
 
     def added_to(self, problem: NMFProblem, data: Data) -> NMFProblem:
-        """X is divided by a unit, and each factor by its root."""
+        """Return the problem with these penalties. X is divided by a unit, and each factor by its root."""
         (features, samples), loss_unit = data.X.shape, data.unit ** (problem.loss.beta - 1)
 
         def penalty(strength: float) -> Penalty:
@@ -108,7 +108,7 @@ def run_on_samples(
 
 
 def error_of(data: Data, loss: Loss, value: float) -> float:
-    """The square root of twice the loss, in the user's unit."""
+    """Return the square root of twice the loss, in the user's unit."""
     return math.sqrt(2 * value) * math.sqrt(data.unit) ** loss.beta
 
 
@@ -117,7 +117,7 @@ def _scaled(array: Array, factor: float) -> Array:
 
 
 def transformed(data: Data, problem: NMFProblem, components: np.ndarray) -> NMFResult:
-    """The best weights for a user's components, which are rows. They are not copied, unless X is extreme."""
+    """Return the best weights for a user's components, which are rows. They are not copied, unless X is extreme."""
     share = math.sqrt(data.unit)  # of the unit, which the components take
     if data.unit != 1 and not problem.is_penalised:  # only a penalty depends on it
         share = data.unit if problem.sum_to_one else float(components.max()) or 1
@@ -128,7 +128,7 @@ def transformed(data: Data, problem: NMFProblem, components: np.ndarray) -> NMFR
 
 
 def subsample(data: Data, rows: np.ndarray) -> Data:
-    """Some of the samples, in memory and in the same unit."""
+    """Return some of the samples, in memory and in the same unit."""
     X = chosen_rows((data.with_missing or data.X).T, rows).T
     fewer = Data(mapped(X, without_nan) if data.with_missing else X)
     fewer.with_missing = X if data.with_missing else None
@@ -136,7 +136,7 @@ def subsample(data: Data, rows: np.ndarray) -> Data:
 
 
 def default_fit(samples: Samples, problem: NMFProblem, k: int, seed: int) -> Fit:
-    """A fit from the loss's own start or, if X is large, from a fit to some of its samples."""
+    """Return a fit from the loss's own start or, if X is large, from a fit to some of its samples."""
     n, loss = samples.X.shape[0], problem.loss
     affordable = max(n * _MOST_SAMPLED // max(1, samples.entries), _FEWEST_PER_COMPONENT * k)
     count = min(int(n * _SAMPLED_SHARE), affordable)
@@ -179,7 +179,10 @@ def _started(
 def factorised(
     data: Data, problem: NMFProblem, k: int, init: str | None, seed: int, given: list[np.ndarray]
 ) -> NMFResult:
-    """Both factors. The start is the `given` components and weights, with k columns each, or else as `init` says."""
+    """Return both factors.
+
+    The start is the `given` components and weights, with k columns each, or else as `init` says.
+    """
     samples, root = Samples(data, problem.tol), math.sqrt(data.unit)
     fit = solve(samples.X, _started(samples, problem, k, init, seed, given), problem.max_iter)
     # The components are rounded first, so that the weights are those that `transform` finds.

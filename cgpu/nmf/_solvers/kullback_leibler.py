@@ -58,7 +58,9 @@ class _StepOptions(NamedTuple):
 
 
 def _gains(sums: Array, l1: float) -> Array:
-    """One over the slope that the sums of the other factor and the penalty give each column, or 0 if there is none."""
+    """Return one over the slope that the sums of the other factor and the penalty give each column, or 0 if there is
+    none.
+    """
     return evaluated(
         lambda sums, l1, least: (sums > least) / (sums + l1 + least), sums, l1, float(np.finfo(sums.dtype).tiny) ** 0.5
     )
@@ -68,7 +70,7 @@ def _advanced(
     backend: Backend, factor: Factor, ratios: Array, gains: Array, masses: Array, penalty: Penalty, momentum: float,
     options: _StepOptions,
 ) -> Factor:  # fmt: skip
-    """The factor after a step from its extrapolated value, which minimises a bound on the objective."""
+    """Return the factor after a step from its extrapolated value, which minimises a bound on the objective."""
     floors = evaluated(np.multiply, masses, options.floor / ratios.shape[1], dtype=ratios.dtype)
     if penalty.l2:  # the bound's minimum is then a root
         counts = evaluated(
@@ -98,7 +100,7 @@ class _ExtrapolatedEM(Fit):
             self.components = Factor(start, start)
 
     def _floors(self, sums: Array) -> Array:
-        """Of components with those sums."""
+        """Return the floors of components with those sums."""
         share = self._floor / (self.samples.data.mass or 1)
         return evaluated(
             lambda mass, sums, share: mass * share * sums, self.samples.feature_masses, sums, share, dtype=sums.dtype
@@ -125,7 +127,7 @@ class _ExtrapolatedEM(Fit):
         return float(downloaded(sums.loss_terms)[0].sum()), self.samples.data.mass
 
     def result(self) -> Array:
-        """Entries that only the floor holds up become zero."""
+        """Return the components. Entries that only the floor holds up become zero."""
         gains, k = _gains(self._weight_sums, self.problem.on_components.l1), len(self._weight_sums)
         operands = self.components.current, self.samples.feature_masses, gains, 4 * self._floor / k
         return evaluated(
@@ -141,7 +143,9 @@ class KullbackLeibler(Loss):
         return _ExtrapolatedEM
 
     def start(self, samples: Samples, k: int, seed: int) -> Array:
-        """A short Frobenius fit to X with its samples and features evened out, so that the largest do not decide it."""
+        """Return a short Frobenius fit to X with its samples and features evened out, so that the largest do not decide
+        it.
+        """
         X, masses = samples.for_a_start().X, samples.feature_masses
 
         def factors(masses: Array, power: float) -> Array:
@@ -170,7 +174,10 @@ class KullbackLeibler(Loss):
         return of_usual_length(samples.data, self.from_samples(shapes, masses))
 
     def from_samples(self, samples: Array, feature_masses: Array) -> Array:
-        """A count that a sample lacks must not be impossible, so each is mixed with the mean."""
+        """Make components from samples.
+
+        A count that a sample lacks must not be impossible, so each is mixed with the mean.
+        """
         own, mean = (
             evaluated(lambda x, sums: x / (sums + (sums == 0)), each, column_sums(same, each))
             for each in (samples, feature_masses)
@@ -245,7 +252,10 @@ class KullbackLeibler(Loss):
     def objectives(
         self, part: Part, X: Matrix, missing: Sparse | None, components: Array, summary: Array, penalty: Penalty
     ) -> tuple[Objectives, Callable[[], Array]]:
-        """The variables are the shares of a sample's counts that the components explain."""
+        """Set up each sample's problem.
+
+        The variables are the shares of a sample's counts that the components explain.
+        """
         backend, k = part.backend, len(summary)
         masses = row_sums(part, X, X.values)
         unseen = backend.xp.zeros((1, X.shape[0])) if missing is None else backend.multiply(missing.T, components).T
@@ -282,21 +292,30 @@ class KullbackLeibler(Loss):
         return evaluated(np.subtract, fitted, ratio_product(part.backend, X, weights, components, True)[:, -1])
 
     def curvatures(self, masses: Array, total: float) -> Array:
-        """The variance of a count is its rate, which is about its row's sum times its column's, over the total."""
+        """Return the inverse variances.
+
+        The variance of a count is its rate, which is about its row's sum times its column's, over the total.
+        """
         return evaluated(lambda mass, root: root * (mass > 0) / (mass + (mass == 0)), masses, total**0.5)
 
     def centre_of(self, components: np.ndarray) -> np.ndarray:
-        """The mean. A median would give a rate of zero to a feature that different restarts put in different places."""
+        """Take the mean.
+
+        A median would give a rate of zero to a feature that different restarts put in different places.
+        """
         return components.mean(axis=0)
 
     def covering(self, components: np.ndarray, feature_masses: np.ndarray) -> np.ndarray:
-        """A feature that only stray components had is shared among all, at its mean rate."""
+        """Give every feature a rate. A feature that only stray components had is shared among all, at its mean rate."""
         sums, means = components.sum(axis=0), feature_masses / feature_masses.sum()
         largest_shares = (components / np.where(sums, sums, 1)).max(axis=1, keepdims=True)
         return components + np.maximum(means - largest_shares, 0) * sums
 
     def hedged(self, weights: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A small share of each sample's predicted sum, and of the mean sum, is spread evenly over the features."""
+        """Guard against unseen counts.
+
+        A small share of each sample's predicted sum, and of the mean sum, is spread evenly over the features.
+        """
         sums, even = weights @ components.sum(axis=0), np.full(len(components), 1 / len(components))
         spread = _HEDGE * (sums + (sums.mean() or 1)) / 2
         return np.column_stack([(1 - _HEDGE) * weights, spread]), np.column_stack([components, even])

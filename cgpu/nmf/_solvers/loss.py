@@ -71,68 +71,70 @@ class Loss(abc.ABC):
 
     @abc.abstractmethod
     def solver(self) -> type[Fit]:
-        """Its method, which updates the components between passes."""
+        """Return its method, which updates the components between passes."""
 
     @abc.abstractmethod
     def start(self, samples: Samples, k: int, seed: int) -> Array:
-        """Its default components to start from, for samples that are in memory."""
+        """Return its default components to start from, for samples that are in memory."""
 
     @abc.abstractmethod
     def from_samples(self, samples: Array, feature_masses: Array) -> Array:
-        """Components for a start, from columns that are samples or means of samples, and a column of X's sums."""
+        """Return components for a start, from columns that are samples or means of samples, and a
+        column of X's sums.
+        """
 
     @abc.abstractmethod
     def first_weights(self, block: Block, update: Update) -> Array:
-        """Weights for samples that have none yet."""
+        """Return weights for samples that have none yet."""
 
     @abc.abstractmethod
     def starting_point(self, weights: Factor, update: Update) -> Array:
-        """The extrapolated weights from which an iteration starts."""
+        """Return the extrapolated weights from which an iteration starts."""
 
     @abc.abstractmethod
     def update_weights(
         self, block: Block, updates: Sequence[Update], weights: Sequence[Factor]
     ) -> list[tuple[Factor, PassSums]]:
-        """Its pass: the new weights of several fits, and their sums."""
+        """Run the loss's pass, which gives the new weights of several fits, and their sums."""
 
     @abc.abstractmethod
     def summary(self, components: Array) -> Array:
-        """All that `objectives` and `fitted_terms` need of the features that a sample lacks, in float64."""
+        """Return all that `objectives` and `fitted_terms` need of the features that a sample lacks, in float64."""
 
     @abc.abstractmethod
     def objectives(
         self, part: Part, X: Matrix, missing: Sparse | None, components: Array, summary: Array, penalty: Penalty
     ) -> tuple[Objectives, Callable[[], Array]]:
-        """Each sample's problem for fixed components, and a function that guesses its weights. X has no NaN."""
+        """Return each sample's problem for fixed components, and a function that guesses its weights. X has no NaN."""
 
     @abc.abstractmethod
     def data_terms(self, values: Array) -> Array:
-        """For each value of X, the term of the loss that does not depend on the factors."""
+        """Return, for each value of X, the term of the loss that does not depend on the factors."""
 
     @abc.abstractmethod
     def fitted_terms(self, part: Part, X: Matrix, weights: Array, components: Array, summary: Array) -> Array:
-        """The rest of each sample's loss."""
+        """Return the rest of each sample's loss."""
 
     @abc.abstractmethod
     def curvatures(self, masses: Array, total: float) -> Array:
-        """For rows of those masses, how much a squared error counts, up to a factor for its column."""
+        """Return, for rows of those masses, how much a squared error counts, up to a factor for its column."""
 
     def centre_of(self, components: np.ndarray) -> np.ndarray:
-        """The consensus of some rows, which are the same component from different restarts."""
+        """Return the consensus of some rows, which are the same component from different restarts."""
         return np.median(components, axis=0)
 
     def covering(self, components: np.ndarray, feature_masses: np.ndarray) -> np.ndarray:
-        """Components that were not fitted together, mended so that each feature of X has a finite loss."""
+        """Return components that were not fitted together, mended so that each feature of X has a finite loss."""
         return components
 
     def hedged(self, weights: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Factors whose prediction has a finite loss for any value that they have not seen."""
+        """Return factors whose prediction has a finite loss for any value that they have not seen."""
         return weights, components
 
     def best_weights(
         self, data: Data, problem: NMFProblem, components: Array, near: Callable[[], Array | None]
     ) -> tuple[Array, float]:
-        """The weights that go best with the components, in float64, and the loss without its penalties.
+        """Return the weights that go best with the components, in float64, and the loss without its penalties.
 
         `near` may give weights that are near those. A loss can override this with a quicker way.
         """

@@ -17,7 +17,7 @@ LOSSES: tuple[Loss, ...] = FROBENIUS, KullbackLeibler()
 
 
 def loss_named(beta_loss: Any) -> Loss | None:
-    """The loss with that name, or with that number as scikit-learn counts them."""
+    """Return the loss with that name, or with that number as scikit-learn counts them."""
     return next((loss for loss in LOSSES if np.isscalar(beta_loss) and beta_loss in (loss.name, loss.beta)), None)
 
 

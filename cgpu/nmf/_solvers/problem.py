@@ -29,7 +29,7 @@ class Penalty(NamedTuple):
     l2: float = 0.0
 
     def terms(self, sums: ColumnSums) -> tuple[np.ndarray, np.ndarray]:
-        """Both terms, for each column."""
+        """Return both terms, for each column."""
         return self.l1 * sums.entries, self.l2 / 2 * sums.squares
 
 
@@ -53,7 +53,7 @@ class NMFProblem:
         return float(np.sum(self.on_weights.terms(weights)) + np.sum(self.on_components.terms(components)))
 
     def best_balance(self, weights: ColumnSums, components: ColumnSums) -> np.ndarray | None:
-        """The factors by which to multiply the weights, and divide the components, for the least penalty.
+        """Return the factors by which to multiply the weights, and divide the components, for the least penalty.
 
         There is no least unless both are penalised.
         """
@@ -69,5 +69,5 @@ class NMFProblem:
 
 
 def checked_problem(loss: Loss, tol: float, max_iter: int) -> NMFProblem:
-    """A problem with valid limits. A tolerance of zero asks for all `max_iter` iterations."""
+    """Return a problem with valid limits. A tolerance of zero asks for all `max_iter` iterations."""
     return NMFProblem(loss, 0.0 if tol == 0 else check_positive("tol", tol), check_count("max_iter", max_iter))

@@ -30,7 +30,10 @@ _RENUMBERED_AT_ONCE = 2**20
 
 
 def _cap(masses: Array) -> float | None:
-    """The most mass with which a row counts in the stopping test, if any has more. An outlier would hide the others."""
+    """Return the most mass with which a row counts in the stopping test, if any has more.
+
+    An outlier would hide the others.
+    """
     cap = top = largest(same, masses)
     for _ in range(_OUTLIERS):
         cap = largest(lambda mass, cap: mass * (mass < cap), masses, cap) or cap
@@ -63,7 +66,7 @@ class Block:
     """What stays with these samples between passes."""
 
     def masses(self, dtype: np.dtype) -> Array:
-        """A column with each sample's sum."""
+        """Return a column with each sample's sum."""
         if (key := ("masses", dtype)) not in self.kept:
             xp, (n, d) = self.part.backend.xp, self.matrix.shape
             has_entries = self.matrix.values.size
@@ -144,21 +147,21 @@ class Samples:
         return X.sibling(X.run(Pass(lambda part: _renumbered(part.matrix, numbers, count))), X.setting)
 
     def home(self, dtype: np.dtype) -> Home:
-        """X for iterations in that dtype."""
+        """Return X for iterations in that dtype."""
         if dtype not in self._homes:
             self._homes[dtype] = self._compact.for_many_passes(single=dtype == np.float32, both_ways=True)
         return self._homes[dtype]
 
     def for_a_start(self) -> Data:
-        """The data in its quickest form that has no NaN. `restricted` takes a start that was found for it."""
+        """Return the data in its quickest form that has no NaN. `restricted` takes a start that was found for it."""
         return self.data if self.data.with_missing else self.data.seen_as(self.home(self.dtype).T)
 
     def only_used(self, rows: Any) -> Any:
-        """Some of X's rows on the host, without the features that are left out."""
+        """Return some of X's rows on the host, without the features that are left out."""
         return rows if self._used is None else rows[:, self._used]
 
     def restricted(self, components: Array) -> Array:
-        """Components for the solvers, in their dtype, from ones that may have a row for each of X's features."""
+        """Return components for the solvers, in their dtype, from ones that may have a row for each of X's features."""
         if self._used is not None and len(components) > len(self._used):
             components = components[self._used]
         components = self.X.collect(components)
@@ -166,7 +169,7 @@ class Samples:
         return assign(out, lambda entry, mass: entry * (mass > 0), components, self.feature_masses)
 
     def expanded(self, components: Array) -> Array:
-        """The solvers' components with a row for each of X's features."""
+        """Return the solvers' components with a row for each of X's features."""
         if self._used is None:
             return components
         out = np.zeros((self.X.shape[1], components.shape[1]), components.dtype)

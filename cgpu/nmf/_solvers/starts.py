@@ -65,7 +65,10 @@ def from_svd(data: Data, k: int, variant: str, seed: int) -> Start:
 
 
 def from_given(data: Data, H: np.ndarray, W: np.ndarray, *, keeps_zeros: bool) -> Start:
-    """A user's factors. They are scaled only where their sizes would put the solvers' sums or floors out of range."""
+    """Return a user's factors.
+
+    They are scaled only where their sizes would put the solvers' sums or floors out of range.
+    """
     peaks = np.array([H.max(axis=0), W.max(axis=0)])
     is_used = peaks.all(axis=0)
     if is_used.any() and data.mass:
@@ -85,7 +88,7 @@ def from_given(data: Data, H: np.ndarray, W: np.ndarray, *, keeps_zeros: bool) -
 
 
 def of_usual_length(data: Data, components: Array) -> Array:
-    """Components of about the length that their weights will have."""
+    """Return components of about the length that their weights will have."""
     length = (data.total / components.shape[1]) ** 0.25
     squares = column_dots(components, components)
     return evaluated(
@@ -94,7 +97,7 @@ def of_usual_length(data: Data, components: Array) -> Array:
 
 
 def from_anchors(samples: Samples, k: int, seed: int) -> Array:
-    """Components from the paper's anchors. Random ones make up for any that X lacks."""
+    """Return components from the paper's anchors. Random ones make up for any that X lacks."""
     data, found = samples.for_a_start(), []
     if len(anchors := leading_anchors(data, k, seed)):
         found.append(samples.restricted(columns(data.X, anchors)))

@@ -17,7 +17,7 @@ _ANGLE_PER_TOL = 4
 
 
 def movement(now: Array, before: Array, emphasis: Array | None) -> list[Array]:
-    """Sums over the rows from which `largest_angle` follows. They come from the difference, to keep its digits.
+    """Return sums over the rows from which `largest_angle` follows. They come from the difference, to keep its digits.
 
     `emphasis` is a column that scales the rows.
     """
@@ -28,7 +28,7 @@ def movement(now: Array, before: Array, emphasis: Array | None) -> list[Array]:
 
 
 def largest_angle(sums: np.ndarray) -> float:
-    """The largest change in the direction of a column, in radians if it is small."""
+    """Return the largest change in the direction of a column, in radians if it is small."""
     changes, overlaps, lengths = sums.astype(np.float64)
     across = np.maximum(changes - overlaps**2 / np.where(lengths, lengths, 1), 0)
     new_lengths = np.maximum(lengths + 2 * overlaps + changes, changes * np.finfo(np.float32).eps)
@@ -43,13 +43,13 @@ class MovementRule:
     """
 
     def __init__(self, tol: float, windows: int) -> None:
-        """The rule must hold for so many `windows` in a row."""
+        """Set up the rule. The rule must hold for so many `windows` in a row."""
         self._allowed, self._windows = _ANGLE_PER_TOL * tol, windows
         self._first = self._latest = math.inf
         self._iterations_before, self._calm_windows = 0.0, 0
 
     def allows(self, angle: float, plain_iterations: float) -> bool:
-        """Whether a window that ends after so many iterations may have that angle."""
+        """Tell whether a window that ends after so many iterations may have that angle."""
         return angle < self._allowed * (plain_iterations - self._iterations_before)
 
     def end_window(self, angle: float, plain_iterations: float) -> None:

@@ -40,7 +40,10 @@ class _Misfits(NamedTuple):
 
 
 def _misfits(losses: Array, masses: Array) -> _Misfits:
-    """The usual loss is a quadratic in the mass, on logarithmic scales."""
+    """Find the samples that fit worst for their size.
+
+    The usual loss is a quadratic in the mass, on logarithmic scales.
+    """
     counts = evaluated(lambda loss, mass: (loss > 0) & (mass > 0), losses, masses, dtype=np.float64)
     if (used := total(np.positive, counts)) < _FEWEST_SAMPLES:
         return _Misfits(np.zeros(0, int), np.zeros(0))
@@ -73,7 +76,9 @@ def _misfits(losses: Array, masses: Array) -> _Misfits:
 
 
 def _cheapest_merger(fit: Fit, weights: Array, components: Array) -> tuple[int, int, float]:
-    """The two components that are best replaced by one, and a lower estimate of the loss of any one component."""
+    """Return the two components that are best replaced by one, and a lower estimate of the loss of
+    any one component.
+    """
     samples, loss, grams = fit.samples, fit.problem.loss, []
     for factor, masses in ((weights, samples.data.column_masses[:, None]), (components, samples.feature_masses)):
         grams.append(overlaps(factor, evaluated(np.multiply, factor, loss.curvatures(masses, samples.data.mass))))
@@ -87,7 +92,9 @@ def _cheapest_merger(fit: Fit, weights: Array, components: Array) -> tuple[int, 
 
 
 def _group_profile(fit: Fit, misfits: _Misfits, weights: Array, components: np.ndarray) -> np.ndarray:
-    """The mean of the badly fitted samples whose residuals are alike, with a row for each of the solver's features."""
+    """Return the mean of the badly fitted samples whose residuals are alike, with a row for each of the solver's
+    features.
+    """
     samples, order = fit.samples, np.argsort(misfits.rows[:_EXAMINED])
     rows, excess = misfits.rows[order], misfits.excess[order]
     X = chosen_rows(samples.data.X.T, rows).run(Pass(lambda part: part.matrix.map_arrays(to_host)))
@@ -107,7 +114,7 @@ def _group_profile(fit: Fit, misfits: _Misfits, weights: Array, components: np.n
 
 
 def _proposal(fit: Fit) -> Fit | None:
-    """A fit that starts from the most promising swap, or None if no swap is promising."""
+    """Return a fit that starts from the most promising swap, or None if no swap is promising."""
     samples, components = fit.samples, cast(fit.result(), np.float64)
     weights, losses = fit.weights_and_losses()
     misfits = _misfits(losses, samples.data.column_masses)
@@ -147,7 +154,7 @@ def _overtakes(trial: Fit, rival: Fit, most_iterations: int) -> bool:
 
 
 def after_swaps(fit: Fit) -> Fit:
-    """The fit, which has run until it stopped, or a better one. It gives no warning if that did not converge."""
+    """Return the fit, which has run until it stopped, or a better one. It gives no warning if that did not converge."""
     problem, k = fit.problem, fit.components.current.shape[1]
     for _ in range(k if k > 1 and problem.tol and problem.max_iter > _LONGEST_TRIAL else 0):
         if (trial := _proposal(fit)) is None or not _overtakes(trial, fit, _LONGEST_TRIAL):

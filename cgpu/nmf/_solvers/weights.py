@@ -31,7 +31,7 @@ class _Reduced:
         self.backend = backend_of(data.X, self.X)
 
     def fit(self, k: int, *, sum_to_one: bool = False) -> tuple[Array, float]:
-        """The weights for the first k factors, and their relative error."""
+        """Return the weights for the first k factors, and their relative error."""
         A, guess = self.W[:, :k], None
         if k <= len(A) and np.linalg.cond(A) < _WORST_CONDITION:  # the weights are unique, so a guess only saves time
             guess = evaluated(np.greater, like(self.X, np.linalg.pinv(A)) @ self.X, 0, dtype=bool)
@@ -47,7 +47,7 @@ class _Reduced:
 
 
 def errors_by_prefix(data: Data, W: Array) -> list[float]:
-    """The relative error with the first 1, 2, ... columns of W."""
+    """Return the relative error with the first 1, 2, ... columns of W."""
     reduced = _Reduced(data, W)
     return [reduced.fit(k)[1] for k in range(1, W.shape[1] + 1)]
 
@@ -65,7 +65,7 @@ def fit_weights(data: Data, W: Array, *, sum_to_one: bool = False) -> tuple[Arra
 def from_products(
     backend: Backend, near: Array | None, products: Array, gram: Array, *, sum_to_one: bool = False
 ) -> Array:
-    """The best weights, with a row for each column of X, from `X.T @ W` and `W.T @ W`."""
+    """Return the best weights, with a row for each column of X, from `X.T @ W` and `W.T @ W`."""
     values, vectors = np.linalg.eigh(to_host(gram).astype(np.float64))
     kept = values > len(values) * np.finfo(gram.dtype).eps * values[-1]
     roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
@@ -79,7 +79,7 @@ def from_products(
 
 
 def penalised_weights(data: Data, W: Array, penalty: Penalty) -> tuple[Array, float]:
-    """`fit_weights` with a penalty on H."""
+    """Run `fit_weights` with a penalty on H."""
     reduced = _Reduced(data, W)
     gram = reduced.W.T @ reduced.W
     gram += np.eye(len(gram)) * max(penalty.l2, _LEAST_RIDGE * gram.max())

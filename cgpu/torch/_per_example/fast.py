@@ -102,7 +102,7 @@ class FastPath:
         check, added, clear = Check(self._graph, uses), Served(), set[Use]()
         self._weights = check.weights
 
-        def settle(use: Use, gradient: Tensor, fingerprints: Fingerprints) -> None:
+        def finish(use: Use, gradient: Tensor, fingerprints: Fingerprints) -> None:
             if not fingerprints:
                 raise Unsupported("they meet a gradient that is sparse, nested or of a subclass")
             holding = (each for each in use.view.candidates(batch) if check.holds(use, each, fingerprints))
@@ -120,7 +120,7 @@ class FastPath:
             fingerprints = check.fingerprints(uses[node], gradient) if is_plain(gradient) else {}
             for use in uses[node]:
                 try:
-                    settle(use, gradient, fingerprints)
+                    finish(use, gradient, fingerprints)
                 except Unsupported as cause:
                     self._owners[use] = None
                     self._planner.refuse(use, str(cause))

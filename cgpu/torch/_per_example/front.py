@@ -10,7 +10,7 @@ from torch import Tensor
 from cgpu._base.arguments import check_flag
 from cgpu._base.notes import note_once
 from cgpu._operators import Sketch
-from cgpu.torch._gradients import in_stages, settle_batch
+from cgpu.torch._gradients import batch_execution, in_stages
 
 from .fast import FastPath
 from .graph import AutogradGraph
@@ -157,7 +157,7 @@ def sketch_gradients(
     with torch.enable_grad():
         graph = AutogradGraph(_checked_losses(losses), list(names))
         batch, device = len(graph.losses), graph.losses.device
-        execution = settle_batch(T, batch, graph.parameters[0].device)
+        execution = batch_execution(T, batch, graph.parameters[0].device)
         with torch.autocast(device.type, enabled=False), graph.grads_set_aside():
             sums = Sums(S, list(names), factors, batch, execution)
             causes = _fill(sums, graph, remember_for)

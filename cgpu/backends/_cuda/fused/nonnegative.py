@@ -23,10 +23,10 @@ from cgpu.backends._lawson_hanson import may_square
 from cgpu.backends._protocol import Backend
 
 
-def descend(_: Backend, factor: DeviceArray, products: DeviceArray, gram: DeviceArray, sweeps: int) -> None:
+def descend(_: Backend, factor: DeviceArray, products: DeviceArray, gram: DeviceArray, cycles: int) -> None:
     (n, k), gram = factor.shape, converted(gram, factor.dtype)
     products = products if products.dtype == factor.dtype else converted(products, factor.dtype)
-    arguments = dense_struct(factor), dense_struct(products), gram, sweeps
+    arguments = dense_struct(factor), dense_struct(products), gram, cycles
     if k * factor.itemsize <= tuning.ROW_BYTES_IN_REGISTERS:
         launch("descend_in_registers", (factor.dtype, 4 * blocks_for(k, 4)), blocks_for(n), *arguments)
         return

@@ -70,7 +70,7 @@ def _descend_along(gram: Any, k: int, j: int, x: Any, p: Any, slope: Any) -> Non
 
 @summing_kernel
 def _step(
-    current: Any, previous: Any, weight: Any, products: Any, pitch: int, gram: Any, k: int, sweeps: int, x: Any,
+    current: Any, previous: Any, weight: Any, products: Any, pitch: int, gram: Any, k: int, cycles: int, x: Any,
     p: Any, slope: Any, moved: Any, new_gram: Any, alignments: Any, out: Any,
 ) -> None:  # fmt: skip
     """All arrays are flat. It adds to the lower half of `new_gram`, and to a block's `alignments`, unless empty."""
@@ -81,9 +81,9 @@ def _step(
         for cell in range(height * k):
             block[u64(cell)] = max(now[u64(cell)] + weight * (now[u64(cell)] - before[u64(cell)]), zero)
         _to_columns(block, k, height, k, x)
-        if sweeps:
+        if cycles:
             _to_columns(products[top * pitch :], pitch, height, k, p)
-            for _ in range(sweeps):
+            for _ in range(cycles):
                 for j in range(k):
                     if gram[u64(j * k + j)] > 0:
                         _descend_along(gram, k, j, x, p, slope)
@@ -102,20 +102,20 @@ def _step(
 
 
 def extrapolated_descent(
-    current: np.ndarray, previous: np.ndarray, weight: float, products: np.ndarray, gram: np.ndarray, sweeps: int,
+    current: np.ndarray, previous: np.ndarray, weight: float, products: np.ndarray, gram: np.ndarray, cycles: int,
     with_gram: bool, deterministic: bool,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     (n, k), dtype = current.shape, current.dtype
     current, previous, gram = readonly(current), readonly(previous), readonly(gram, dtype).ravel()
     (targets, pitch), out = flat_lines(products, dtype), aligned_empty((n, k), dtype)
-    row_nanoseconds = k * dtype.itemsize * (0.3 + 0.01 * k * (sweeps + 1))
+    row_nanoseconds = k * dtype.itemsize * (0.3 + 0.01 * k * (cycles + 1))
 
     def work(part: Span) -> np.ndarray:
         *room, alignments = aligned_zeros((5, (k + NARROW_LANES) * _ROWS), dtype)
         sums = (np.zeros(k * k), alignments[:0]) if with_gram else (np.zeros(0), alignments[: k * _ROWS])
         for top, bottom in brief_runs(part, row_nanoseconds, _ROWS):
             start = current[top:bottom].ravel(), previous[top:bottom].ravel(), dtype.type(weight)
-            _step(*start, targets[top * pitch :], pitch, gram, k, sweeps, *room, *sums, out[top:bottom].ravel())
+            _step(*start, targets[top * pitch :], pitch, gram, k, cycles, *room, *sums, out[top:bottom].ravel())
         return sums[0].reshape(k, k) if with_gram else sums[1].reshape(_ROWS, k).sum(axis=0)
 
     sums = add_up(run(work, split(n, task_count(n * row_nanoseconds, deterministic), _ROWS)))

@@ -21,7 +21,7 @@ from cgpu.backends import as_csr
 _STRIDE = 256  # of the sparse entries whose rows are kept in memory, to find the others by
 
 
-class _SpooledPiece(NamedTuple):
+class _StoredPiece(NamedTuple):
     """A piece on disk, sorted by row."""
 
     offset: int
@@ -31,12 +31,12 @@ class _SpooledPiece(NamedTuple):
     marks: np.ndarray | None
 
 
-class Spool:
+class SortedCopy:
     def __init__(self, file: ScratchFile, shape: tuple[int, int], dtype: np.dtype, name: str) -> None:
         self._file, self._shape, self._dtype, self._name = file, shape, dtype, name
         index = np.int32 if max(shape) < 2**31 else np.int64
         self._entry = np.dtype([("row", index), ("column", index), ("value", dtype)])
-        self._stored: list[_SpooledPiece] = []
+        self._stored: list[_StoredPiece] = []
 
     def fill(self, pieces: Iterator[Piece]) -> None:
         folder = tempfile.gettempdir()
@@ -47,7 +47,7 @@ class Spool:
             else:
                 content = self._sorted_entries(matrix, top, left)
                 marks = content["row"][::_STRIDE].copy()
-            self._stored.append(_SpooledPiece(self._file.store(content).offset, top, left, content.shape, marks))
+            self._stored.append(_StoredPiece(self._file.store(content).offset, top, left, content.shape, marks))
 
     def _sorted_entries(self, matrix: Sparse, top: int, left: int) -> np.ndarray:
         check_structure(matrix)
@@ -63,7 +63,7 @@ class Spool:
         entries["column"] += left
         return entries
 
-    def _read(self, piece: _SpooledPiece, start: int, stop: int, dtype: np.dtype) -> np.ndarray:
+    def _read(self, piece: _StoredPiece, start: int, stop: int, dtype: np.dtype) -> np.ndarray:
         """A piece's rows, or its entries, from `start` to `stop`."""
         offset = piece.offset + start * math.prod(piece.shape[1:]) * dtype.itemsize
         return self._file.fetch(Stored(offset, (stop - start, *piece.shape[1:]), dtype))
