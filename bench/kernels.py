@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import cgpu
 from bench.cases import TABLE, Case, random_csr, random_text
 from cgpu._passes.dense.descent import descend
+from cgpu._passes.ratios import ratio_product
 from cgpu.backends import Execution, backend_for, for_many_passes
 from tests import gpusim
 from tests.gpusim import ptxas, traffic
@@ -108,6 +109,7 @@ def count_repeated_kernel(machine, name, width):
     gram = put(np.eye(width, dtype=np.float32))
     actions = {
         "gather_rows": lambda: backend.multiply(matrix.T, table),
+        "ratios": lambda: ratio_product(backend, matrix, factor, table, False),
         "descend": lambda: descend(backend, factor, factor.copy(), gram, 3),
     }
     with ptxas.noting_instances() as instances:
@@ -206,7 +208,7 @@ def main():
     _print_table(heading, map(of_product, PRODUCTS))
     repeated = (
         (name, width, *map(round, count_repeated_kernel(machine, name, width)))
-        for name in ("gather_rows", "descend")
+        for name in ("gather_rows", "ratios", "descend")
         for width in (7, 16, 20)
     )
     _print_table(("kernel", "width", "warp instructions for a row", "bytes in flight for a thread"), repeated)

@@ -3,7 +3,7 @@
 #include "sink.cuh"
 
 // A longer row is cut at the multiples of this, and only its pieces need atomics.
-constexpr i64 LONGEST_ROW = 256;
+[[maybe_unused]] constexpr i64 LONGEST_ROW = 256;
 
 struct Row {
     i64 begin, end;

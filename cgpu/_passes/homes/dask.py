@@ -42,8 +42,11 @@ def _on_chunk(work: Pass, setting: Setting, transposed: bool, chunk: Any, top: A
     return result.astype(work.output.dtype, copy=False)[None] if work.output else result
 
 
-def _on_strip(work: Pass, setting: Setting, transposed: bool, chunks: list[Any], top: int, *operands: Any) -> Any:
-    result = _on_chunk(work, setting, transposed, chunks, [top], [0], *([operand] for operand in operands))
+def _on_strip(
+    work: Pass, setting: Setting, transposed: bool, chunks: list[Any], top: int, *by_rows: Any,
+    by_columns: Sequence[Array] = (),
+) -> Any:  # fmt: skip
+    result = _on_chunk(work, setting, transposed, chunks, [top], [0], *([each] for each in (*by_rows, *by_columns)))
     return to_host(result[0]) if work.output else result
 
 
@@ -152,17 +155,18 @@ class DaskHome(Home, houses=(Graph,)):
         in_order = self.setting.execution.deterministic
         return self._placement(client).fold(function, value, self._arguments(by_rows), in_order=in_order)
 
-    def _traverse_pinned(self, work: Pass, by_rows: Sequence[HomeArray]) -> Any:
-        arguments = self._arguments(by_rows)
-        function = partial(_on_strip, work, replace(self.setting, progress=None), self.matrix.transposed)
+    def _traverse_pinned(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
+        arguments, setting = self._arguments(by_rows), replace(self.setting, progress=None)
+        whole = [self.collect(each) for each in by_columns]  # a strip has all the columns
+        function = partial(_on_strip, work, setting, self.matrix.transposed, by_columns=whole)
         is_ordered = work.output or self.setting.execution.deterministic
         results = self._placement(self._client()).run(function, arguments, None if is_ordered else work.combine)
         return np.concatenate(results) if work.output else work.combine(*results)
 
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
         if work.is_pinned and self._client():
-            assert work.needs == "rows" and not by_columns
-            return self._traverse_pinned(work, by_rows)
+            assert work.needs == "rows"
+            return self._traverse_pinned(work, by_rows, by_columns)
         if work.is_pinned and self._dask.base.get_scheduler(
             collections=[self._array]
         ) is self._dask.base.named_schedulers.get("processes"):

@@ -102,8 +102,10 @@ def test_a_solver_survives_the_loss_of_a_worker_and_its_graphs_do_not_grow(monke
         return model.fit_transform(data) @ model.components_
 
     monkeypatch.setattr(Placement, "run", interrupted)
-    expected = predictions(X)
-    np.testing.assert_allclose(predictions(chunked(X, SPLITS["rows"])), expected, atol=0.01 * np.abs(expected).max())
+    expected = predictions(abs(X))
+    np.testing.assert_allclose(
+        predictions(chunked(abs(X), SPLITS["rows"])), expected, atol=0.01 * np.abs(expected).max()
+    )
     assert len(sizes) > 20 and min(sizes[-6:]) <= max(sizes[:9])
 
 
