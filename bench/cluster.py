@@ -19,7 +19,8 @@ _CELLS, _CHUNKS = 40_000, 8
 FITS = {
     "NMF": lambda X, y: NMF(12, random_state=0).fit(X),
     "PCA": lambda X, y: PCA(50, random_state=0).fit(X),
-    "SVM": lambda X, y: LinearSVC(random_state=0).fit(X, y),
+    "SVM, 11 classes": lambda X, y: LinearSVC(random_state=0).fit(X, y),
+    "SVM, 2 classes": lambda X, y: LinearSVC(random_state=0).fit(X, y % 2),
 }
 
 
@@ -49,7 +50,7 @@ def client_bytes(client, action):
     counts, write, read = [0, 0], TCP.write, TCP.read
 
     def is_the_clients(connection):
-        return "client" in connection.name.lower() or connection in client.rpc._created
+        return "client" in (connection.name or "").lower() or connection in client.rpc._created
 
     async def size(message):
         return sum(memoryview(frame).nbytes for frame in await to_frames(message, serializers=["dask", "pickle"]))
@@ -96,10 +97,10 @@ def main():
     counts, labels = large_inputs.cells(100_000)
     X, y = normalize(cases.as_features("pbmc_facs", counts[:_CELLS])), labels[:_CELLS]
     # Starting a cluster limits this process to one thread too, so the fits in memory come first.
-    in_memory = in_turns({name: functools.partial(fit, X, y) for name, fit in FITS.items()}, 3, budget=10)[0]
+    in_memory = in_turns({name: functools.partial(fit, X, y) for name, fit in FITS.items()}, 3, budget=8)[0]
     with two_workers() as client:
         lazy = persisted(client, X, _CHUNKS)
-        on_dask = in_turns({name: functools.partial(fit, lazy, y) for name, fit in FITS.items()}, 3, budget=20)[0]
+        on_dask = in_turns({name: functools.partial(fit, lazy, y) for name, fit in FITS.items()}, 3, budget=12)[0]
         print("| fit | in memory | on Dask | ratio |\n" + "|---" * 4 + "|")
         for name, seconds in in_memory.items():
             print(f"| {name} | {seconds:.1f} s | {on_dask[name]:.1f} s | {on_dask[name] / seconds:.1f} |", flush=True)

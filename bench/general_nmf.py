@@ -101,8 +101,10 @@ def rare():
 
 def missing():
     """Both relative to a fit that saw all entries: the error on the missing ones, and the time."""
-    for name, X, k in (("planted", planted_counts(0, 8, (3000, 2000)), 8), ("tr11", counts_of("tr11")[0], 9)):
-        dense = X.toarray()
+    cells = features_of("pbmc_facs")
+    genes = np.argsort(-cells.sum(axis=0))[:1000]
+    for name, X in (("planted", planted_counts(0, 8, (2000, 1000))), ("pbmc_facs, 1000 genes", cells[:, genes])):
+        dense, k = X.toarray(), 8
         for loss, share, form in itertools.product(LOSSES, (0.05, 0.3), (np.asarray, sp.csr_array)):
             is_missing = np.isnan(spoilt := with_missing(dense, share))
             model = NMF(k, beta_loss=loss, nan_policy="omit", random_state=0, backend="numba")
@@ -110,7 +112,7 @@ def missing():
             def fitted(X, model=model):
                 return model.fit_transform(X), model.components_
 
-            seconds, fits = in_turns({0: partial(fitted, form(dense)), 1: partial(fitted, form(spoilt))}, 3, 3)
+            seconds, fits = in_turns({0: partial(fitted, form(dense)), 1: partial(fitted, form(spoilt))}, 3, 1)
             seeing, blind = (np.linalg.norm((dense - W @ H)[is_missing]) for W, H in fits.values())
             ratios = f"error {blind / seeing:.2f} times, time {seconds[1] / seconds[0]:.2f} times"
             print(f"{name}, {loss}, {share:.0%} missing, {form.__name__}: {ratios}", flush=True)

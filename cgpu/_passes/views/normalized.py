@@ -57,8 +57,8 @@ def _normalized_rows(total: float, where: Location, X: Matrix, top: int) -> Matr
 
 def _normalized(X: Matrix | Chunked, total: float, axis: int) -> Matrix | Chunked:
     """The result, with a row for each sample."""
-    where = Location(transposed=not axis)
-    return rewritten(X if axis else X.T, functools.partial(_normalized_rows, total, where), where)
+    where, is_stream = Location(transposed=not axis), isinstance(X, Stream)
+    return rewritten(X if axis else X.T, functools.partial(_normalized_rows, total, where), where, is_costly=is_stream)
 
 
 class _LazilyNormalized:
@@ -115,7 +115,8 @@ def log_normalize(X: MatrixLike, total: float = 1e4, axis: int = 1) -> Any:
     -------
     array, sparse matrix, Dask array or lazy matrix
         For X in memory, a new array there; a sparse one is compressed by sample. For a Dask array, a Dask array. For
-        a file, a lazy matrix that is computed again on each pass, and that every function of cgpu takes.
+        a file, a lazy matrix that every function of cgpu takes. It is computed as the file is read. A fit keeps the
+        result in a temporary file for its later passes, if there is room.
 
     Examples
     --------
