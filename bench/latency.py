@@ -5,11 +5,11 @@ import warnings
 from functools import partial
 
 import numpy as np
-from sklearn import datasets, decomposition, kernel_approximation, random_projection, svm
+from sklearn import decomposition, kernel_approximation, random_projection, svm
 from sklearn.base import clone, is_classifier
 
 from bench import large_inputs
-from bench.cases import Case, corpus, counts_of, random_text, svm_objective, tf_idf
+from bench.cases import Case, corpus, counts_of, random_text, tf_idf
 from bench.contenders import with_cgpu, with_scipy
 from bench.timing import in_turns, median_seconds, run_chosen
 from cgpu import estimators
@@ -67,34 +67,6 @@ def after_a_pause():
             print(f"| {name} | {dtype} | {ours:.3g} s | {theirs:.3g} s | {theirs / ours:.1f}x |", flush=True)
 
 
-def _svm_problems():
-    rng, labels = np.random.default_rng(0), np.arange(150) % 3
-    wide = 100 * (rng.standard_normal((150, 2000)) + 0.1 * rng.standard_normal((3, 2000))[labels])
-    reviews, digits = corpus("synthetic"), datasets.load_digits(return_X_y=True)
-    yield "iris", datasets.load_iris(return_X_y=True), {}
-    yield "digits", digits, {}
-    yield "digits, C = 100", digits, {"C": 100}
-    yield "wide and unscaled, 150 x 2000", (wide, labels), {}
-    yield "classic3", corpus("classic3"), {}
-    yield "reuters, no intercept", corpus("reuters"), {"fit_intercept": False}
-    yield "made-up text, 25k x 75k, two classes", reviews, {}
-    yield "the same, no intercept", reviews, {"fit_intercept": False}
-
-
-def small_svms():
-    print("| `LinearSVC.fit` | cgpu | scikit-learn | ratio | our objective over its |\n" + "|---" * 5 + "|")
-    for name, (X, y), options in _svm_problems():
-        calls = {
-            kind: partial(kind(random_state=0, **options).fit, X, y) for kind in (estimators.LinearSVC, svm.LinearSVC)
-        }
-        (ours, theirs), models = (each.values() for each in in_turns(calls, 9))
-        quality = np.divide(*(svm_objective(model, X, y, options.get("C", 1)) for model in models))
-        print(
-            f"| {name} | {1e3 * ours:.3g} ms | {1e3 * theirs:.3g} ms | {theirs / ours:#.2g}x | {quality:.4f} |",
-            flush=True,
-        )
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_chosen([one_sample, after_a_pause, small_svms])
+    run_chosen([one_sample, after_a_pause])

@@ -1,6 +1,6 @@
-"""What a first call costs, in new processes with an empty compile cache.
+"""What a first call costs in a new process, with an empty compile cache and with a filled one.
 
-python -m bench startup [small large warm gpu] [--beside FOLDER], where FOLDER is a checkout of another release.
+python -m bench startup [small large cached warm gpu] [--beside FOLDER], where FOLDER is a checkout of another release.
 """
 
 import argparse
@@ -13,6 +13,10 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+
+import scipy.sparse
+
+from bench.cases import corpus
 
 ROOT = Path(__file__).parent.parent
 TURNS = 3
@@ -103,10 +107,10 @@ def compilations(call):
     return subprocess.check_output(command, env=variables, cwd=ROOT, text=True).splitlines()[-2].split()
 
 
-def in_turns(jobs, measure):
+def in_turns(jobs, measure, turns=TURNS):
     """The median for each pair of code and checkout. They take turns, as the machine's speed drifts."""
-    turns = [[measure(*job) for job in jobs] for _ in range(TURNS)]
-    return [statistics.median(column) for column in zip(*turns, strict=True)]
+    rows = [[measure(*job) for job in jobs] for _ in range(turns)]
+    return [statistics.median(column) for column in zip(*rows, strict=True)]
 
 
 def whole_process(code, checkout):
@@ -154,6 +158,23 @@ def large(checkouts):
     _print_times("cgpu demo", in_turns([(demo, each) for each in checkouts], whole_process))
 
 
+def cached(checkouts):
+    """What a new process pays beyond a warm call, with all compiled: LSA of k1b, from `import cgpu.estimators` on."""
+    code = """
+import time, scipy.sparse, sklearn.decomposition
+X, start = scipy.sparse.load_npz({!r}), time.perf_counter()
+from cgpu.estimators import TruncatedSVD
+TruncatedSVD(100, random_state=0).fit_transform(X)
+middle = time.perf_counter()
+TruncatedSVD(100, random_state=0).fit_transform(X)
+print(2 * middle - start - time.perf_counter())
+"""
+    with tempfile.TemporaryDirectory() as cache:
+        scipy.sparse.save_npz(path := f"{cache}/k1b.npz", corpus("k1b")[0])
+        jobs = [(code.format(path), each) for each in checkouts]
+        _print_times("overhead", in_turns(jobs, lambda *job: float(run(*job, cache)[0]), turns=11))
+
+
 def warm(checkouts):
     """Small calls with no backend named, once all is compiled."""
     with tempfile.TemporaryDirectory() as cache:
@@ -175,7 +196,7 @@ def gpu(checkouts):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (small, large, warm, gpu)}
+    tables = {table.__name__: table for table in (small, large, cached, warm, gpu)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(tables))
     parser.add_argument("--beside", type=Path, action="append", default=[])
