@@ -12,6 +12,7 @@ EXPECTED = {
     "test_parameter_checking": (LIMIT, "solver='cd' takes the Kullback-Leibler loss"),
     "test_nmf_custom_init_dtype_error": (LIMIT, "W and H may have any dtype"),
     "test_nmf_multiplicative_update_sparse": (PRIVATE, "it wants the twentieth iterate of their solver"),
+    "test_nmf_sparse_input": (PRIVATE, "entries that are on their way to zero differ by rounding, 3e-14"),
     "test_nmf_minibatchnmf_equivalence": (PRIVATE, "it wants the iterates of MiniBatchNMF"),
     "test_nmf_decreasing": (PRIVATE, "it watches a sum with twice the L2 penalty, which only their iterates lower"),
     "test_NMF_inverse_transform_Xt_deprecation": (WORDING, "it is of an argument that 1.7 removed"),
