@@ -13,6 +13,7 @@ from .types import BackendName
 
 _KEEP: Any = type("Keep", (), {"__repr__": lambda _: "..."})()
 
+BACKEND_VARIABLE = "CGPU_BACKEND"
 CONFIGURED: dict[str, Any] = {"backend": None, "deterministic": False, "progress": None}
 
 _lock = threading.RLock()
@@ -26,7 +27,7 @@ def named_backend(argument: str | None = None) -> tuple[Any, str]:
         return argument, "backend"
     if (configured := CONFIGURED["backend"]) is not None:
         return configured, "the backend of cgpu.configure"
-    return os.environ.get("CGPU_BACKEND") or None, "CGPU_BACKEND"
+    return os.environ.get(BACKEND_VARIABLE) or None, BACKEND_VARIABLE
 
 
 class configure(Exported):

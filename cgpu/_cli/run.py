@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 
+from cgpu._base.configuration import BACKEND_VARIABLE
 from cgpu.backends import NAMES, why_unavailable
 
 EXAMPLE = "cgpu run --backend numba analysis.py --its-own-flag"
@@ -37,7 +38,7 @@ def run(arguments: argparse.Namespace) -> Callable[[], object]:
     if arguments.backend:
         if reason := why_unavailable(arguments.backend):
             raise RuntimeError(f"the {arguments.backend} backend is unavailable: {reason}")
-        os.environ["CGPU_BACKEND"] = arguments.backend  # child processes inherit it
+        os.environ[BACKEND_VARIABLE] = arguments.backend  # child processes inherit it
     target = words[0]
     folder = os.getcwd() if arguments.is_module else os.path.dirname(os.path.realpath(target))
     sys.path.insert(0, folder)
