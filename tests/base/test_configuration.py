@@ -68,7 +68,7 @@ def test_a_bad_value_changes_nothing(options):
 
 def test_the_environment_is_read_in_one_place():
     sources = (path.read_text("utf-8") for path in (ROOT / "cgpu").rglob("*.py"))
-    assert sum(len(re.findall(r"environ.*CGPU_BACKEND", text)) for text in sources) == 1
+    assert sum(len(re.findall(r"environ.*CGPU_BACKEND|environ\.get\(BACKEND_VARIABLE", text)) for text in sources) == 1
 
 
 TEXT, Y = random_text(900, 700, 30, np.float32), np.arange(900) % 3
