@@ -112,6 +112,8 @@ def missing():
             def fitted(X, model=model):
                 return model.fit_transform(X), model.components_
 
+            for each in (dense, spoilt):  # compiles
+                fitted(form(each[:300]))
             seconds, fits = in_turns({0: partial(fitted, form(dense)), 1: partial(fitted, form(spoilt))}, 3, 1)
             seeing, blind = (np.linalg.norm((dense - W @ H)[is_missing]) for W, H in fits.values())
             ratios = f"error {blind / seeing:.2f} times, time {seconds[1] / seconds[0]:.2f} times"

@@ -172,7 +172,7 @@ print(2 * middle - start - time.perf_counter())
     with tempfile.TemporaryDirectory() as cache:
         scipy.sparse.save_npz(path := f"{cache}/k1b.npz", corpus("k1b")[0])
         jobs = [(code.format(path), each) for each in checkouts]
-        _print_times("overhead", in_turns(jobs, lambda *job: float(run(*job, cache)[0]), turns=11))
+        _print_times("overhead", in_turns(jobs, lambda *job: float(run(*job, cache)[0]), turns=7))
 
 
 def warm(checkouts):
