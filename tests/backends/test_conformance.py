@@ -57,6 +57,14 @@ def with_strided_values():
     return X
 
 
+def unaligned_sparse(layout):
+    """As a Dask worker receives it."""
+    X = random_sparse(N, D, 900, layout)
+    for name in ("data", "indices", "indptr"):
+        setattr(X, name, np.frombuffer(b"x" + getattr(X, name).tobytes(), getattr(X, name).dtype, offset=1))
+    return X
+
+
 INPUTS = {
     "C": values,
     "Fortran": lambda: np.asfortranarray(values()),
@@ -74,6 +82,8 @@ INPUTS = {
     "DataFrame": lambda: pd.DataFrame(values()),
     "mixed DataFrame": lambda: pd.DataFrame(values()).astype({0: "bool", 1: "int32", 2: "Float64"}),
     "unmasked": lambda: np.ma.array(values()),
+    "unaligned CSR": lambda: unaligned_sparse("csr"),
+    "unaligned CSC": lambda: unaligned_sparse("csc"),
     "slack": with_slack,
     "strided values": with_strided_values,
     "no entries": lambda: sp.csr_array((N, D)),

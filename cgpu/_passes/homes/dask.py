@@ -24,7 +24,7 @@ from cgpu._passes.rows import side_by_side
 from cgpu.backends import _cuda
 from cgpu.backends._choice import choose_execution
 
-from .cluster import Placement
+from .cluster import Placement, Strip
 
 _FAN_IN = 4  # of the tree that combines results
 _STRIP_ENTRIES = 4 * PART_ENTRIES
@@ -71,6 +71,16 @@ def _holds_a_chunk(layer: Any) -> bool:
     return is_instance(value, "distributed", "Future") or hasattr(value, "shape")
 
 
+def _chunks_of(array: Any, *, optimize_graph: bool) -> np.ndarray:
+    """The grid of a Dask array's chunks, on a cluster. Each is a future if it is persisted, and else a `Delayed`."""
+    from distributed import futures_of
+
+    futures, chunks = {each.key: each for each in futures_of(array)}, array.to_delayed(optimize_graph=optimize_graph)
+    for place, chunk in np.ndenumerate(chunks):
+        chunks[place] = futures.get(chunk.key, chunk)
+    return chunks
+
+
 class DaskHome(Home, houses=(Graph,)):
     def __init__(self, matrix: Graph, setting: Setting) -> None:
         import dask.array
@@ -83,6 +93,10 @@ class DaskHome(Home, houses=(Graph,)):
         # A persisted array's graph is one layer that holds its chunks.
         layers = list(matrix.array.dask.layers.values())
         self.is_resident = len(layers) == 1 and layers[0].is_materialized() and _holds_a_chunk(layers[0])
+
+    def _for_workers(self, function: Callable[..., Any], work: Any, **options: Any) -> Callable[..., Any]:
+        """Bind a function's first arguments. The progress bar stays in this process."""
+        return partial(function, work, replace(self.setting, progress=None), self.matrix.transposed, **options)
 
     def _chunked_like(self, array: Array, sizes: tuple[int, ...]) -> Any:
         if isinstance(array, self._dask.array.Array):
@@ -113,9 +127,8 @@ class DaskHome(Home, houses=(Graph,)):
         meta = np.empty((0, 0, 0), dtype)
         if work.output and not on_host(as_memory(X._meta, self.name)):
             meta = _cuda.to_device(meta)
-        setting = replace(self.setting, progress=None)  # which stays in this process
         return da.blockwise(
-            partial(_on_chunk, work, setting, self.matrix.transposed), summed + output + "w", *arguments,
+            self._for_workers(_on_chunk, work), summed + output + "w", *arguments,
             new_axes={"w": width}, adjust_chunks={summed: 1, output: chunks[axis]}, align_arrays=False, meta=meta,
             token="cgpu",
         )  # fmt: skip
@@ -125,52 +138,56 @@ class DaskHome(Home, houses=(Graph,)):
         client = getattr(self._dask.base.get_scheduler(collections=[self._array]), "__self__", None)
         return client if is_instance(client, "distributed", "Client") else None
 
+    def _starts_processes_for_each_pass(self) -> bool:
+        base = self._dask.base
+        return bool(base.get_scheduler(collections=[self._array]) is base.named_schedulers.get("processes"))
+
     @functools.cached_property
     def _strips(self) -> list[tuple[list[Any], int]]:
         """The chunks of each strip of rows, and its first row."""
-        chunks = self._array.to_delayed()
+        chunks = _chunks_of(self._array, optimize_graph=True)
         tops = itertools.accumulate([0, *self._chunks[0][:-1]])
         return list(zip((chunks.T if self.matrix.transposed else chunks).tolist(), tops, strict=True))
 
     def _placement(self, client: Any) -> Placement:
         """All forms of X that have the same strips share it, for as long as the work lasts."""
+        from distributed import futures_of, wait
+
         placements = _PLACEMENTS.setdefault(self.resources, {})
         if (key := (self._array.name, self.matrix.transposed)) not in placements:
-            placements[key] = Placement(client, [chunks[0].key for chunks, _ in self._strips])
+            wait(futures_of(self._array))  # until then, a persisted chunk has no worker
+            placements[key] = Placement(client, [[each.key for each in chunks] for chunks, _ in self._strips])
         return placements[key]
 
     def _by_strips(self, array: HomeArray) -> list[Any]:
         if isinstance(array, self._dask.array.Array):
-            return self._chunked_like(array, self._chunks[0]).to_delayed(optimize_graph=False).ravel().tolist()
+            return _chunks_of(self._chunked_like(array, self._chunks[0]), optimize_graph=False).ravel().tolist()
         return np.split(to_host(array), [top for _, top in self._strips[1:]])
 
-    def _arguments(self, by_rows: Sequence[HomeArray]) -> list[tuple[Any, ...]]:
-        return [(*strip, *own) for strip, *own in zip(self._strips, *map(self._by_strips, by_rows), strict=True)]
+    def _strips_with(self, by_rows: Sequence[HomeArray]) -> list[Strip]:
+        return [Strip(*strip, own) for strip, *own in zip(self._strips, *map(self._by_strips, by_rows), strict=True)]
 
     def fold(self, step: Callable[..., Any], value: Any, by_rows: Sequence[HomeArray] = ()) -> Any:
         if not (client := self._client()):
             with self._dask.config.set(scheduler="synchronous"):
                 return super().fold(step, value, by_rows)
-        function = partial(_folded, step, replace(self.setting, progress=None), self.matrix.transposed)
+        function = self._for_workers(_folded, step)
         in_order = self.setting.execution.deterministic
-        return self._placement(client).fold(function, value, self._arguments(by_rows), in_order=in_order)
+        return self._placement(client).fold(function, value, self._strips_with(by_rows), in_order=in_order)
 
     def _traverse_pinned(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
-        arguments, setting = self._arguments(by_rows), replace(self.setting, progress=None)
         whole = [self.collect(each) for each in by_columns]  # a strip has all the columns
-        function = partial(_on_strip, work, setting, self.matrix.transposed, by_columns=whole)
+        function, strips = self._for_workers(_on_strip, work, by_columns=whole), self._strips_with(by_rows)
         is_ordered = work.output or self.setting.execution.deterministic
-        results = self._placement(self._client()).run(function, arguments, None if is_ordered else work.combine)
+        results = self._placement(self._client()).run(function, strips, None if is_ordered else work.combine)
         return np.concatenate(results) if work.output else work.combine(*results)
 
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
         if work.is_pinned and self._client():
             assert work.needs == "rows"
             return self._traverse_pinned(work, by_rows, by_columns)
-        if work.is_pinned and self._dask.base.get_scheduler(
-            collections=[self._array]
-        ) is self._dask.base.named_schedulers.get("processes"):
-            with self._dask.config.set(scheduler="threads"):  # its processes last for one pass, and would keep nothing
+        if work.is_pinned and self._starts_processes_for_each_pass():
+            with self._dask.config.set(scheduler="threads"):  # those processes would keep nothing for the next pass
                 result = self.traverse(work, by_rows, by_columns)
                 return self.collect(result) if work.output else result
         partials = self._partial_results(work, by_rows, by_columns)

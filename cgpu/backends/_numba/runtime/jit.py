@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import platform
 import secrets
 import zlib
 from collections.abc import Callable
@@ -19,6 +20,8 @@ from .disk_cache import keep_on_disk
 
 # An unsigned index spares numba's test for a negative one, which blocks vectorisation.
 u64: Any = np.uint64
+# The arrays that a Dask worker has received are rarely aligned, and copying them would double the time of each pass.
+_LOADS_AT_ANY_ADDRESS = platform.machine().lower() in ("x86_64", "amd64", "arm64", "aarch64")
 
 
 def _checksum(source: Traversable) -> int:
@@ -89,7 +92,7 @@ def never_inline(typing: Any) -> Any:
 def readonly(array: np.ndarray, dtype: np.dtype | None = None) -> np.ndarray:
     """Contiguous and read-only: inputs of every origin then share one compiled signature."""
     array = np.ascontiguousarray(array, dtype)
-    view = array.view() if array.flags.aligned else array.copy()
+    view = array.view() if array.flags.aligned or _LOADS_AT_ANY_ADDRESS else array.copy()
     view.flags.writeable = False
     return view
 
