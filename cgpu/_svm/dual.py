@@ -29,7 +29,8 @@ _LEAST_TOL = 1e-6  # of the objective, which float32 coefficients reach
 _AIM = 0.8  # of the allowed duality gap; the estimate lags an epoch behind, so the true gap is smaller
 _EASY_EPOCHS = 3  # after which the problem counts as hard
 _TRIAL_EPOCHS = 16  # after which a slow rate of convergence hands over to Newton's method
-_MOST_EPOCHS_IN_PARTS = 60  # parts that take turns cannot revisit all the support vectors together, and so may crawl
+# Parts that take turns trade what their samples have in common only slowly, which Newton's method does well.
+_LEAST_GAIN_IN_PARTS = 2.5  # the factor by which an epoch must shrink the gap
 
 
 @fused("dual epoch")
@@ -100,15 +101,17 @@ class DualDescent(Solver):
         self.coefficients[:, chosen] = self._last.coefficients
 
     def _is_hopeless(self) -> bool:
-        """Tell whether, at the rate of the later half of the epochs so far, twice the rest of them would not do."""
+        """Tell whether Newton's method should take over.
+
+        In memory that is when, at the rate of the later half of the epochs so far, twice the rest of them would not do.
+        """
         shortfalls, done = self._shortfalls, self.iterations
+        if self._X.passes_are_costly:
+            return done > _EASY_EPOCHS and _LEAST_GAIN_IN_PARTS * shortfalls[-1] > shortfalls[-2]
         if done < _TRIAL_EPOCHS:
             return False
         rate = math.log(min(shortfalls[: done // 2]) / min(shortfalls)) / (done - done // 2)
-        most = (
-            min(self._problem.max_iter, _MOST_EPOCHS_IN_PARTS) if self._X.passes_are_costly else self._problem.max_iter
-        )
-        return 2 * rate * (most - done) < math.log(min(shortfalls))
+        return 2 * rate * (self._problem.max_iter - done) < math.log(min(shortfalls))
 
     def stopping_test(self) -> Status:
         if not self.iterations:

@@ -29,6 +29,8 @@ _FLOAT64 = np.dtype(np.float64)
 _STALLED = 64 * float(np.finfo(np.float64).eps)  # of the objective, in one step
 _GAIN_WEIGHT = 10  # the tolerance applies to the objective, or to so many times what the features gain if that is less
 _GROWTH, _SHORTEST_GUESS = 2, 1e-3  # a line search starts from so many times the last step's length
+# After dual descent, few steps are left. The preconditioner starts small, until a step takes so many products.
+_FIRST_RANK, _MANY_PRODUCTS = 32, 40
 _SLIGHT_GAIN = 0.01  # of the objective
 # The objective over a sample's cost bounds the violations at the optimum. The second limit holds after a failed step.
 _TOO_HARD, _NEARLY_TOO_HARD = 1e-8, 1e-6
@@ -54,6 +56,7 @@ class Newton(Solver):
         self._lower_bounds, self._baselines = start.lower_bounds, problem.without_features(classes)[1]
         self._dtype, self._is_evened = margins.X.dtype, False
         self._preconditioner: Nystrom | None = None
+        self._rank = min(problem.rank, _FIRST_RANK) if start.epochs else problem.rank
         self._lengths, self._expected_gains = np.ones(len(classes)), np.zeros(len(classes))
         self.is_too_hard = np.zeros(len(classes), bool)
         """Which classes are separated, at a cost so high that rounding hides the margins' violations."""
@@ -142,7 +145,7 @@ class Newton(Solver):
     def _new_preconditioner(self, totals: np.ndarray) -> Nystrom:
         def sketched() -> Nystrom:
             scales = evening_scales(self._margins) if self._is_evened else None
-            return Nystrom(self._margins, totals, self._problem.rank, self._problem.seed, self._dtype, scales)
+            return Nystrom(self._margins, totals, self._rank, self._problem.seed, self._dtype, scales)
 
         if self._dtype != _FLOAT64:
             with contextlib.suppress(Overflow):
@@ -160,7 +163,9 @@ class Newton(Solver):
         else:
             P = self._preconditioner = self._preconditioner or self._new_preconditioner(now.weight_sums)
             goals = np.sqrt(now.squared_gradients), np.minimum(now.allowed_gaps / 2, now.squared_gradients / 16)
-            step, self._was_solved = conjugate_gradients(margins, P, now.weight_sums, self._gradient, *goals)
+            step, self._was_solved, products = conjugate_gradients(margins, P, now.weight_sums, self._gradient, *goals)
+            if products > _MANY_PRODUCTS and self._rank < self._problem.rank:
+                self._rank, self._preconditioner = self._problem.rank, None
         guesses = np.clip(_GROWTH * self._lengths[self._unfinished], _SHORTEST_GUESS, 1)
         lengths, slopes = line_search(margins, self._current, self._gradient, step, guesses)
         self._lengths[self._unfinished], self._expected_gains = lengths, -slopes / 2

@@ -28,11 +28,11 @@ def _moved(start: Array, length: Array, direction: Array) -> Array:
 
 def conjugate_gradients(
     margins: Margins, P: Nystrom, totals: np.ndarray, gradient: Array, sizes: np.ndarray, enough: np.ndarray
-) -> tuple[Array, np.ndarray]:
+) -> tuple[Array, np.ndarray, int]:
     """Nearly solve (I + Yᵀ·weights·Y) step = −gradient, in P's dtype. A squared residual of `enough` suffices.
 
     This is the preconditioned method of Hestenes and Stiefel. `sizes` are the gradient's norms, and `totals` the
-    weights' sums. It also says for which classes it got there.
+    weights' sums. It also says for which classes it got there, and after how many steps.
     A step waits once for a device, and the host then decides who goes on.
     """
     residual = evaluated(np.divide, gradient, -sizes, dtype=P.dtype)
@@ -40,7 +40,9 @@ def conjugate_gradients(
     direction = solve(residual)
     energy = to_host(column_dots(residual, direction))
     least_energy, least_residual, active = _FORCING**2 * energy, enough / sizes**2, sizes > 0
-    for _ in range(_MOST_STEPS):
+    count = 0
+    while count < _MOST_STEPS:
+        count += 1
         product = evaluated(np.add, margins.hessian_product(direction), direction)
         length = evaluated(_step_length, energy, column_dots(direction, product), like(energy, active))
         step = evaluated(_moved, step, length, direction)
@@ -51,7 +53,7 @@ def conjugate_gradients(
         if not active.any():
             break
         direction = evaluated(_moved, preconditioned, energy * active / np.where(active, previous, 1), direction)
-    return evaluated(np.multiply, step, sizes, dtype=np.float64), ~active
+    return evaluated(np.multiply, step, sizes, dtype=np.float64), ~active, count
 
 
 def line_search(

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 import cgpu
 from bench.synthetic import separable
-from cgpu._passes import home_of
+from cgpu._passes import Pass, home_of
 from cgpu._passes.basis import find_range
 from cgpu._passes.homes.cluster import Placement
 from cgpu.estimators import NMF, LinearSVC
@@ -84,8 +84,9 @@ def test_a_worker_killed_mid_job(tmp_path):
 
 @pytest.mark.usefixtures("on_cluster")
 @pytest.mark.parametrize("loss", ["frobenius", "kullback-leibler", "squared hinge"])
+@pytest.mark.parametrize("is_persisted", [False, True])
 @pytest.mark.slow
-def test_a_solver_survives_the_loss_of_a_worker_and_its_graphs_do_not_grow(monkeypatch, loss):
+def test_a_solver_survives_the_loss_of_a_worker_and_its_graphs_do_not_grow(monkeypatch, loss, is_persisted):
     """The worker takes its chunks' weights or margins with it."""
     client, sizes, run = distributed.get_client(), [], Placement.run
 
@@ -102,11 +103,38 @@ def test_a_solver_survives_the_loss_of_a_worker_and_its_graphs_do_not_grow(monke
         return model.fit_transform(data) @ model.components_
 
     monkeypatch.setattr(Placement, "run", interrupted)
-    expected = predictions(abs(X))
-    np.testing.assert_allclose(
-        predictions(chunked(abs(X), SPLITS["rows"])), expected, atol=0.01 * np.abs(expected).max()
-    )
-    assert len(sizes) > 20 and min(sizes[-6:]) <= max(sizes[:9])
+    client.wait_for_workers(2)
+    expected, lazy = predictions(abs(X)), chunked(abs(X), (30, 40)).persist() if is_persisted else None
+    found = predictions(lazy if is_persisted else chunked(abs(X), SPLITS["rows"]))
+    np.testing.assert_allclose(found, expected, atol=0.01 * np.abs(expected).max())
+    moved = lazy.npartitions if is_persisted else 0  # a persisted chunk that changes its worker stays as one more task
+    assert len(sizes) > 20 and min(sizes[-6:]) <= max(sizes[:9]) + moved
+
+
+@pytest.mark.usefixtures("on_cluster")
+@pytest.mark.parametrize(("batch_bytes", "tasks"), [(2**28, 2), (1, 8)])
+@pytest.mark.slow
+def test_a_worker_takes_its_persisted_chunks_together_and_fetches_each_once(monkeypatch, batch_bytes, tasks):
+    """All chunks start on one worker. Dask's memory manager drops the replicas that no task needs at the moment."""
+    client = distributed.get_client()
+    client.wait_for_workers(2)
+    monkeypatch.setattr("cgpu._passes.homes.cluster._BATCH_BYTES", batch_bytes)
+    first, second = sorted(client.nthreads())
+    lazy = client.persist(chunked(X, (25, 40)), workers=[first])
+    work = Pass(lambda part: part.matrix.values.sum(axis=0), needs="rows", is_pinned=True)
+
+    def fetches():
+        return client.run(lambda dask_worker: dask_worker.state.transfer_incoming_count_total)[second]
+
+    with home_of(lazy, "numpy") as home:
+        home.run(work)
+        before = fetches()
+        client.amm.run_once()
+        with distributed.get_task_stream() as stream:
+            assert_close(home.run(work), X.sum(axis=0))
+        assert fetches() == before > 0
+    workers = [each["worker"] for each in stream.data if "on_each" in str(each["key"])]
+    assert sorted(workers) == [first] * (tasks // 2) + [second] * (tasks // 2)
 
 
 def assert_same_factorization(lazy, X, *arguments):
