@@ -22,6 +22,7 @@ from cgpu.backends import Execution, backend_for, host_backend
 from cgpu.backends._protocol import Backend
 
 from .dense.formulas import cast
+from .spill import Spill
 
 Result = TypeVar("Result")
 
@@ -43,7 +44,9 @@ class Setting:
 class Uploads:
     """The device's copies of host arrays during one pass, so that what every part needs goes up once."""
 
-    def __init__(self) -> None:
+    def __init__(self, spill: Spill | None = None) -> None:
+        self.spill = spill
+        """It looks after what the parts keep from pass to pass, if the device may lack room for that."""
         self._earlier: dict[int, tuple[Array, Array]] = {}
         self._used: dict[int, tuple[Array, Array]] = {}
 
@@ -55,6 +58,8 @@ class Uploads:
     def drop_unused(self) -> None:
         """Keep only what was asked for since the last call."""
         self._earlier, self._used = self._used, {}
+        if self.spill:
+            self.spill.after_part()
 
 
 @dataclass(frozen=True)

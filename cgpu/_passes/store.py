@@ -6,9 +6,13 @@ import functools
 import secrets
 from typing import Any
 
+import numpy as np
+
 from cgpu._base.chunked import Graph
+from cgpu._base.matrix import on_host
 
 from .home import Home, Part
+from .spill import is_spilled, restore
 
 _STORES: dict[str, dict[tuple[int, int], dict[Any, Any]]] = {}
 
@@ -29,11 +33,16 @@ class PartStore:
 
     def of(self, part: Part) -> dict[Any, Any]:
         """The entries of a part that has whole rows."""
-        return _STORES.setdefault(self._token, {}).setdefault((part.top, part.matrix.shape[0]), {})
+        entries = _STORES.setdefault(self._token, {}).setdefault((part.top, part.matrix.shape[0]), {})
+        restore(entries, np.asarray if on_host(part.matrix) else part.backend.xp.asarray)
+        if part.uploads and part.uploads.spill:
+            part.uploads.spill.watch(entries)
+        return entries
 
     def all_here(self, X: Home) -> list[dict[Any, Any]]:
-        """The entries of all parts, in order, if this process has them for each row once. Otherwise none."""
+        """The entries of all parts, in order, if they are at hand here for each row once. Otherwise none."""
         parts = sorted(_STORES.get(self._token, {}).items())
         ends = [0, *(top + height for (top, height), _ in parts)]
         is_whole = ends == [*(top for (top, _), _ in parts), X.shape[0]]
-        return [entries for _, entries in parts] if is_whole and not isinstance(X.matrix, Graph) else []
+        is_at_hand = not isinstance(X.matrix, Graph) and not any(is_spilled(entries) for _, entries in parts)
+        return [entries for _, entries in parts] if is_whole and is_at_hand else []

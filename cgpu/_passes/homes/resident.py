@@ -17,6 +17,7 @@ from cgpu._base.notes import LOGGER
 from cgpu._base.tracebacks import release_locals
 from cgpu._base.types import HomeArray
 from cgpu._passes.home import Home, Pass, Setting, new_home
+from cgpu._passes.spill import Spill
 from cgpu.backends import _cuda, as_csr
 
 from .sequential import traverse_pieces
@@ -56,7 +57,8 @@ class Uploadable(Home):
             LOGGER.debug("the device ran out of memory, so the work starts again with %s in pieces", self.name)
         whole = home = None  # type: ignore[assignment]
         setting = replace(self.setting, execution=self.setting.execution._replace(has_tall_host_arrays=True))
-        return algorithm(PartlyResidentHome(self.sibling(self.matrix, setting).ready_to_cut(), room))
+        with contextlib.closing(Spill()) as spill:
+            return algorithm(PartlyResidentHome(self.sibling(self.matrix, setting).ready_to_cut(), room, spill))
 
     def run_on_a_gpu(self, algorithm: Callable[[Home], Result]) -> Result:
         with _cuda.room() as room:
@@ -92,11 +94,11 @@ def _cut(X: Matrix, room: _cuda.Room, *, by_rows: bool) -> Iterator[Placed]:
 class PartlyResidentHome(Home):
     """X in runs of whole rows or columns, of which the first stay on the device. Tall arrays are on the host."""
 
-    def __init__(self, base: Uploadable, room: _cuda.Room, *, transposed: bool = False) -> None:
+    def __init__(self, base: Uploadable, room: _cuda.Room, spill: Spill, *, transposed: bool = False) -> None:
         """Unless `transposed`, the base is seen the way round in which the room keeps its pieces."""
         super().__init__(base.matrix, base.setting)
         self._base, self._room, self._transposed, self.resources = base, room, transposed, base.resources
-        self.workspace_bytes = room.whole_bytes
+        self._spill, self.workspace_bytes = spill, room.whole_bytes
         order = base.order
         if order is None:  # cuts go across the long side, so that what every piece needs whole is short
             n, d = self.shape[::-1] if transposed else self.shape
@@ -130,12 +132,15 @@ class PartlyResidentHome(Home):
             try:
                 return compute(*arguments)
             except MemoryError:
-                if not self._room.give_way():
+                if not (self._room.give_way() or self._spill.start()):
                     raise
 
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
         with contextlib.suppress(MemoryError), contextlib.closing(self._parts(work.needs)) as parts:
-            return traverse_pieces(self, parts, work, by_rows, by_columns, self._with_room)
+            return traverse_pieces(self, parts, work, by_rows, by_columns, self._with_room, self._spill)
+        if self._spill.start():
+            LOGGER.debug("a pass ran out of memory on the device, and starts again with the solver's state on the host")
+            return self.traverse(work, by_rows, by_columns)
         LOGGER.debug("a pass ran out of memory on the device, and starts again in the smallest pieces")
         self._room.kept.clear()
         return self._base.traverse(work, by_rows, by_columns)
@@ -143,4 +148,4 @@ class PartlyResidentHome(Home):
     def sibling(self, matrix: Any, setting: Setting) -> Self:
         is_transposed = setting.where.transposed != self.setting.where.transposed
         base = self._base.T if is_transposed else self._base.sibling(matrix, setting)
-        return type(self)(base, self._room, transposed=self._transposed != is_transposed)
+        return type(self)(base, self._room, self._spill, transposed=self._transposed != is_transposed)

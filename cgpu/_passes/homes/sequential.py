@@ -13,14 +13,15 @@ from cgpu._base.matrix import Matrix, to_host
 from cgpu._base.memory import require_memory
 from cgpu._base.types import HomeArray
 from cgpu._passes.home import Home, Pass, Uploads, add
+from cgpu._passes.spill import Spill
 
 
 def traverse_pieces(
     home: Home, pieces: Iterable[tuple[int, int, Matrix]], work: Pass, by_rows: Sequence[HomeArray],
-    by_columns: Sequence[HomeArray], call: Callable[..., Any] = operator.call,
+    by_columns: Sequence[HomeArray], call: Callable[..., Any] = operator.call, spill: Spill | None = None,
 ) -> Any:  # fmt: skip
     """Give the pass one piece after another. All that needs a device's memory goes through `call`."""
-    uploads, combine = Uploads(), operator.iadd if work.combine is add else work.combine
+    uploads, combine = Uploads(spill), operator.iadd if work.combine is add else work.combine
 
     def combined(run: Iterable[tuple[int, int, Matrix]]) -> Any:
         """The result for a run of pieces, in the memory that they are in."""

@@ -12,7 +12,7 @@ from bench.algorithms import ALGORITHMS, count, on_a_small_device, size_of
 from bench.cases import random_csr, random_text
 from bench.homes import mixtures
 from cgpu._passes import Pass
-from cgpu.estimators import SeparableNMF, SketchedPCA
+from cgpu.estimators import NMF, LinearSVC, SeparableNMF, SketchedPCA
 from cgpu.linalg import leverage_scores, lstsq, svd
 from cgpu.linalg._svd import front
 from cgpu.nmf import factorize
@@ -85,6 +85,27 @@ def test_a_device_of_half_the_size_keeps_a_part(machine, form):
     )
     np.testing.assert_allclose(values, svd(given, 2, 0, iterations=1, oversampling=2, tol=0.5, backend="numpy")[1])
     assert len(sent) == 4 and 0 < max(sent[1:]) < 0.75 * size_of(given)
+
+
+def _nmf(loss):
+    options = {"init": "random", "beta_loss": loss, "tol": 0, "max_iter": 6, "random_state": 0}
+    return lambda X, backend: NMF(4, backend=backend, **options).fit(X).components_
+
+
+def _svm(X, backend):
+    return LinearSVC(C=0.01, tol=1e-7, backend=backend).fit(X, X[:, :3].argmax(axis=1)).coef_
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("fit", [_nmf("frobenius"), _nmf("kullback-leibler"), _svm], ids=["frobenius", "KL", "SVM"])
+@pytest.mark.slow
+def test_weights_and_margins_that_outgrow_the_device_wait_on_the_host(machine, fit):
+    """A pass would otherwise start again, and NMF would find its weights afresh and so take another path."""
+    tall = mixtures(12000, 12, 4, noise=0.3)
+    found, sent = on_a_small_device(machine, tall.nbytes * 2 // 3, lambda: fit(tall, "cuda"))
+    expected = fit(tall, "numpy")
+    np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
+    assert max(sent) <= 1.01 * tall.nbytes
 
 
 @pytest.mark.parametrize("sparse", [False, True])

@@ -56,14 +56,13 @@ class Room:
     def sent(self, pieces: Iterable[Placed], keep: bool) -> Generator[Placed]:
         """Send pieces to the device. With `keep` they must follow the kept ones, and join them while there is room."""
         left_bytes = self._kept_bytes - sum(self.size_of(piece) for *_, piece in self.kept)
-        with contextlib.closing(uploaded(pieces)) as arriving:
-            for top, left, piece in arriving:
-                count, left_bytes = len(self.kept), left_bytes - self.size_of(piece)
+        with contextlib.closing(uploaded(pieces, self.give_way)) as arriving:
+            for place, (top, left, piece) in enumerate(arriving, len(self.kept)):
+                left_bytes -= self.size_of(piece)
                 yield top, left, piece
-                if keep and left_bytes >= 0 and len(self.kept) == count:
+                if keep and left_bytes >= 0 and len(self.kept) == place:
                     with contextlib.suppress(MemoryError):
                         self.kept.append((top, left, piece.map_arrays(lambda array: array.copy("K"))))
-                keep = keep and len(self.kept) > count
 
     def give_way(self) -> bool:
         """Drop the last kept piece, if there is one."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import os
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
@@ -69,11 +69,25 @@ class _Slot:
         return replace(piece, values=sent[0], rows=sent[1], columns=sent[2])
 
 
-def uploaded(pieces: Iterable[Placed]) -> Generator[Placed]:
-    """The pieces on the device. Work on each must be queued on the current stream before the next is asked for."""
+def _sent(slot: _Slot, piece: Matrix, give_way: Callable[[], bool]) -> Matrix:
+    while True:
+        try:
+            return slot.send(piece)
+        except MemoryError:
+            if not give_way():
+                raise
+
+
+def uploaded(pieces: Iterable[Placed], give_way: Callable[[], bool] = lambda: False) -> Generator[Placed]:
+    """The pieces on the device. Work on each must be queued on the current stream before the next is asked for.
+
+    If there is no memory for a buffer, `give_way` frees some, and tells whether it could.
+    """
     copying = cupy.cuda.Stream(non_blocking=True)
     slots = itertools.cycle([_Slot(copying), _Slot(copying)])
-    sent = ((slot, top, left, slot.send(piece)) for slot, (top, left, piece) in zip(slots, pieces, strict=False))
+    sent = (
+        (slot, top, left, _sent(slot, piece, give_way)) for slot, (top, left, piece) in zip(slots, pieces, strict=False)
+    )
     try:
         for present, _ in itertools.pairwise(itertools.chain(sent, [None])):
             assert present
