@@ -150,10 +150,10 @@ def lsa(inputs, name):
     )
 
 
-def large_pca(inputs, name):
+def large_svd(inputs, name, kind):
     """There is no time for the exact values, so the error is the share of the variance that the scores leave."""
     X = inputs.features(name)[0]
-    calls = _transforming(estimators.PCA, decomposition.PCA, X, n_components=50)
+    calls = _transforming(getattr(estimators, kind), getattr(decomposition, kind), X, n_components=50)
     return Job(*calls, lambda result: 1 - result[0].explained_variance_ratio_.sum(), "leaves {:.5f}", margin=1e-5)
 
 
@@ -232,10 +232,11 @@ def _row(job, data, peer, make, *arguments):
 _SPARSE_PROJECTION = functools.partial(random_projection.SparseRandomProjection, dense_output=True)
 _KL = "kullback-leibler"
 ROWS = [
-    _row("PCA", "large cells", "`PCA`", large_pca, "many cells"),
+    _row("PCA", "large cells", "`PCA`", large_svd, "many cells", "PCA"),
     _row("NMF", "large cells, k = 12", "`NMF`", large_nmf, "many cells", 12, "frobenius", 200),
     _row("NMF of counts", "large cells, k = 12", "`NMF`, `mu`, 10 iterations", large_nmf, "many cells", 12, _KL, 10),
     _row("projection", "large text", "`SparseRandomProjection`", projection, "hashed text", _SPARSE_PROJECTION),
+    _row("LSA", "large text, k = 50", "`TruncatedSVD`", large_svd, "hashed text", "TruncatedSVD"),
     _row("NMF", "large text, k = 20", "`NMF`, 20 iterations", large_nmf, "hashed text", 20, "frobenius", 20),
     _row("linear SVM", "large text", "`LinearSVC`", linear_svm, "hashed text"),
     _row("least squares", "large sparse", "normal equations", least_squares, None, by_normal_equations),

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 
 from cgpu._base.configuration import BACKEND_VARIABLE
-from cgpu.backends import NAMES, why_unavailable
+from cgpu.backends import NAMES, require_available
 
 EXAMPLE = "cgpu run --backend numba analysis.py --its-own-flag"
 
@@ -36,8 +36,7 @@ def run(arguments: argparse.Namespace) -> Callable[[], object]:
     if not words:
         raise ValueError("no program was given; write 'cgpu run script.py' or 'cgpu run -m module'")
     if arguments.backend:
-        if reason := why_unavailable(arguments.backend):
-            raise RuntimeError(f"the {arguments.backend} backend is unavailable: {reason}")
+        require_available(arguments.backend)
         os.environ[BACKEND_VARIABLE] = arguments.backend  # child processes inherit it
     target = words[0]
     folder = os.getcwd() if arguments.is_module else os.path.dirname(os.path.realpath(target))

@@ -61,13 +61,18 @@ def why_unavailable(name: str) -> str | None:
     return None
 
 
+def require_available(name: str) -> None:
+    if reason := why_unavailable(name):
+        raise RuntimeError(f"the {name} backend is unavailable: {reason}")
+
+
 def _check_named(name: str, origin: str, *, is_on_host: bool, runs_here: bool) -> None:
     if name not in NAMES:
         raise ValueError(f"{origin} must be one of {', '.join(map(repr, NAMES))}, not {name!r}")
     if not is_on_host and name != "cuda":
         raise ValueError(f"X is on a GPU, but {origin} is {name!r}; use 'cuda', or bring X to the host with X.get()")
-    if runs_here and (reason := why_unavailable(name)):
-        raise RuntimeError(f"the {name} backend is unavailable: {reason}")
+    if runs_here:
+        require_available(name)
 
 
 def choose_execution(
