@@ -165,7 +165,8 @@ class DaskHome(Home, houses=(Graph,)):
         return np.split(to_host(array), [top for _, top in self._strips[1:]])
 
     def _strips_with(self, by_rows: Sequence[HomeArray]) -> list[Strip]:
-        return [Strip(*strip, own) for strip, *own in zip(self._strips, *map(self._by_strips, by_rows), strict=True)]
+        cut = [self._by_strips(array) for array in by_rows]
+        return [Strip(chunks, top, [each[place] for each in cut]) for place, (chunks, top) in enumerate(self._strips)]
 
     def fold(self, step: Callable[..., Any], value: Any, by_rows: Sequence[HomeArray] = ()) -> Any:
         if not (client := self._client()):
