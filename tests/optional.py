@@ -14,7 +14,7 @@ def needs(*modules):
     """Skips the test, or the whole module, if one of the packages is not installed."""
     for module in modules:
         if not _is_installed(module):
-            pytest.skip(f"{module} is not installed; the extra 'test' brings it", allow_module_level=True)
+            pytest.skip(f"{module} is not installed", allow_module_level=True)
 
 
 class _Missing:

@@ -154,8 +154,6 @@ class Home:
     """Whether a pass that needs whole rows costs no more than any other."""
     passes_are_costly = True
     """Whether a pass costs far more than its arithmetic."""
-    is_resident = False
-    """Whether all of X is in memory, here or on workers, so that a pass reads no file."""
     workspace_bytes = math.inf
     """The most that a pass can hold beside its part of X, if the home knows."""
 
@@ -170,6 +168,11 @@ class Home:
         self.name = setting.where.name
         self.resources = contextlib.ExitStack()
         """What is to be freed when the work ends. All forms of one X share it."""
+
+    @property
+    def is_quick_to_read(self) -> bool:
+        """Whether all of X is in memory: here, on workers, or in the system's cache of a temporary file."""
+        return not self.passes_are_costly
 
     def traverse(self, work: Pass, by_rows: Sequence[HomeArray], by_columns: Sequence[HomeArray]) -> Any:
         """Give each part to the pass, and combine what it returns."""

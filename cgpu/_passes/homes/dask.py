@@ -90,9 +90,12 @@ class DaskHome(Home, houses=(Graph,)):
         self._step = -1 if matrix.transposed else 1
         self._chunks = self._array.chunks[:: self._step]
         self.has_whole_rows = len(self._chunks[1]) == 1
-        # A persisted array's graph is one layer that holds its chunks.
-        layers = list(matrix.array.dask.layers.values())
-        self.is_resident = len(layers) == 1 and layers[0].is_materialized() and _holds_a_chunk(layers[0])
+
+    @property
+    def is_quick_to_read(self) -> bool:
+        """A persisted array's graph is one layer that holds its chunks."""
+        layers = list(self.matrix.array.dask.layers.values())
+        return len(layers) == 1 and layers[0].is_materialized() and _holds_a_chunk(layers[0])
 
     def _for_workers(self, function: Callable[..., Any], work: Any, **options: Any) -> Callable[..., Any]:
         """Bind a function's first arguments. The progress bar stays in this process."""

@@ -26,7 +26,7 @@ _FLOAT32 = np.dtype(np.float32)
 
 
 class MemoryHome(Uploadable, houses=(Dense, Sparse)):
-    passes_are_costly, is_resident = False, True
+    passes_are_costly = False
     order = None
 
     def __init__(self, matrix: Matrix, setting: Setting) -> None:

@@ -45,6 +45,11 @@ class StreamHome(Uploadable, houses=(Stream,)):
     def order(self) -> Order:
         return self.matrix.order
 
+    @property
+    def is_quick_to_read(self) -> bool:
+        source = self._strips or self.matrix.stored_pieces
+        return isinstance(source, Replay) and source.is_cached
+
     def _reported(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
         bar = self.setting.progress  # a lone pass has a bar of its own
         with contextlib.nullcontext(bar) if bar else Progress("", self.setting.execution.progress) as progress:

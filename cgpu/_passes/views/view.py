@@ -14,8 +14,11 @@ class View(Home):
     def __init__(self, base: Home) -> None:
         super().__init__(base.matrix, base.setting)
         self.base, self.resources, self.workspace_bytes = base, base.resources, base.workspace_bytes
-        self.is_resident = base.is_resident
         self.has_whole_rows, self.passes_are_costly = base.has_whole_rows, base.passes_are_costly
+
+    @property
+    def is_quick_to_read(self) -> bool:
+        return self.base.is_quick_to_read
 
     def hold(self, array: HomeArray) -> HomeArray:
         return self.base.hold(array)

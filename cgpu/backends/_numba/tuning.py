@@ -70,7 +70,7 @@ MOST_SIDES = 4  # right-hand sides; for more, two products with a block beat a l
 SUBTOTAL_ENTRIES = 2**14  # of X, whose terms have a subtotal of their own
 ENTRIES_OF_A_BLOCK = 2**19  # of X in a round trip; it stays in L3, and hides the Python between two kernels
 ENTRIES_PER_SUM = 4  # X's values take so many times the memory of all threads' sums in a round trip, at least
-LEAST_COMPILED_MOMENTS = 2**21  # entries; NumPy sums fewer in a small part of the time of compiling
+LEAST_COMPILED_MOMENTS = 3 * 2**19  # entries, fewer than in a file's piece; below it, NumPy is not worth replacing
 WORTH_COMPILING = 2**13  # targets times variables², for the active-set kernel
 
 # Dual coordinate descent.

@@ -115,10 +115,10 @@ def leading_directions(A: Centred, k: int, tol: float, block: int | None, seed: 
     dtype = working_precision(X.dtype, tol)
     goal = Goal(k, 2 * tol, float(np.finfo(dtype).eps))  # an eigenvalue errs twice as much as its root
     spare = 6 if X.sparse else 10  # a wider block saves passes, but costs a sparse product more than a dense one
-    block = block or (_BLOCK if X.is_resident else -(-(k + spare) // 8) * 8)
     locked, locked_values = no_columns(X, m, dtype), list[float]()
     from_gram = _from_gram(A, goal, locked, seed) if _gram_pays(A, k) else None
     found, scale = from_gram or (None, _scale(A, seed))
+    block = block or (_BLOCK if X.is_quick_to_read else -(-(k + spare) // 8) * 8)
     rounding = float(np.finfo(X.dtype).eps) if found else goal.rounding
     apply, largest = _scaled_gram(A, scale), (A.cancelled * scale) ** 2
     with between_passes(X):
