@@ -30,6 +30,8 @@ _GRAM_BYTES_PER_CELL = 24  # with its temporaries
 _SMALL_GRAM = 512  # up to this, or to a few times k, LAPACK is as quick as Lanczos
 _WIDEST_STAGE = 1e-3  # however tight the tolerance, a stage takes the eigenvalues down to this fraction of its first
 _SINGLE_PRECISION_TOL = 1e-5
+_WORTH_MEASURING = 100  # float32's worst-case rounding over the allowed error; it usually errs far less
+_ROUNDING_SHARE = 1 / 8  # of the allowed error, which the measured rounding may take
 _CONVERGED_AT_ONCE = 1e-4  # a shortfall that shows a gap, past which float64 soon gives all its digits
 
 # In multiply-adds of a large dense product.
@@ -98,11 +100,17 @@ def _in_single_precision(A: Centred, scale: float, goal: Goal, block: int, seed:
     found = largest_eigenpairs(
         X, _scaled_gram(single, scale), replace(goal, rounding=rounding), block, none, seed, is_trial=True
     )
-    top = max(found.values[0], (A.cancelled * scale) ** 2)
-    if found.values[-1] * goal.tol <= rounding * top or not _CONVERGED_AT_ONCE <= found.shortfall <= 1:
+    worst_rounding, allowed = rounding * max(found.values[0], (A.cancelled * scale) ** 2), goal.tol * found.values
+    if _WORTH_MEASURING * allowed[-1] <= worst_rounding or not _CONVERGED_AT_ONCE <= found.shortfall <= 1:
         return None
     V = cast(found.vectors, np.float64)
-    return replace(found, vectors=times_small(V, np.linalg.inv(np.linalg.cholesky(overlaps(V, V))).T))
+    V = times_small(V, np.linalg.inv(np.linalg.cholesky(overlaps(V, V))).T)
+    if allowed[-1] <= worst_rounding:
+        # Rounding that has turned a vector raises its value in float32, and lowers its true Ritz value.
+        ritz_values = np.linalg.eigvalsh(overlaps(V, _scaled_gram(A, scale)(V)))[::-1]
+        if not (np.abs(ritz_values - found.values) <= _ROUNDING_SHARE * allowed).all():
+            return None
+    return replace(found, vectors=V)
 
 
 def working_precision(dtype: np.dtype, tol: float) -> np.dtype:

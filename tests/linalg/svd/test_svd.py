@@ -170,3 +170,23 @@ def test_bad_entries_are_named(route, center):
     X.data[201], X.indices[5] = 1, 200
     with pytest.raises(ValueError, match="200"):
         svd(X, 2, center=center)
+
+
+@pytest.mark.parametrize(("error", "precisions"), [(0, ["f"]), (1e-3, ["f", "d"])])
+def test_float32_is_kept_beside_a_far_larger_value_only_if_float64_agrees(monkeypatch, rng, error, precisions):
+    """The first value is so large that float32's worst case exceeds the tolerance."""
+    A = rng.standard_normal((1500, 900)) * (rng.random((1500, 900)) < 0.1)
+    A[:, 0] = 30
+    seen, solve = [], _directions.largest_eigenpairs
+
+    def spoilt_in_float32(X, apply, goal, block, locked, *rest, **options):
+        seen.append(locked.dtype.char)
+        factor = locked.dtype.type(1 + error * (locked.dtype == np.float32))
+        return solve(X, lambda V: factor * apply(V), goal, block, locked, *rest, **options)
+
+    monkeypatch.setattr(_directions, "_LARGEST_GRAM", 0)
+    monkeypatch.setattr(_directions, "largest_eigenpairs", spoilt_in_float32)
+    exact = np.linalg.svdvals(A)[:10]
+    assert np.finfo(np.float32).eps * exact[0] ** 2 > 2e-4 * exact[-1] ** 2
+    np.testing.assert_allclose(svd(sp.csr_array(A), 10, seed=0, tol=1e-4, backend="numba")[1], exact, rtol=1e-4)
+    assert seen == precisions
