@@ -11,7 +11,7 @@ import numpy as np
 from bench import large_inputs
 from bench.startup import ROOT, run
 
-_MOST_IN_MEMORY = 200_000  # cells
+_MOST_IN_MEMORY, _FOR_COMPILING = 200_000, 10_000  # cells
 _FITS = {
     "PCA, k = 50": "PCA(50, random_state=0).fit_transform(cgpu.log_normalize(X))",
     "NMF, k = 12": "NMF(12, random_state=0).fit_transform(cgpu.log_normalize(X))",
@@ -52,6 +52,10 @@ def main(count=1_000_000):
     path, readers = str(written(count)), ["scan", "load"][: 1 + (count <= _MOST_IN_MEMORY)]
     print(f"| {count} cells: time, peak memory | {' | '.join(readers)} |\n" + "|---" * (1 + len(readers)) + "|")
     for name, fit in _FITS.items():
+        for reader in readers:  # or the first to run would compile for both
+            run(
+                _MEASURED.format(reader=reader, path=str(written(_FOR_COMPILING)), fit=fit), ROOT, large_inputs.COMPILED
+            )
         codes = (_MEASURED.format(reader=reader, path=path, fit=fit) for reader in readers)
         print(f"| {name} | {' | '.join(run(code, ROOT, large_inputs.COMPILED)[0] for code in codes)} |", flush=True)
 
