@@ -131,7 +131,8 @@ class PartlyResidentHome(Home):
         while True:
             try:
                 return compute(*arguments)
-            except MemoryError:
+            except MemoryError as error:
+                release_locals(error)  # the failed step's arrays may be in a cycle with its traceback
                 if not (self._room.give_way() or self._spill.start()):
                     raise
 
