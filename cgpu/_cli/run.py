@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 
 from cgpu._base.configuration import BACKEND_VARIABLE
-from cgpu.backends import NAMES, require_available
+from cgpu.backends._choice import NAMES, require_available
 
 EXAMPLE = "cgpu run --backend numba analysis.py --its-own-flag"
 

@@ -18,7 +18,6 @@ from cgpu._base.types import BackendName, DeviceArray
 from . import _cuda, _numpy
 from ._choice import NAMES as NAMES
 from ._choice import Execution as Execution
-from ._choice import require_available as require_available
 from ._choice import why_unavailable as why_unavailable
 from ._numpy import NumpyBackend
 from ._protocol import Backend
